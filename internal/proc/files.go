@@ -1,0 +1,45 @@
+package proc
+
+import (
+	"os"
+	"strconv"
+
+	"golang.org/x/sys/unix"
+)
+
+// Inode identifies a file as a process sees it.
+type Inode struct{ Dev, Ino uint64 }
+
+// InodeAt follows a path without asking the file's filesystem anything, so a
+// dead or stopped mount cannot hang it.
+func InodeAt(path string) (Inode, bool) {
+	var st unix.Statx_t
+	if unix.Statx(unix.AT_FDCWD, path, unix.AT_STATX_DONT_SYNC, 0, &st) != nil {
+		return Inode{}, false
+	}
+	return Inode{unix.Mkdev(st.Dev_major, st.Dev_minor), st.Ino}, true
+}
+
+// Files maps each file that a process has open to the link in /proc that names it.
+func Files(pid int) map[Inode]string {
+	dir := "/proc/" + strconv.Itoa(pid) + "/fd/"
+	files := map[Inode]string{}
+	for _, fd := range Numbers(dir) {
+		link := dir + strconv.Itoa(fd)
+		if inode, ok := InodeAt(link); ok {
+			files[inode] = link
+		}
+	}
+	return files
+}
+
+// Resolve returns the absolute path, without symbolic links, of a file that
+// may be the root of a dead mount.
+func Resolve(path string) (string, error) {
+	fd, err := unix.Open(path, unix.O_PATH|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return "", err
+	}
+	defer unix.Close(fd)
+	return os.Readlink(FD(fd))
+}

@@ -1,0 +1,104 @@
+// Package proc reads what /proc says of processes.
+package proc
+
+import (
+	"bytes"
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// Tick is the unit of Stat.Start (USER_HZ is 100 on every Linux port of Go).
+const Tick = 10 * time.Millisecond
+
+// Read returns a short file of /proc/PID, or nothing if it cannot be read.
+func Read(pid int, name string) []byte {
+	fd, err := unix.Open("/proc/"+strconv.Itoa(pid)+"/"+name, unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return nil
+	}
+	defer unix.Close(fd)
+	for size := 512; ; size *= 8 {
+		buf := make([]byte, size)
+		if n, _ := unix.Pread(fd, buf, 0); n < size {
+			return buf[:max(n, 0)]
+		}
+	}
+}
+
+// Stat is part of /proc/PID/stat.
+type Stat struct {
+	State   byte
+	Parent  int
+	Threads int
+	Start   int64 // in Ticks of CLOCK_BOOTTIME
+}
+
+// ReadStat waits while the process is inside execve, which may itself be
+// waiting for a mount to answer a close: hold no lock across it.
+func ReadStat(pid int) (Stat, error) {
+	data := Read(pid, "stat")
+	fields := strings.Fields(string(data[bytes.LastIndexByte(data, ')')+1:]))
+	if len(fields) < 20 {
+		return Stat{}, fmt.Errorf("cannot read /proc/%d/stat", pid)
+	}
+	stat := Stat{State: fields[0][0]}
+	stat.Parent, _ = strconv.Atoi(fields[1])
+	stat.Threads, _ = strconv.Atoi(fields[17])
+	stat.Start, _ = strconv.ParseInt(fields[19], 10, 64)
+	return stat, nil
+}
+
+// Field returns the value of a "Key: value" line in a file of /proc/PID.
+func Field(data []byte, key string) string {
+	for line := range strings.Lines(string(data)) {
+		if value, ok := strings.CutPrefix(line, key+":"); ok {
+			return strings.TrimSpace(value)
+		}
+	}
+	return ""
+}
+
+// Command returns the name of the process, or "".
+func Command(pid int) string { return strings.TrimSuffix(string(Read(pid, "comm")), "\n") }
+
+// Of returns the process that a thread belongs to, or 0.
+func Of(thread int) int {
+	if HasThread(thread, thread) {
+		return thread
+	}
+	pid, _ := strconv.Atoi(Field(Read(thread, "status"), "Tgid"))
+	return pid
+}
+
+// HasThread reports whether the thread belongs to the process.
+func HasThread(pid, thread int) bool {
+	err := unix.Tgkill(pid, thread, 0)
+	return err == nil || err == unix.EPERM
+}
+
+// Numbers lists the numeric names in a directory, such as /proc or /proc/PID/fd.
+func Numbers(dir string) []int {
+	entries, _ := os.ReadDir(dir)
+	var numbers []int
+	for _, entry := range entries {
+		if n, err := strconv.Atoi(entry.Name()); err == nil {
+			numbers = append(numbers, n)
+		}
+	}
+	return numbers
+}
+
+// FD returns the path through which this process reaches a descriptor's file.
+func FD(fd int) string { return "/proc/self/fd/" + strconv.Itoa(fd) }
+
+// BootClock returns CLOCK_BOOTTIME, the clock of process start times.
+func BootClock() time.Duration {
+	var now unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &now)
+	return time.Duration(now.Nano())
+}
