@@ -1,0 +1,301 @@
+package device
+
+import (
+	"context"
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"time"
+	"unsafe"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+)
+
+// Opcodes, from the kernel's fuse.h.
+const (
+	opRead          = 15
+	opWrite         = 16
+	opRelease       = 18
+	opFsync         = 20
+	opFlush         = 25
+	opInit          = 26
+	opFsyncDir      = 30
+	opGetLk         = 31
+	opSetLk         = 32
+	opSetLkW        = 33
+	opInterrupt     = 36
+	opFallocate     = 43
+	opCopyFileRange = 47
+)
+
+// Locker answers the lock requests. ctx ends when the caller is interrupted.
+// It calls yield before it does anything slow.
+type Locker interface {
+	Query(ctx context.Context, in *fuse.LkIn, out *fuse.LkOut, yield func()) fuse.Status
+	Lock(ctx context.Context, in *fuse.LkIn, wait bool, yield func()) fuse.Status
+	// Releasing announces a RELEASE before any later request is read. It must not block.
+	Releasing(fh uint64)
+}
+
+// Conn serves one mount.
+//
+// One goroutine at a time is the reader. It answers each request itself, since
+// waking another thread costs more than most requests do. When an answer is
+// going to take long, or the watchdog finds that it has, a new goroutine
+// becomes the reader, and the old one ends after its reply.
+type Conn struct {
+	fd     int
+	proto  *fuse.ProtocolServer
+	locker Locker
+	poll   time.Duration
+
+	// Only the reader uses these.
+	turn       uint64
+	lastThread uint32
+
+	serving  atomic.Uint64 // the turn that the reader is answering, or 0
+	idle     atomic.Bool   // the reader is asleep in the kernel
+	parked   atomic.Bool   // so is the watchdog
+	rouse    chan struct{}
+	readers  sync.WaitGroup
+	sleepers atomic.Int32 // lock requests that have yielded
+	buffers  chan *buffers
+
+	mu    sync.Mutex
+	calls map[uint64]context.CancelFunc // lock requests under way
+
+	ready chan struct{}
+	done  chan struct{}
+}
+
+// NewConn takes over a descriptor from Mount. After each answer the reader
+// polls for that long before it sleeps.
+func NewConn(fd int, poll time.Duration) *Conn {
+	if runtime.NumCPU() == 1 || runtime.GOMAXPROCS(0) == 1 {
+		poll = 0
+	}
+	return &Conn{
+		fd: fd, poll: poll, rouse: make(chan struct{}, 1), buffers: make(chan *buffers, spareBuffers),
+		calls: map[uint64]context.CancelFunc{}, ready: make(chan struct{}), done: make(chan struct{}),
+	}
+}
+
+// Start begins to serve, and reports whether the kernel's greeting was answered.
+func (c *Conn) Start(fs fuse.RawFileSystem, options *fuse.MountOptions, locker Locker) bool {
+	c.proto, c.locker = fuse.NewProtocolServer(fs, options), locker
+	_ = unix.SetNonblock(c.fd, true)
+	c.readers.Go(c.read)
+	go c.watch()
+	select {
+	case <-c.ready:
+		return true
+	case <-c.done:
+		return false
+	}
+}
+
+// Wait returns when the mount has ended and every request is finished.
+func (c *Conn) Wait() {
+	<-c.done
+	c.readers.Wait()
+}
+
+// Close closes the descriptor.
+func (c *Conn) Close() { _ = unix.Close(c.fd) }
+
+func (c *Conn) read() {
+	for buf := c.borrow(); ; {
+		n := c.next(buf.in)
+		if n < int(unsafe.Sizeof(fuse.InHeader{})) {
+			c.giveBack(buf)
+			break
+		}
+		c.turn++
+		turn := c.turn
+		switch header := (*fuse.InHeader)(unsafe.Pointer(&buf.in[0])); header.Opcode {
+		case opInterrupt:
+			c.interrupt((*fuse.InterruptIn)(unsafe.Pointer(header)).Unique)
+			continue
+		case opGetLk, opSetLk, opSetLkW:
+			// A waiter must not keep two megabytes.
+			call := &lockCall{in: *(*fuse.LkIn)(unsafe.Pointer(header))}
+			c.giveBack(buf)
+			if !c.serveLock(turn, call) {
+				return
+			}
+			buf = c.borrow()
+		default:
+			if !c.serve(turn, header, buf, n) {
+				c.giveBack(buf)
+				return
+			}
+		}
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, cancel := range c.calls {
+		cancel()
+	}
+	close(c.done)
+}
+
+// next reads a request, or returns 0 when the mount has ended.
+func (c *Conn) next(buf []byte) int {
+	for since := time.Now(); ; {
+		n, _, errno := unix.RawSyscall(unix.SYS_READ, uintptr(c.fd), uintptr(unsafe.Pointer(&buf[0])), uintptr(len(buf)))
+		switch {
+		case errno == 0:
+			return int(n)
+		case errno != unix.EAGAIN && errno != unix.EINTR && errno != unix.ENOENT:
+			return 0
+		case time.Since(since) < c.poll:
+			// The client that was just answered may be waiting for this very CPU.
+			_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
+		default:
+			c.sleep()
+		}
+	}
+}
+
+func (c *Conn) sleep() {
+	c.idle.Store(true)
+	_, _ = unix.Poll([]unix.PollFd{{Fd: int32(c.fd), Events: unix.POLLIN}}, -1)
+	c.idle.Store(false)
+	if c.parked.Load() {
+		select {
+		case c.rouse <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// yield makes another goroutine the reader, if turn is still being answered by the reader.
+func (c *Conn) yield(turn uint64) {
+	if c.serving.CompareAndSwap(turn, 0) {
+		c.readers.Go(c.read)
+	}
+}
+
+// watch replaces a reader that has been at one request for a millisecond or two.
+func (c *Conn) watch() {
+	for last, quiet := uint64(0), 0; ; {
+		time.Sleep(time.Millisecond)
+		turn := c.serving.Load()
+		if turn != 0 && turn == last {
+			c.yield(turn)
+		}
+		if last, quiet = turn, quiet+1; !c.idle.Load() {
+			quiet = 0
+		}
+		if c.parked.Store(quiet > 2); quiet > 2 && c.idle.Load() {
+			select {
+			case <-c.rouse:
+			case <-c.done:
+			}
+			c.parked.Store(false)
+			quiet = 0
+		}
+		select {
+		case <-c.done:
+			return
+		default:
+		}
+	}
+}
+
+// serve answers a request through go-fuse, and reports whether this goroutine is still the reader.
+func (c *Conn) serve(turn uint64, header *fuse.InHeader, buf *buffers, n int) bool {
+	opcode, unique := header.Opcode, header.Unique
+	if opcode == opRelease {
+		c.locker.Releasing((*fuse.ReleaseIn)(unsafe.Pointer(header)).Fh)
+	}
+	slow := opcode == opFsync || opcode == opFsyncDir || opcode == opFallocate || opcode == opCopyFileRange
+	if opcode == opRead || opcode == opWrite {
+		// Several threads that move data are served side by side.
+		slow, c.lastThread = header.Pid != c.lastThread, header.Pid
+	}
+	c.serving.Store(turn)
+	if slow {
+		c.yield(turn)
+	}
+	size, status := c.proto.HandleRequest([][]byte{buf.in[:n]}, [][]byte{buf.out})
+	if !status.Ok() {
+		c.reply(&reply{header: fuse.OutHeader{Unique: unique}}, status, 0)
+	} else if size > 0 {
+		_, _ = unix.Write(c.fd, buf.out[:size])
+	}
+	if opcode == opInit {
+		close(c.ready)
+	}
+	return c.finish(turn, opcode == opFlush || opcode == opRelease)
+}
+
+func (c *Conn) finish(turn uint64, mayWake bool) (reader bool) {
+	reader = c.serving.CompareAndSwap(turn, 0)
+	if reader && mayWake && c.sleepers.Load() > 0 {
+		runtime.Gosched() // a waiter that was just woken is queued behind this goroutine
+	}
+	return reader
+}
+
+type reply struct {
+	header fuse.OutHeader
+	lock   fuse.LkOut
+}
+
+type lockCall struct {
+	in fuse.LkIn
+	reply
+	yielded bool
+}
+
+func (c *Conn) serveLock(turn uint64, call *lockCall) bool {
+	unique := call.in.Unique
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	c.mu.Lock()
+	c.calls[unique] = cancel
+	c.mu.Unlock()
+	yield := func() {
+		if !call.yielded {
+			call.yielded = true
+			c.sleepers.Add(1)
+			c.yield(turn)
+		}
+	}
+	c.serving.Store(turn)
+	call.header.Unique = unique
+	if call.in.Opcode == opGetLk {
+		c.reply(&call.reply, c.locker.Query(ctx, &call.in, &call.lock, yield), unsafe.Sizeof(call.lock))
+	} else {
+		c.reply(&call.reply, c.locker.Lock(ctx, &call.in, call.in.Opcode == opSetLkW, yield), 0)
+	}
+	if call.yielded {
+		c.sleepers.Add(-1)
+	}
+	c.mu.Lock()
+	delete(c.calls, unique)
+	c.mu.Unlock()
+	return c.finish(turn, call.in.Lk.Typ != unix.F_WRLCK)
+}
+
+func (c *Conn) reply(r *reply, status fuse.Status, body uintptr) {
+	size := unsafe.Sizeof(r.header)
+	if status.Ok() {
+		size += body
+	}
+	r.header.Length, r.header.Status = uint32(size), -int32(status)
+	_, _, _ = unix.RawSyscall(unix.SYS_WRITE, uintptr(c.fd), uintptr(unsafe.Pointer(r)), size)
+}
+
+// interrupt needs no retry: a request is in calls before the next one is read.
+// Requests other than locks are short, and run to their end.
+func (c *Conn) interrupt(unique uint64) {
+	c.mu.Lock()
+	cancel := c.calls[unique]
+	c.mu.Unlock()
+	if cancel != nil {
+		cancel()
+	}
+}

@@ -1,0 +1,32 @@
+// Package text makes names safe to print.
+package text
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+)
+
+// Name returns a path or command as one line of printable UTF-8. It uses Go's
+// escapes and doubles backslashes, so different names stay different.
+func Name(s string) string { return Line(strings.ReplaceAll(s, `\`, `\\`)) }
+
+// Line escapes what is not printable in a message, and leaves backslashes alone.
+func Line(s string) string {
+	var b strings.Builder
+	for len(s) > 0 {
+		r, size := utf8.DecodeRuneInString(s)
+		switch {
+		case r == utf8.RuneError && size == 1:
+			fmt.Fprintf(&b, `\x%02x`, s[0])
+		case unicode.IsPrint(r):
+			b.WriteString(s[:size])
+		default:
+			b.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
+		}
+		s = s[size:]
+	}
+	return b.String()
+}
