@@ -1,0 +1,182 @@
+package rllock
+
+import (
+	"fmt"
+	"os"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/shm"
+)
+
+// File is an open file and an owner of locks. It is safe for concurrent use.
+// It stays open until Close: the garbage collector does not close it.
+type File struct {
+	file   *os.File
+	fd     int
+	name   string
+	flags  int
+	prefix string
+	fair   atomic.Bool
+	closed atomic.Bool
+	joined atomic.Pointer[membership] // nil until the file has a table
+}
+
+// A membership is a File's place in its table.
+type membership struct {
+	key   shm.Key
+	owner *shm.Owner
+}
+
+// open has every open File. Fork and Exec hold its mutex, so that the set stands still.
+var open = struct {
+	sync.Mutex
+	files map[int]*File
+}{files: map[int]*File{}}
+
+type closedError struct{}
+
+func (closedError) Error() string { return os.ErrClosed.Error() }
+
+func (closedError) Unwrap() []error { return []error{os.ErrClosed, unix.EBADF} }
+
+func (f *File) fail(op string, err error) error {
+	if err == nil {
+		return nil
+	} else if err == os.ErrClosed {
+		err = closedError{}
+	}
+	return &os.PathError{Op: op, Path: f.Name(), Err: err}
+}
+
+func (f *File) isClosed() bool { return f == nil || f.file == nil || f.closed.Load() }
+
+// Open opens a file as [os.OpenFile] does. Its table is made at the first lock.
+func Open(path string, flag int, perm os.FileMode) (*File, error) {
+	f := &File{name: path, flags: flag}
+	var err error
+	if f.prefix, err = shm.Prefix(); err != nil {
+		return nil, f.fail("open", err)
+	}
+	mode := uint32(perm.Perm())
+	for special, bit := range map[os.FileMode]uint32{os.ModeSetuid: unix.S_ISUID, os.ModeSetgid: unix.S_ISGID, os.ModeSticky: unix.S_ISVTX} {
+		if perm&special != 0 {
+			mode |= bit
+		}
+	}
+	for err = unix.EINTR; err == unix.EINTR; {
+		f.fd, err = unix.Open(path, flag|unix.O_CLOEXEC, mode)
+	}
+	if err != nil {
+		return nil, f.fail("open", err)
+	}
+	open.Lock()
+	defer open.Unlock()
+	f.enter()
+	return f, nil
+}
+
+// enter needs open's mutex.
+func (f *File) enter() {
+	if f.file == nil {
+		f.file = os.NewFile(uintptr(f.fd), f.name)
+	}
+	open.files[f.fd] = f
+}
+
+// leave needs open's mutex. It returns false if the File was closed already.
+func (f *File) leave() bool {
+	if f.closed.Swap(true) {
+		return false
+	}
+	delete(open.files, f.fd)
+	return true
+}
+
+func (f *File) release() {
+	if m := f.joined.Load(); m != nil {
+		m.owner.Close()
+	}
+}
+
+// Close closes the descriptor, ends the waits on it and releases its locks.
+// Co-owners keep theirs.
+func (f *File) Close() error {
+	open.Lock()
+	closes := !f.isClosed() && f.leave()
+	open.Unlock()
+	if !closes {
+		return f.fail("close", os.ErrClosed)
+	}
+	// The file goes first, so that a network filesystem has written back by the time the locks go.
+	defer f.release()
+	return f.named(f.file.Close())
+}
+
+// Dup returns a new descriptor, which co-owns each of f's present locks and
+// shares f's offset.
+func (f *File) Dup() (*File, error) {
+	open.Lock()
+	defer open.Unlock()
+	if f.isClosed() {
+		return nil, f.fail("dup", os.ErrClosed)
+	}
+	fd, err := unix.FcntlInt(uintptr(f.fd), unix.F_DUPFD_CLOEXEC, 0)
+	if err != nil {
+		return nil, f.fail("dup", err)
+	}
+	twin, err := f.twin(fd)
+	if err != nil {
+		_ = unix.Close(fd)
+		return nil, f.fail("dup", err)
+	}
+	twin.enter()
+	return twin, nil
+}
+
+// Dup2 is Dup onto the number newfd. It closes what newfd was; if that was a
+// File, the File is closed, with its locks. Onto f's own number it returns f.
+func (f *File) Dup2(newfd int) (*File, error) {
+	open.Lock()
+	defer open.Unlock()
+	switch {
+	case f.isClosed():
+		return nil, f.fail("dup2", os.ErrClosed)
+	case newfd == f.fd:
+		return f, nil
+	case newfd < 0 || newfd != int(int32(newfd)):
+		return nil, f.fail("dup2", unix.EBADF)
+	case shm.Keeps(newfd):
+		return nil, f.fail("dup2", fmt.Errorf("descriptor %d keeps this process's locks alive: %w", newfd, unix.EBUSY))
+	}
+	twin, err := f.twin(newfd)
+	if err != nil {
+		return nil, f.fail("dup2", err)
+	}
+	if err := unix.Dup3(f.fd, newfd, unix.O_CLOEXEC); err != nil {
+		twin.release()
+		return nil, f.fail("dup2", err)
+	}
+	// The number is never free in between, so its os.File passes to the new File.
+	if old := open.files[newfd]; old != nil && old.leave() {
+		twin.file = old.file
+		old.release()
+	}
+	twin.enter()
+	return twin, nil
+}
+
+func (f *File) twin(fd int) (*File, error) {
+	twin := &File{fd: fd, name: f.name, flags: f.flags, prefix: f.prefix}
+	twin.fair.Store(f.fair.Load())
+	if m := f.joined.Load(); m != nil {
+		owner, err := m.owner.Clone(uint32(fd))
+		if err != nil {
+			return nil, err
+		}
+		twin.joined.Store(&membership{m.key, owner})
+	}
+	return twin, nil
+}

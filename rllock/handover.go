@@ -1,0 +1,203 @@
+package rllock
+
+import (
+	"encoding/json"
+	"fmt"
+	"maps"
+	"os"
+	"os/exec"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/shm"
+)
+
+// An heir inherits the Files, the descriptor of an shm.Handover, and a memfd
+// with a manifest of both, whose number is in the environment.
+const (
+	manifestVar     = "RLLOCK_HANDOVER"
+	manifestName    = "rllock-handover"
+	manifestVersion = 1
+)
+
+// Programs built with different releases exchange manifests: only add fields.
+type manifest struct {
+	Version int
+	Parent  int // the pid that wrote it
+	Keeper  int // the shm.Handover's descriptor
+	Files   []manifestFile
+}
+
+type manifestFile struct {
+	FD, Flags int
+	Name      []byte // not always UTF-8
+	Prefix    string
+	Fair      bool
+	Dev, Ino  uint64 // as fstat gives them
+	Key       shm.Key
+	Ticket    shm.Ticket // zero if the File had no table
+}
+
+type handover struct {
+	*shm.Handover
+	manifest *os.File
+}
+
+// prepare needs open's mutex. With it, the heir co-owns every lock.
+func prepare() (_ *handover, err error) {
+	h := &handover{}
+	if h.Handover, err = shm.NewHandover(); err != nil {
+		return nil, err
+	}
+	defer func() {
+		if err != nil {
+			h.cancel()
+		}
+	}()
+	m := manifest{Version: manifestVersion, Parent: os.Getpid(), Keeper: h.FD()}
+	for _, fd := range slices.Sorted(maps.Keys(open.files)) {
+		f := open.files[fd]
+		var st unix.Stat_t
+		if err := unix.Fstat(fd, &st); err != nil {
+			return nil, f.fail("hand over", err)
+		}
+		entry := manifestFile{FD: fd, Flags: f.flags, Name: []byte(f.name), Prefix: f.prefix, Fair: f.fair.Load(), Dev: st.Dev, Ino: st.Ino}
+		if joined := f.joined.Load(); joined != nil {
+			if entry.Ticket, err = h.Add(joined.owner); err != nil {
+				return nil, f.fail("hand over", err)
+			}
+			entry.Key = joined.key
+		}
+		m.Files = append(m.Files, entry)
+	}
+	fd, err := unix.MemfdCreate(manifestName, unix.MFD_CLOEXEC)
+	if err != nil {
+		return nil, os.NewSyscallError("memfd_create", err)
+	}
+	h.manifest = os.NewFile(uintptr(fd), manifestName)
+	return h, json.NewEncoder(h.manifest).Encode(m)
+}
+
+func (h *handover) cancel() {
+	_ = h.manifest.Close()
+	h.Cancel()
+}
+
+// name also keeps the heir's own children, who inherit its environment, from
+// taking the handover for theirs.
+func (h *handover) name(pid int) {
+	_, _ = unix.FcntlInt(h.manifest.Fd(), unix.F_SETOWN, pid)
+	h.Name(pid)
+}
+
+func (h *handover) environ(env []string) []string {
+	env = slices.DeleteFunc(slices.Clone(env), func(pair string) bool { return strings.HasPrefix(pair, manifestVar+"=") })
+	return append(env, manifestVar+"="+strconv.Itoa(int(h.manifest.Fd())))
+}
+
+func (h *handover) descriptors() []int {
+	return append(slices.Collect(maps.Keys(open.files)), h.FD(), int(h.manifest.Fd()))
+}
+
+// Fork starts cmd, as cmd.Start does, and gives it every open File under the
+// same number. The child co-owns each present lock from before its first
+// instruction until it exits, and needs [Init] only to change them.
+//
+// The child gets two more descriptors, which it must leave open unless it calls
+// Init. Fork fails if cmd.ExtraFiles, Stdin, Stdout or Stderr puts another file
+// at a File's number.
+func Fork(cmd *exec.Cmd) error {
+	if cmd == nil {
+		return fmt.Errorf("fork: the command is nil: %w", unix.EINVAL)
+	}
+	open.Lock()
+	defer open.Unlock()
+	// The handover's own descriptors must get numbers that cmd does not use.
+	var spacers []int
+	for fd := 0; fd >= 0 && fd < 3+len(cmd.ExtraFiles); spacers = append(spacers, fd) {
+		fd, _ = unix.Open("/", unix.O_PATH|unix.O_CLOEXEC, 0)
+	}
+	h, err := prepare()
+	for _, fd := range spacers {
+		_ = unix.Close(fd)
+	}
+	if err != nil {
+		return err
+	}
+	if err := h.start(cmd); err != nil {
+		h.cancel()
+		return err
+	}
+	h.name(cmd.Process.Pid)
+	_ = h.manifest.Close()
+	h.Finish()
+	return nil
+}
+
+// start leaves cmd's fields as it found them.
+func (h *handover) start(cmd *exec.Cmd) error {
+	extra, env, stdin, stdout, stderr := cmd.ExtraFiles, cmd.Env, cmd.Stdin, cmd.Stdout, cmd.Stderr
+	defer func() { cmd.ExtraFiles, cmd.Env, cmd.Stdin, cmd.Stdout, cmd.Stderr = extra, env, stdin, stdout, stderr }()
+	files := make([]*os.File, max(slices.Max(h.descriptors())+1, 3+len(extra)))
+	copy(files[3:], extra)
+	streams := []any{stdin, stdout, stderr}
+	for fd, f := range open.files {
+		var taken any = files[fd]
+		if fd < 3 && streams[fd] != nil {
+			taken = streams[fd]
+		}
+		if other, isFile := taken.(*os.File); taken != any(f) && (!isFile || other != nil && int(other.Fd()) != fd) {
+			return f.fail("fork", fmt.Errorf("the command has another file at descriptor %d: %w", fd, unix.EINVAL))
+		}
+		files[fd] = f.file
+	}
+	files[h.manifest.Fd()] = h.manifest
+	// os/exec closes the gaps, where it would otherwise pass inheritable descriptors on.
+	for fd := 3 + len(extra); fd < len(files); fd++ {
+		if flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); files[fd] == nil && err == nil && (flags&unix.FD_CLOEXEC == 0 || fd == h.FD()) {
+			twin, err := unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
+			if err != nil {
+				return os.NewSyscallError("dup", err)
+			}
+			files[fd] = os.NewFile(uintptr(twin), "inherited")
+			defer files[fd].Close()
+		}
+	}
+	if files[0] != nil {
+		cmd.Stdin = files[0]
+	}
+	if files[1] != nil {
+		cmd.Stdout = files[1]
+	}
+	if files[2] != nil {
+		cmd.Stderr = files[2]
+	}
+	cmd.ExtraFiles, cmd.Env = files[3:], h.environ(cmd.Environ())
+	return cmd.Start()
+}
+
+// Exec replaces this process's program, as [syscall.Exec] does, and keeps every
+// open File with its locks. The new program finds them with [Init]. Exec
+// returns only if it fails, and then nothing has changed.
+func Exec(path string, argv, env []string) error {
+	open.Lock()
+	defer open.Unlock()
+	h, err := prepare()
+	if err != nil {
+		return err
+	}
+	defer h.cancel()
+	h.name(os.Getpid())
+	// No other goroutine's child may inherit the descriptors meanwhile.
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
+	for _, fd := range h.descriptors() {
+		_, _ = unix.FcntlInt(uintptr(fd), unix.F_SETFD, 0)
+		defer unix.CloseOnExec(fd)
+	}
+	return &os.PathError{Op: "exec", Path: path, Err: syscall.Exec(path, argv, h.environ(env))}
+}

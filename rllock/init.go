@@ -1,0 +1,92 @@
+package rllock
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/shm"
+)
+
+// Init returns the Files that [Fork] or [Exec] handed to this process, in order
+// of descriptor, with their locks. Other processes get none, and need not call
+// it. Call it before starting other programs, which would inherit the
+// descriptors. Later calls return the same Files.
+//
+// If a File cannot be recovered, Init returns the others with the error.
+func Init() ([]*File, error) {
+	if _, err := shm.Prefix(); err != nil {
+		return nil, err
+	}
+	files, err := inherit()
+	return slices.Clone(files), err
+}
+
+var inherit = sync.OnceValues(func() (files []*File, err error) {
+	fd, err := strconv.Atoi(os.Getenv(manifestVar))
+	if err != nil {
+		return nil, nil
+	}
+	_ = os.Unsetenv(manifestVar)
+	if name, _ := os.Readlink(proc.FD(fd)); !strings.HasPrefix(name, "/memfd:"+manifestName) {
+		return nil, nil // an ancestor's variable, without its descriptor
+	}
+	var m manifest
+	if data, err := os.ReadFile(proc.FD(fd)); err != nil {
+		return nil, err
+	} else if err := json.Unmarshal(data, &m); err != nil || m.Version != manifestVersion {
+		return nil, fmt.Errorf("rllock: the descriptors were handed over by an incompatible version: %w", unix.EPROTO)
+	}
+	// The parent names its heir only once that has started, and may be in an outer pid namespace.
+	heir, _ := unix.FcntlInt(uintptr(fd), unix.F_GETOWN, 0)
+	if parent := os.Getppid(); heir != os.Getpid() && (heir != 0 || parent != m.Parent && parent != 0) {
+		return nil, nil
+	}
+	open.Lock()
+	defer open.Unlock()
+	for _, entry := range m.Files {
+		f := &File{fd: entry.FD, name: string(entry.Name), flags: entry.Flags, prefix: entry.Prefix}
+		f.fair.Store(entry.Fair)
+		if failure := f.adopt(&entry); failure != nil {
+			err = errors.Join(err, f.fail("inherit", failure))
+			continue
+		}
+		unix.CloseOnExec(f.fd)
+		f.enter()
+		files = append(files, f)
+	}
+	_ = unix.Close(fd)
+	if name, _ := os.Readlink(proc.FD(m.Keeper)); name == "/dev/shm" && !shm.Keeps(m.Keeper) {
+		_ = unix.Close(m.Keeper)
+	}
+	return files, err
+})
+
+func (f *File) adopt(entry *manifestFile) error {
+	var st unix.Stat_t
+	if err := unix.Fstat(f.fd, &st); err != nil || st.Dev != entry.Dev || st.Ino != entry.Ino || open.files[f.fd] != nil {
+		return fmt.Errorf("descriptor %d has been closed: %w", f.fd, unix.EBADF)
+	} else if entry.Ticket == (shm.Ticket{}) {
+		return nil
+	}
+	ctx := context.Background()
+	table, err := shm.Find(ctx, entry.Key)
+	if err != nil {
+		return err
+	}
+	defer table.Close()
+	owner, err := table.Adopt(ctx, entry.Ticket)
+	if err == nil {
+		f.joined.Store(&membership{entry.Key, owner})
+	}
+	return err
+}

@@ -1,0 +1,227 @@
+package rllock
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/door"
+	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/shm"
+)
+
+var detectionOff atomic.Bool
+
+// SetDeadlockDetection turns deadlock detection on (the default) or off for
+// this process's later waits.
+//
+// Detection takes a process as one flow of control: while it waits, it is
+// thought unable to release anything. A program whose goroutines lock
+// independently should turn it off, or it may get EDEADLK for a cycle that
+// another goroutine was about to break.
+func SetDeadlockDetection(on bool) { detectionOff.Store(!on) }
+
+// SetFair makes f's later waits queue behind earlier waiters that they conflict
+// with. If all readers of a file do so, they cannot starve a writer. Requests
+// that do not wait, and conversions of f's own locks, never queue.
+// Dup, Dup2, Fork and Exec pass the setting on.
+func (f *File) SetFair(fair bool) {
+	if f != nil {
+		f.fair.Store(fair)
+	}
+}
+
+// Lock takes a write lock on length bytes from start, waiting until it can or
+// ctx ends. As for fcntl, a length of 0 runs to infinity, and a negative one
+// lies before start. A cancelled wait returns ctx's cause and holds nothing new.
+func (f *File) Lock(ctx context.Context, start, length int64) error {
+	return f.fail("lock", f.set(ctx, shm.Write, start, length, true))
+}
+
+// RLock is Lock for a read lock. On f's own write lock it is a downgrade.
+func (f *File) RLock(ctx context.Context, start, length int64) error {
+	return f.fail("lock", f.set(ctx, shm.Read, start, length, true))
+}
+
+// TryLock is Lock without waiting. A conflict gives false and no error.
+func (f *File) TryLock(start, length int64) (bool, error) { return f.try(shm.Write, start, length) }
+
+// TryRLock is RLock without waiting. A conflict gives false and no error.
+func (f *File) TryRLock(start, length int64) (bool, error) { return f.try(shm.Read, start, length) }
+
+func (f *File) try(typ shm.Type, start, length int64) (bool, error) {
+	err := f.set(context.Background(), typ, start, length, false)
+	if door.Blocker(err) != nil {
+		return false, nil
+	}
+	return err == nil, f.fail("lock", err)
+}
+
+// Unlock releases whatever f holds in the range.
+func (f *File) Unlock(start, length int64) error {
+	return f.fail("unlock", f.set(context.Background(), shm.Unlock, start, length, false))
+}
+
+// Fcntl is fcntl(2) for unix.F_SETLK, unix.F_SETLKW and unix.F_GETLK. F_GETLK
+// reports the lowest lock that would block the request.
+func (f *File) Fcntl(cmd int, lk *unix.Flock_t) error { return f.fail("fcntl", f.fcntl(cmd, lk)) }
+
+func (f *File) fcntl(cmd int, lk *unix.Flock_t) error {
+	switch {
+	case f.isClosed():
+		return os.ErrClosed
+	case cmd != unix.F_SETLK && cmd != unix.F_SETLKW && cmd != unix.F_GETLK:
+		return fmt.Errorf("command %d is not F_SETLK, F_SETLKW or F_GETLK: %w", cmd, unix.EINVAL)
+	case lk == nil:
+		return fmt.Errorf("the lock is nil: %w", unix.EINVAL)
+	case lk.Type != unix.F_RDLCK && lk.Type != unix.F_WRLCK && (lk.Type != unix.F_UNLCK || cmd == unix.F_GETLK):
+		return fmt.Errorf("bad lock type %d: %w", lk.Type, unix.EINVAL)
+	}
+	base, err := f.origin(lk.Whence)
+	if err != nil {
+		return err
+	} else if lk.Start > shm.Infinity-base {
+		return errOverflow
+	} else if cmd == unix.F_GETLK {
+		return f.query(base+lk.Start, lk)
+	}
+	return f.set(context.Background(), shm.Type(lk.Type), base+lk.Start, lk.Len, cmd == unix.F_SETLKW)
+}
+
+func (f *File) origin(whence int16) (int64, error) {
+	switch whence {
+	case unix.SEEK_SET:
+		return 0, nil
+	case unix.SEEK_CUR:
+		return f.file.Seek(0, unix.SEEK_CUR)
+	case unix.SEEK_END:
+		info, err := f.file.Stat()
+		if err != nil {
+			return 0, err
+		}
+		return info.Size(), nil
+	}
+	return 0, fmt.Errorf("whence %d is not SEEK_SET, SEEK_CUR or SEEK_END: %w", whence, unix.EINVAL)
+}
+
+var (
+	errOverflow = fmt.Errorf("the range ends past the largest offset: %w", unix.EOVERFLOW)
+	errNegative = fmt.Errorf("the range begins before the file does: %w", unix.EINVAL)
+)
+
+func rangeOf(start, length int64) (shm.Range, error) {
+	switch {
+	case start < 0 || length < 0 && start+length < 0:
+		return shm.Range{}, errNegative
+	case length == 0:
+		return shm.Range{Start: start, End: shm.Infinity}, nil
+	case length < 0:
+		return shm.Range{Start: start + length, End: start - 1}, nil
+	case length-1 > shm.Infinity-start:
+		return shm.Range{}, errOverflow
+	}
+	return shm.Range{Start: start, End: start + (length - 1)}, nil
+}
+
+func (f *File) permits(typ shm.Type) error {
+	switch mode := f.flags & unix.O_ACCMODE; {
+	case f.flags&unix.O_PATH != 0:
+		return fmt.Errorf("an O_PATH descriptor cannot lock: %w", unix.EBADF)
+	case typ == shm.Write && mode == unix.O_RDONLY:
+		return fmt.Errorf("a write lock needs a file open for writing: %w", unix.EBADF)
+	case typ == shm.Read && mode == unix.O_WRONLY:
+		return fmt.Errorf("a read lock needs a file open for reading: %w", unix.EBADF)
+	}
+	return nil
+}
+
+func (f *File) set(ctx context.Context, typ shm.Type, start, length int64, wait bool) error {
+	if f.isClosed() {
+		return os.ErrClosed
+	}
+	at, err := rangeOf(start, length)
+	if err != nil {
+		return err
+	} else if err := f.permits(typ); err != nil {
+		return err
+	} else if ctx == nil {
+		return fmt.Errorf("the context is nil: %w", unix.EINVAL)
+	} else if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	m := f.joined.Load()
+	if m == nil && typ == shm.Unlock {
+		return nil
+	} else if m == nil {
+		if m, err = f.join(ctx, true); err != nil {
+			return err
+		}
+	}
+	request := shm.Request{Range: at, Type: typ, Wait: wait, Fair: f.fair.Load(), Detect: !detectionOff.Load()}
+	for settler := (door.Settler{}); ; {
+		if err := m.owner.Lock(ctx, request); err == nil || !settler.Again(ctx, door.Blocker(err)) {
+			return err
+		}
+	}
+}
+
+func (f *File) query(start int64, lk *unix.Flock_t) error {
+	at, err := rangeOf(start, lk.Len)
+	if err != nil {
+		return err
+	}
+	ctx := context.Background()
+	m := f.joined.Load()
+	if m == nil {
+		if m, err = f.join(ctx, false); err == shm.ErrNoTable {
+			lk.Type = unix.F_UNLCK
+			return nil
+		} else if err != nil {
+			return err
+		}
+	}
+	for settler := (door.Settler{}); ; {
+		switch blocker, err := m.owner.Query(ctx, shm.Request{Range: at, Type: shm.Type(lk.Type)}); {
+		case err != nil:
+			return err
+		case blocker == nil:
+			lk.Type = unix.F_UNLCK
+			return nil
+		case !settler.Again(ctx, blocker):
+			*lk = unix.Flock_t{Type: int16(blocker.Type), Start: blocker.Start, Len: blocker.Len(), Pid: int32(blocker.PID)}
+			return nil
+		}
+	}
+}
+
+// join makes f an owner in its table. Without create it may fail with shm.ErrNoTable.
+func (f *File) join(ctx context.Context, create bool) (*membership, error) {
+	key, family, err := door.KeyOf(f.fd, f.prefix)
+	path, _ := os.Readlink(proc.FD(f.fd))
+	if f.isClosed() { // the number may be another file's by now
+		return nil, os.ErrClosed
+	} else if err != nil {
+		return nil, err
+	}
+	var table *shm.Table
+	if create {
+		table, err = shm.Open(ctx, key, path)
+	} else {
+		table, err = shm.Find(ctx, key)
+	}
+	if err != nil {
+		return nil, err
+	}
+	defer table.Close()
+	owner := table.NewOwner(shm.Identity{PID: os.Getpid(), UID: uint32(os.Geteuid()), Handle: uint32(f.fd), Family: family})
+	if !f.joined.CompareAndSwap(nil, &membership{key, owner}) {
+		owner.Close()
+	}
+	if f.isClosed() {
+		f.release()
+	}
+	return f.joined.Load(), nil
+}
