@@ -1,0 +1,159 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/door"
+	"github.com/rlfs/rlfs/internal/text"
+	"github.com/rlfs/rlfs/shm"
+)
+
+// An exam prints findings, and remembers whether any was a failure.
+type exam struct{ failed bool }
+
+func (e *exam) say(verdict, format string, args ...any) {
+	e.failed = e.failed || verdict == "FAIL"
+	fmt.Printf("%-4s  %s\n", verdict, text.Line(fmt.Sprintf(format, args...)))
+}
+
+func doctorCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "doctor",
+		Short: "Check this machine, its mounts and its lock tables",
+		Long: `Check /dev/fuse, fusermount3, kernel passthrough, /dev/shm, each rlfs mount, and
+the invariants of each table under $RL_SHM_PREFIX. Each finding says how to mend
+it. The exit status is 1 if any line says FAIL.`,
+		Args: between(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			e := &exam{}
+			e.fuse()
+			e.passthrough()
+			e.sharedMemory()
+			e.mounts()
+			if e.tables(cmd.Context()); e.failed {
+				return exitError{status: exitFailure}
+			}
+			return nil
+		},
+	}
+}
+
+func (e *exam) fuse() {
+	if err := door.CheckDevice(); err != nil {
+		e.say("FAIL", "%v", err)
+	} else {
+		e.say("ok", "/dev/fuse can be opened")
+	}
+	switch path, err := door.Fusermount(); {
+	case err == nil:
+		e.say("ok", "fusermount3 is %s", path)
+	case os.Geteuid() == 0:
+		e.say("warn", "fusermount3 not found: other users and fstab need the fuse3 package")
+	default:
+		e.say("FAIL", "%v", err)
+	}
+}
+
+func (e *exam) passthrough() {
+	const slower = "data will go through the daemon, which is slower"
+	switch symbols, _ := os.ReadFile("/proc/kallsyms"); {
+	case !bytes.Contains(symbols, []byte(" fuse_")):
+		e.say("warn", "kernel passthrough: cannot tell, since the kernel lists no FUSE symbols; it needs Linux 6.9")
+	case !bytes.Contains(symbols, []byte(" fuse_passthrough_open")):
+		e.say("warn", "no kernel passthrough: %s; use Linux 6.9 or later, with CONFIG_FUSE_PASSTHROUGH", slower)
+	case os.Geteuid() != 0:
+		e.say("warn", "kernel passthrough needs root: %s", slower)
+	default:
+		e.say("ok", "kernel passthrough is available")
+	}
+}
+
+func (e *exam) sharedMemory() {
+	var st unix.Statfs_t
+	err := unix.Statfs("/dev/shm", &st)
+	if err == nil {
+		err = unix.Access("/dev/shm", unix.R_OK|unix.W_OK|unix.X_OK)
+	}
+	switch free := st.Bavail * uint64(st.Bsize); {
+	case err != nil:
+		e.say("FAIL", "/dev/shm: %v: mount a tmpfs there with mode 1777", err)
+	case st.Blocks > 0 && free < 64<<10:
+		e.say("FAIL", "/dev/shm is full: run 'rlfs gc', or 'mount -o remount,size=SIZE /dev/shm'")
+	case st.Type != unix.TMPFS_MAGIC:
+		e.say("warn", "/dev/shm is not a tmpfs, so tables would outlast a reboot: mount one there")
+	default:
+		e.say("ok", "/dev/shm has %d MiB free", free>>20)
+	}
+}
+
+func (e *exam) mounts() {
+	mounts, err := door.Mounts()
+	if err != nil {
+		e.say("FAIL", "list the mounts: %v", err)
+	}
+	for _, mount := range mounts {
+		answer := make(chan bool, 1)
+		go func() { answer <- mount.Dead() }()
+		select {
+		case dead := <-answer:
+			if dead {
+				e.say("FAIL", "mount %s is dead: repeat its 'rlfs mount' command, or run 'rlfs unmount' on it", mount.Dir)
+			} else {
+				e.say("ok", "mount %s answers", mount.Dir)
+			}
+		case <-time.After(3 * time.Second):
+			e.say("FAIL", "mount %s does not answer: continue or kill its daemon", mount.Dir)
+		}
+	}
+}
+
+func (e *exam) tables(ctx context.Context) {
+	keys, err := tableKeys()
+	if err != nil {
+		e.say("FAIL", "%v", err)
+		return
+	}
+	var whole, unused, closed int
+	for _, key := range keys {
+		switch idle, err := examine(ctx, key); {
+		case errors.Is(err, shm.ErrNoTable):
+		case errors.Is(err, unix.EACCES):
+			closed++
+		case err != nil:
+			e.say("FAIL", "%v", err)
+		case idle:
+			unused++
+			fallthrough
+		default:
+			whole++
+		}
+	}
+	e.say("ok", "tables found whole: %d", whole)
+	if unused > 0 {
+		e.say("warn", "tables that nobody uses: %d; run 'rlfs gc'", unused)
+	}
+	if closed > 0 {
+		e.say("warn", "tables of other users, not checked: %d; run as root", closed)
+	}
+}
+
+func examine(ctx context.Context, key shm.Key) (idle bool, err error) {
+	table, err := shm.Inspect(key)
+	if err != nil {
+		return false, err
+	}
+	defer table.Close()
+	if err := table.Check(ctx); err != nil || shm.InUse(key) {
+		return false, err
+	}
+	locks, err := table.Locks()
+	return len(locks) == 0, err
+}

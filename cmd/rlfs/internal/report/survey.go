@@ -1,0 +1,256 @@
+// Package report gathers the locks of all tables, and shows them as a table, a map or JSON.
+package report
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"os/user"
+	"slices"
+	"strconv"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/door"
+	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/shm"
+)
+
+// Survey is the locks at one moment.
+type Survey struct {
+	files []*file
+	// Problems has the tables that could not be read. Faulty is true if that
+	// was for any reason but permission.
+	Problems []error
+	Faulty   bool
+
+	mounts []door.Mount
+	open   map[int]map[proc.Inode]string
+	users  map[uint32]string
+	names  map[int]string
+}
+
+type file struct {
+	path    string
+	deleted bool
+	paths   []string     // every name by which a filter may find it
+	inodes  []proc.Inode // likewise
+	entries []entry
+}
+
+type entry struct {
+	shm.Lock
+	user     string
+	age      float64 // in seconds
+	waitsFor []process
+	openBy   []process // for a lock whose taker has exited
+}
+
+type process struct {
+	PID     int    `json:"pid"`
+	Command string `json:"command"`
+}
+
+// Take reads the tables.
+func Take(filter *Filter) *Survey {
+	s := &Survey{open: map[int]map[proc.Inode]string{}, users: map[uint32]string{}, names: map[int]string{}}
+	s.mounts, _ = door.Mounts()
+	keys, err := shm.Keys()
+	s.note(err)
+	closed := 0
+	for _, key := range keys {
+		if !slices.Contains(filter.prefixes, key.Prefix) {
+			continue
+		} else if err := s.read(key, filter); errors.Is(err, unix.EACCES) {
+			closed++
+		} else if !errors.Is(err, shm.ErrNoTable) {
+			s.note(err)
+		}
+	}
+	if closed > 0 {
+		s.Problems = append(s.Problems, fmt.Errorf("tables of other users, not shown: %d; run as root", closed))
+	}
+	slices.SortFunc(s.files, func(a, b *file) int { return cmp.Compare(a.path, b.path) })
+	return s
+}
+
+func (s *Survey) note(err error) {
+	if err != nil {
+		s.Problems, s.Faulty = append(s.Problems, err), true
+	}
+}
+
+func (s *Survey) read(key shm.Key, filter *Filter) error {
+	table, err := shm.Inspect(key)
+	if err != nil {
+		return err
+	}
+	defer table.Close()
+	locks, err := table.Locks()
+	if err != nil || len(locks) == 0 {
+		return err
+	}
+	f := s.locate(key, table.Path(), locks)
+	if !filter.wantsFile(f) {
+		return nil
+	}
+	now := proc.BootClock()
+	openers := map[uint32][]process{}
+	for i := range locks {
+		l := &locks[i]
+		if !filter.wantsPID(l.PID) {
+			continue
+		}
+		e := entry{Lock: *l, user: s.userName(l.UID), age: max(now-l.Since, 0).Seconds()}
+		e.Command = s.command(l)
+		for _, blocker := range l.Blockers {
+			if p := (process{locks[blocker].PID, s.command(&locks[blocker])}); !slices.Contains(e.waitsFor, p) {
+				e.waitsFor = append(e.waitsFor, p)
+			}
+		}
+		if l.Exited {
+			if _, known := openers[l.Mount]; !known {
+				openers[l.Mount] = s.openers(proc.Inode{Dev: uint64(l.Mount), Ino: key.Ino})
+			}
+			e.openBy = openers[l.Mount]
+		}
+		f.entries = append(f.entries, e)
+	}
+	if len(f.entries) > 0 {
+		s.files = append(s.files, f)
+	}
+	return nil
+}
+
+func (s *Survey) filesOf(pid int) map[proc.Inode]string {
+	if s.open[pid] == nil {
+		s.open[pid] = proc.Files(pid)
+	}
+	return s.open[pid]
+}
+
+// locate names a file by its lockers' descriptors, which follow renames, and
+// prefers a name on a mount. stored is the name it had at its first lock.
+func (s *Survey) locate(key shm.Key, stored string, locks []shm.Lock) *file {
+	f := &file{inodes: []proc.Inode{{Dev: key.Dev, Ino: key.Ino}}}
+	seen := map[int]bool{}
+	var mounted string
+	for i := range locks {
+		l := &locks[i]
+		if seen[l.Owner] {
+			continue
+		}
+		seen[l.Owner] = true
+		link := fmt.Sprintf("/proc/%d/fd/%d", l.PID, l.Handle)
+		if l.Mount != 0 {
+			inode := proc.Inode{Dev: uint64(l.Mount), Ino: key.Ino}
+			if f.inodes, link = append(f.inodes, inode), s.filesOf(l.PID)[inode]; l.Exited {
+				for _, p := range s.openers(inode) {
+					link = s.filesOf(p.PID)[inode]
+				}
+			}
+		}
+		inode, _ := proc.InodeAt(link)
+		if path, err := os.Readlink(link); err == nil && inode.Ino == key.Ino {
+			if f.paths, f.inodes = append(f.paths, path), append(f.inodes, inode); inode.Dev != key.Dev {
+				mounted = cmp.Or(mounted, path)
+			}
+		}
+	}
+	if len(f.paths) == 0 {
+		f.paths = []string{cmp.Or(stored, "/dev/shm/"+key.String())}
+	}
+	f.path = cmp.Or(mounted, s.throughMount(f.paths[0]))
+	if bare, marked := strings.CutSuffix(f.path, " (deleted)"); marked {
+		if _, exists := proc.InodeAt(f.path); !exists {
+			f.path, f.deleted = bare, true
+		}
+	}
+	f.paths = append(f.paths, f.path, s.inSource(f.path))
+	return f
+}
+
+func below(path, dir string) (rest string, ok bool) {
+	rest, ok = strings.CutPrefix(path+"/", strings.TrimSuffix(dir, "/")+"/")
+	return strings.TrimSuffix("/"+rest, "/"), ok
+}
+
+func (s *Survey) throughMount(path string) string {
+	for _, mount := range s.mounts {
+		if rest, ok := below(path, mount.Source); ok {
+			return mount.Dir + rest
+		}
+	}
+	return path
+}
+
+func (s *Survey) inSource(path string) string {
+	for _, mount := range s.mounts {
+		if rest, ok := below(path, mount.Dir); ok {
+			return mount.Source + rest
+		}
+	}
+	return path
+}
+
+func (s *Survey) openers(inode proc.Inode) []process {
+	openers := []process{}
+	for _, pid := range proc.Numbers("/proc") {
+		if _, has := s.filesOf(pid)[inode]; has {
+			openers = append(openers, process{pid, proc.Command(pid)})
+		}
+	}
+	slices.SortFunc(openers, func(a, b process) int { return cmp.Compare(a.PID, b.PID) })
+	return openers
+}
+
+// command prefers the process's present name, since it may have run exec.
+func (s *Survey) command(l *shm.Lock) string {
+	if l.Exited {
+		return l.Command
+	}
+	if _, known := s.names[l.PID]; !known {
+		s.names[l.PID] = proc.Command(l.PID)
+	}
+	return cmp.Or(s.names[l.PID], l.Command)
+}
+
+func (s *Survey) userName(uid uint32) string {
+	if s.users[uid] == "" {
+		s.users[uid] = strconv.FormatUint(uint64(uid), 10)
+		if account, err := user.LookupId(s.users[uid]); err == nil {
+			s.users[uid] = account.Username
+		}
+	}
+	return s.users[uid]
+}
+
+// Summary counts the locks in a few words.
+func (s *Survey) Summary() string {
+	var held, waiting int
+	for _, f := range s.files {
+		for i := range f.entries {
+			if f.entries[i].Waiting {
+				waiting++
+			} else {
+				held++
+			}
+		}
+	}
+	return fmt.Sprintf("files: %d, held: %d, waiting: %d", len(s.files), held, waiting)
+}
+
+// State changes when anything but an age does.
+func (s *Survey) State() string {
+	var b strings.Builder
+	fmt.Fprintln(&b, s.Problems)
+	for _, f := range s.files {
+		for i := range f.entries {
+			e := &f.entries[i]
+			fmt.Fprintln(&b, f.path, e.Range, e.Type, e.Waiting, e.PID, e.Command, e.waitsFor, e.openBy)
+		}
+	}
+	return b.String()
+}

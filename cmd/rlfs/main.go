@@ -1,0 +1,110 @@
+// Command rlfs mounts a filesystem on which byte-range locks survive close(),
+// and shows who holds them. Run 'rlfs --help'.
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rlfs/rlfs/internal/text"
+)
+
+const version = "0.1.0"
+
+// The exit statuses. 'rlfs run' otherwise exits as its command does.
+const (
+	exitFailure    = 1
+	exitUsage      = 2
+	exitConflict   = 75 // EX_TEMPFAIL
+	exitCannotRun  = 126
+	exitNotFound   = 127
+	exitSignalBase = 128
+)
+
+// exitError carries a status other than exitFailure. Without err, nothing is printed.
+type exitError struct {
+	status int
+	err    error
+}
+
+func (e exitError) Error() string { return fmt.Sprint(e.err) }
+
+func usageError(format string, args ...any) error {
+	return exitError{exitUsage, fmt.Errorf(format, args...)}
+}
+
+// extraCommands has the commands that build tags add.
+var extraCommands []func() *cobra.Command
+
+func rootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "rlfs",
+		Short: "Byte-range locks that survive close()",
+		Long: `rlfs is a passthrough filesystem on which fcntl locks belong to the open file
+description, so closing another descriptor of a file no longer drops them.
+
+For fstab lines of type fuse.rlfs, 'rlfs SOURCE DIR -o OPTIONS' is 'rlfs mount'.
+
+RL_SHM_PREFIX (default rl) names the set of lock tables that a command uses.
+RL_SHM_GROUP shares new tables with a group; otherwise they are one user's.`,
+		Version: version, SilenceErrors: true, SilenceUsage: true, DisableAutoGenTag: true,
+		Args: func(_ *cobra.Command, args []string) error {
+			if len(args) > 0 {
+				return usageError("unknown command %q: see 'rlfs --help'", args[0])
+			}
+			return nil
+		},
+		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+	}
+	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
+		return usageError("%w: see '%s --help'", err, cmd.CommandPath())
+	})
+	root.AddCommand(mountCommand(), unmountCommand(), runCommand(), locksCommand(), watchCommand(), doctorCommand(), gcCommand())
+	for _, command := range extraCommands {
+		root.AddCommand(command())
+	}
+	return root
+}
+
+// between accepts from least to most arguments.
+func between(least, most int) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if len(args) < least || len(args) > most {
+			return usageError("usage: %s", cmd.UseLine())
+		}
+		return nil
+	}
+}
+
+// withMountHelperForm recognizes how mount(8) calls a FUSE program: SOURCE DIR -o OPTIONS.
+func withMountHelperForm(root *cobra.Command, args []string) []string {
+	if len(args) < 2 || strings.HasPrefix(args[0], "-") || !strings.Contains(args[0], "/") && !slices.Contains(args, "-o") {
+		return args
+	}
+	root.InitDefaultHelpCmd()
+	if cmd, _, _ := root.Find(args[:1]); cmd != root || args[0] == "completion" || strings.HasPrefix(args[0], "__complete") {
+		return args
+	}
+	return append([]string{"mount"}, args...)
+}
+
+func warn(err error) { fmt.Fprintln(os.Stderr, "rlfs:", text.Line(err.Error())) }
+
+func main() {
+	root := rootCommand()
+	root.SetArgs(withMountHelperForm(root, os.Args[1:]))
+	err := root.Execute()
+	if err == nil {
+		return
+	}
+	exit := exitError{exitFailure, err}
+	if errors.As(err, &exit); exit.err != nil {
+		warn(exit.err)
+	}
+	os.Exit(exit.status)
+}

@@ -1,0 +1,59 @@
+package main
+
+import (
+	"fmt"
+	"net"
+	"net/http"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/rlfs/rlfs/fs"
+)
+
+type metricsServer struct {
+	listener net.Listener
+	registry *prometheus.Registry
+}
+
+// listenForMetrics runs before the mount, so that a bad address leaves nothing
+// mounted. Without an address it returns nil.
+func listenForMetrics(address string, options *fs.Options) (*metricsServer, error) {
+	if address == "" {
+		return nil, nil
+	}
+	listener, err := net.Listen("tcp", address)
+	if err != nil {
+		return nil, fmt.Errorf("metrics: %w: use a free address such as 127.0.0.1:9464", err)
+	}
+	waits := prometheus.NewHistogram(prometheus.HistogramOpts{
+		Name: "rlfs_wait_seconds", Help: "How long blocked requests slept, whatever their result.",
+		Buckets: prometheus.ExponentialBuckets(100e-6, 4, 11),
+	})
+	options.OnWait = func(d time.Duration) { waits.Observe(d.Seconds()) }
+	options.Logger.Info("serving metrics", "address", listener.Addr().String())
+	m := &metricsServer{listener, prometheus.NewRegistry()}
+	m.registry.MustRegister(waits)
+	return m, nil
+}
+
+func (m *metricsServer) serve(server *fs.Server) {
+	if m == nil {
+		return
+	}
+	counter := func(name, help string, pick func(fs.Stats) uint64) {
+		m.registry.MustRegister(prometheus.NewCounterFunc(prometheus.CounterOpts{Name: name, Help: help}, func() float64 {
+			return float64(pick(server.Stats()))
+		}))
+	}
+	counter("rlfs_grants_total", "Locks and conversions granted.", func(s fs.Stats) uint64 { return s.Grants })
+	counter("rlfs_conflicts_total", "Requests refused because of another owner's lock.", func(s fs.Stats) uint64 { return s.Conflicts })
+	counter("rlfs_deadlocks_total", "Waits refused with EDEADLK.", func(s fs.Stats) uint64 { return s.Deadlocks })
+	counter("rlfs_reaped_owners_total", "Dead owners that this mount removed from tables.", func(s fs.Stats) uint64 { return s.Reaped })
+	mux := http.NewServeMux()
+	mux.Handle("GET /metrics", promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{}))
+	go func() {
+		_ = (&http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute}).Serve(m.listener)
+	}()
+}

@@ -1,0 +1,162 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/rlfs/rlfs/fs"
+)
+
+// mountFlags are the flags of 'rlfs mount'.
+type mountFlags struct {
+	options               fs.Options
+	list                  []string // -o
+	foreground            bool
+	deadlock, passthrough onOff
+	logLevel, logFile     string
+	metrics               string
+	prefix, group         string
+}
+
+// onOff is a flag that takes on or off.
+type onOff bool
+
+func (v *onOff) Type() string { return "on|off" }
+
+func (v *onOff) String() string {
+	if *v {
+		return "on"
+	}
+	return "off"
+}
+
+func (v *onOff) Set(s string) error {
+	if s != "on" && s != "off" {
+		return errors.New("use on or off")
+	}
+	*v = s == "on"
+	return nil
+}
+
+func mountCommand() *cobra.Command {
+	m := &mountFlags{deadlock: true, passthrough: true}
+	cmd := &cobra.Command{
+		Use:   "mount [SOURCE] DIR",
+		Short: "Mount a directory over itself, or show SOURCE at DIR",
+		Long: `Mount DIR over itself, or show SOURCE at DIR. DIR is made if need be, and a dead
+rlfs mount there is cleared. The command returns once the mount works.
+
+A GLOB without a slash matches a file's name at any depth. One with a slash
+matches its path from DIR, and ** crosses directories.
+
+-o takes every flag without its dashes (owner=process,fair) and the generic
+options of mount(8): ro, noatime, nosuid, nodev, noexec, sync, nofail, _netdev,
+x-systemd.* and their kin. A user other than root may add allow_other.
+
+SIGINT and SIGTERM unmount. If the mount is busy, it ends when its last user
+leaves, and a second signal ends the daemon at once.`,
+		Example: `  rlfs mount /mnt/rl
+  rlfs mount /srv/data /mnt/data --owner 'process:*.mdb' -o noatime`,
+		Args:              between(1, 2),
+		RunE:              m.run,
+		ValidArgsFunction: cobra.FixedCompletions(nil, cobra.ShellCompDirectiveFilterDirs),
+	}
+	f, o := cmd.Flags(), &m.options
+	f.StringArrayVar(&o.Owner, "owner", nil, "who owns a lock: `MODE[:GLOB]`, with auto (the default), description or process; repeatable, the last match wins")
+	f.Var(&m.deadlock, "deadlock", "refuse a wait that closes a cycle")
+	f.BoolVar(&o.Fair, "fair", false, "queue blocking requests, so that readers cannot starve a writer")
+	f.StringArrayVar(&o.Mandatory, "mandatory", nil, "enforce locks against reads and writes, on all files or those that match `GLOB`; repeatable")
+	f.Lookup("mandatory").NoOptDefVal = "*"
+	f.BoolVar(&o.Mirror, "mirror", false, "also hold each lock on the backing filesystem, for other hosts")
+	f.Var(&m.passthrough, "passthrough", "let the kernel move data without the daemon, where it can")
+	f.DurationVar(&o.Poll, "poll", 50*time.Microsecond, "how long to look for the next request before sleeping")
+	f.BoolVarP(&m.foreground, "foreground", "f", false, "stay in the foreground, and log to standard error")
+	f.StringVar(&m.logLevel, "log-level", "info", "debug, info, warn or error")
+	f.StringVar(&m.logFile, "log-file", "", "log to `FILE` (in the background the default is the journal, or else /var/log/rlfs.log or ~/.local/state/rlfs/rlfs.log)")
+	f.StringVar(&m.metrics, "metrics", "", "serve Prometheus metrics at http://`ADDR`/metrics")
+	f.StringVar(&m.prefix, "shm-prefix", "", "use this `PREFIX` in place of $RL_SHM_PREFIX")
+	f.StringVar(&m.group, "shm-group", "", "use this `GROUP` in place of $RL_SHM_GROUP")
+	f.StringArrayVarP(&m.list, "options", "o", nil, "comma-separated mount `OPTIONS`")
+	for name, values := range map[string][]string{
+		"owner": {"auto", "description", "process"}, "deadlock": {"on", "off"}, "passthrough": {"on", "off"},
+		"log-level": {"debug", "info", "warn", "error"},
+	} {
+		_ = cmd.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp))
+	}
+	return cmd
+}
+
+// splitOptions splits at commas, except within the braces of a glob.
+func splitOptions(list string) (options []string) {
+	depth, start := 0, 0
+	for i, c := range list {
+		switch {
+		case c == '{':
+			depth++
+		case c == '}':
+			depth--
+		case c == ',' && depth <= 0:
+			options, start = append(options, list[start:i]), i+1
+		}
+	}
+	return append(options, list[start:])
+}
+
+// applyOptions sets the flags that -o names, and leaves the rest to package fs.
+func (m *mountFlags) applyOptions(flags *pflag.FlagSet) error {
+	for _, option := range splitOptions(strings.Join(m.list, ",")) {
+		name, value, hasValue := strings.Cut(option, "=")
+		flag := flags.Lookup(strings.ReplaceAll(name, "_", "-"))
+		switch {
+		case flag == nil || name == "options" || name == "help":
+			m.options.Generic = append(m.options.Generic, option)
+			continue
+		case !hasValue && flag.NoOptDefVal == "":
+			return usageError("option %s needs a value, as in %s=VALUE", name, name)
+		case !hasValue:
+			value = flag.NoOptDefVal
+		}
+		if err := flag.Value.Set(value); err != nil {
+			return usageError("option %s: %w", option, err)
+		}
+	}
+	return nil
+}
+
+func (m *mountFlags) run(cmd *cobra.Command, args []string) error {
+	if err := m.applyOptions(cmd.Flags()); err != nil {
+		return err
+	}
+	o := &m.options
+	if o.Dir = args[len(args)-1]; len(args) == 2 {
+		if o.Source = args[0]; o.Source == "" {
+			return usageError("the source is empty")
+		}
+	}
+	if o.Poll < 0 || o.Poll > 10*time.Millisecond {
+		return usageError("poll %v: use a time from 0 to 10ms", o.Poll)
+	}
+	o.NoDeadlock, o.NoPassthrough = !bool(m.deadlock), !bool(m.passthrough)
+	for name, value := range map[string]string{"RL_SHM_PREFIX": m.prefix, "RL_SHM_GROUP": m.group} {
+		if value == "" {
+			continue
+		} else if err := os.Setenv(name, value); err != nil {
+			return fmt.Errorf("%s: %w", name, err)
+		}
+	}
+	level, err := parseLevel(m.logLevel)
+	if err != nil {
+		return err
+	}
+	parent := launcher()
+	if parent == nil && !m.foreground {
+		return launch()
+	}
+	return m.serve(level, parent)
+}
