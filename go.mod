@@ -3,6 +3,7 @@ module github.com/rlfs/rlfs
 go 1.26.8
 
 require (
+	github.com/anishathalye/porcupine v1.3.1
 	github.com/bmatcuk/doublestar/v4 v4.10.7
 	github.com/coreos/go-systemd/v22 v22.8.0
 	github.com/hanwen/go-fuse/v2 v2.12.1

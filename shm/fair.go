@@ -22,6 +22,31 @@ func (c *claim) queuedBehind(v *store.View, visit func(layout.ID) bool) {
 	})
 }
 
+// distinctAhead is queuedBehind for the search for cycles, which in a long
+// queue must not go from each waiter to all before it. It leaves out a waiter
+// that waits for nothing more than the claim does, and of those that ask for
+// the same, all but the youngest.
+func (c *claim) distinctAhead(v *store.View) (ids []layout.ID) {
+	type want struct {
+		Range
+		write bool
+	}
+	at := map[want]int{}
+	c.queuedBehind(v, func(n layout.ID) bool {
+		s := &v.Recs[n]
+		if c.write && c.Start <= s.Start && s.End <= c.End {
+			return true
+		} else if i, seen := at[want{rangeOf(s), writes(s)}]; seen {
+			ids[i] = n
+			return true
+		}
+		at[want{rangeOf(s), writes(s)}] = len(ids)
+		ids = append(ids, n)
+		return true
+	})
+	return ids
+}
+
 // holds reports whether the claim's owner or its kin has a write lock in r, or
 // with reads set, any lock.
 func (c *claim) holds(v *store.View, r Range, reads bool) bool {

@@ -78,17 +78,21 @@ func (c *claim) relation(v *store.View, s *layout.Span) relation {
 	if owner.Session != c.session || owner.Mount == 0 {
 		return stranger
 	}
-	group, family := owner.Group == c.group, owner.Family == c.family
-	held := s.Life.Kind() == layout.KindLock
+	family, held := owner.Family == c.family, s.Life.Kind() == layout.KindLock
 	switch {
 	case family && held && s.Since <= owner.ClosedAt:
 		return abandoned
-	case group && (family || c.scope == ByGroup), family && c.scope == ByFamily:
+	case c.isOneWith(owner):
 		return twin
 	case family && held && (c.loose || c.inherits != nil && c.inherits(int(owner.PID), time.Duration(s.Since), s.Mark)):
 		return inherited
 	}
 	return stranger
+}
+
+func (c *claim) isOneWith(owner *layout.Owner) bool {
+	group, family := owner.Group == c.group, owner.Family == c.family
+	return owner.Session == c.session && (group && c.scope == ByGroup || family && c.scope == ByFamily || group && family && c.scope == ByBoth)
 }
 
 // countKin keeps the counts by which most requests can skip the search for kin.

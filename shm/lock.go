@@ -12,7 +12,6 @@ import (
 	"github.com/rlfs/rlfs/internal/proc"
 	"github.com/rlfs/rlfs/shm/internal/layout"
 	"github.com/rlfs/rlfs/shm/internal/store"
-	"github.com/rlfs/rlfs/shm/internal/tree"
 )
 
 // Request asks to lock, convert or unlock a range.
@@ -202,87 +201,4 @@ func (t *Table) grant(c *claim, w *waiter, now stamp) error {
 
 func entryOf(v *store.View, n layout.ID) entry {
 	return entry{n, v.Recs[n], *v.Owner(v.Recs[n].Owner)}
-}
-
-// Query returns the lowest lock that would block the request, or nil.
-func (o *Owner) Query(ctx context.Context, r Request) (*Lock, error) {
-	if err := r.check(); err != nil {
-		return nil, err
-	}
-	for {
-		var in entry
-		err := o.t.view(ctx, patience, func(v *store.View) {
-			c := o.claim(&r)
-			if in.id = c.blocker(v); in.id != 0 {
-				in = entryOf(v, in.id)
-				in.span.Start, in.span.End = extent(v, &v.Recs[in.id])
-			}
-		})
-		if o.closed.Load() {
-			return nil, os.ErrClosed
-		} else if err != nil || in.id == 0 {
-			return nil, err
-		}
-		if reaped, err := o.t.reapIfDead(ctx, patience, &in); err != nil {
-			return nil, err
-		} else if !reaped {
-			lock := in.lock(o.t.session.ID)
-			return &lock, nil
-		}
-	}
-}
-
-// extent returns the range that a lock has together with the neighbours from
-// which only a stamp or a twin's name sets it apart.
-func extent(v *store.View, s *layout.Span) (start, end int64) {
-	start, end = s.Start, s.End
-	if v.Owner(s.Owner).Mount == 0 {
-		return start, end
-	}
-	c := claimOf(v, s)
-	widen := func(at int64) bool {
-		return !tree.Overlaps(v.Recs, v.H.Roots[s.Tree], at, at, 0, func(n layout.ID) bool {
-			other := &v.Recs[n]
-			if other.Owner != s.Owner && c.relation(v, other) != twin {
-				return true
-			}
-			start, end = min(start, other.Start), max(end, other.End)
-			return false
-		})
-	}
-	// The count bounds the loops even while a writer moves the records.
-	for range v.Recs {
-		if (start <= 0 || !widen(start-1)) && (end == Infinity || !widen(end+1)) {
-			break
-		}
-	}
-	return start, end
-}
-
-// Held returns the locks that this process's owners hold in a range, in one of the two spaces.
-func (t *Table) Held(ctx context.Context, r Range, flock bool) ([]Lock, error) {
-	c := claim{Range: r}
-	if flock {
-		c.space = flockSpace
-	}
-	var locks []Lock
-	err := t.view(ctx, forever, func(v *store.View) {
-		locks = locks[:0]
-		c.locks(v, func(n layout.ID) bool {
-			if e := entryOf(v, n); e.owner.Session == t.session.ID {
-				locks = append(locks, e.describe(t.session.ID))
-			}
-			return true
-		})
-	})
-	return locks, err
-}
-
-// Empty reports whether nobody holds a range. In doubt it answers no.
-func (t *Table) Empty() bool {
-	var empty bool
-	err := t.view(context.Background(), 0, func(v *store.View) {
-		empty = v.H.Roots[rangeSpace.tree(layout.RoleRead)]|v.H.Roots[rangeSpace.tree(layout.RoleWrite)] == 0
-	})
-	return err == nil && empty
 }

@@ -6,13 +6,13 @@ import (
 
 	"github.com/rlfs/rlfs/shm/internal/layout"
 	"github.com/rlfs/rlfs/shm/internal/store"
-	"github.com/rlfs/rlfs/shm/internal/tree"
 )
 
 // A table tells who blocks a waiter, but not where that blocker waits in turn.
 // So each sleeping waiter leaves a note in one more table, which all tables of
 // a prefix and a user (or group) share. A note is a one-byte lock at the birth
-// of its process, and its other fields point at the waiter.
+// of its process, and its other fields point at the waiter. It is a write lock
+// if the wait is fair.
 
 // notesSuffix follows the prefix in that table's name.
 const notesSuffix = ".waits"
@@ -75,7 +75,12 @@ func (t *Table) openNotes(ctx context.Context) (*Table, error) {
 }
 
 // post adds a note, and returns it with its turn among all notes.
-func (t *Table) post(ctx context.Context, birth uint64, thread int32, p place) (n layout.ID, turn uint64, err error) {
+func (t *Table) post(ctx context.Context, w *waiter) (n layout.ID, turn uint64, err error) {
+	at, p := noteOffset(w.o.record.Birth), w.place
+	note := piece{Range: Range{at, at}, stamp: stamp{int64(p.dev), w.thread, uint32(p.id)}}
+	if w.fair {
+		note.flags = layout.Write
+	}
 	var refusal error
 	var crowded bool
 	err = t.update(ctx, promptly, func() {
@@ -83,9 +88,9 @@ func (t *Table) post(ctx context.Context, birth uint64, thread int32, p place) (
 			return
 		}
 		crowded = t.keeper == 0 && t.crowded()
-		at := noteOffset(birth)
+		note.owner = t.internalOwner(&t.keeper)
 		var s *layout.Span
-		n, s = t.addLock(noteSpace, &piece{Range: Range{at, at}, owner: t.internalOwner(&t.keeper), stamp: stamp{int64(p.dev), thread, uint32(p.id)}})
+		n, s = t.addLock(noteSpace, &note)
 		s.Watch, s.Bell, turn = p.ino, layout.ID(p.age), s.Life.Txn()
 	})
 	if err != nil {
@@ -99,10 +104,10 @@ func (t *Table) post(ctx context.Context, birth uint64, thread int32, p place) (
 // waitsOf returns where a thread of a process, or with 0 any of them, waits.
 // Notes later than turn are left out, so that only the last wait of a cycle finds it.
 func (t *Table) waitsOf(ctx context.Context, birth uint64, thread int32, turn uint64) (places []place, err error) {
-	at := noteOffset(birth)
+	c := claim{Range: Range{noteOffset(birth), noteOffset(birth)}, space: noteSpace}
 	err = t.view(ctx, promptly, func(v *store.View) {
 		places = places[:0]
-		tree.Overlaps(v.Recs, v.H.Roots[noteSpace.tree(layout.RoleRead)], at, at, 0, func(n layout.ID) bool {
+		c.locks(v, func(n layout.ID) bool {
 			if s := &v.Recs[n]; s.Life.Txn() <= turn && (thread == 0 || s.Thread == 0 || s.Thread == thread) {
 				places = append(places, place{uint64(s.Since), s.Watch, layout.ID(s.Mark), uint32(s.Bell)})
 			}
@@ -110,4 +115,10 @@ func (t *Table) waitsOf(ctx context.Context, birth uint64, thread int32, turn ui
 		})
 	})
 	return places, err
+}
+
+// anyFair reports whether any sleeping waiter is fair.
+func (t *Table) anyFair(ctx context.Context) (fair bool, err error) {
+	err = t.view(ctx, promptly, func(v *store.View) { fair = v.H.Roots[noteSpace.tree(layout.RoleWrite)] != 0 })
+	return fair, err
 }

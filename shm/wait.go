@@ -26,6 +26,7 @@ type waiter struct {
 	o         *Owner
 	cancel    context.CancelCauseFunc
 	thread    int32
+	fair      bool
 	woken     chan struct{}
 	listening atomic.Bool
 	id        layout.ID // its record, or 0; guarded by t.mu
@@ -49,7 +50,7 @@ func (o *Owner) wait(parent context.Context, r Request) (err error) {
 	defer t.Close()
 	ctx, cancel := context.WithCancelCause(parent)
 	defer cancel(nil)
-	w := &waiter{o: o, thread: r.Thread, cancel: cancel, woken: make(chan struct{}, 1)}
+	w := &waiter{o: o, thread: r.Thread, fair: r.Fair, cancel: cancel, woken: make(chan struct{}, 1)}
 	t.mu.Lock()
 	if o.waits == nil {
 		o.waits = map[*waiter]struct{}{}

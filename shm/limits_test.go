@@ -1,0 +1,85 @@
+//go:build !race
+
+// The race detector makes these tests too slow and large; 'make test' also runs the packages without it.
+
+package shm
+
+import (
+	"context"
+	"errors"
+	"os"
+	"sync"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+func TestRangeLimit(t *testing.T) {
+	key := newKey(t)
+	table := openTable(t, key)
+	o := newOwner(t, table)
+	for i := range int64(maxRanges) {
+		must(t, lock(o, Write, 4*i, 4*i+2))
+	}
+	if err := lock(o, Write, 1<<40, 1<<40); !errors.Is(err, unix.ENOLCK) {
+		t.Fatalf("past the limit: %v", err)
+	}
+	info, err := os.Stat(pathOf(key))
+	must(t, err)
+	if each := info.Size() / maxRanges; each > 128 {
+		t.Errorf("%d bytes a range", each)
+	}
+	must(t, lock(o, Unlock, 1, 1)) // an unlock may split all the same
+	must(t, table.Check(ctx))
+	must(t, lock(o, Read, 0, Infinity))
+	if locks, err := table.Locks(); err != nil || len(locks) != 1 {
+		t.Fatalf("after merging all: %d locks, %v", len(locks), err)
+	}
+}
+
+func TestWaiterLimit(t *testing.T) {
+	table := openTable(t, newKey(t))
+	holder, o := newOwner(t, table), newOwner(t, table)
+	must(t, lock(holder, Write, 0, Infinity))
+	waiting, cancel := context.WithCancel(ctx)
+	defer cancel()
+	var asleep, done sync.WaitGroup
+	asleep.Add(maxWaiters)
+	for i := range int64(maxWaiters) {
+		done.Go(func() {
+			if err := o.Lock(waiting, Request{Range: Range{2 * i, 2 * i}, Type: Write, Wait: true, Hooks: &Hooks{Sleeps: asleep.Done}}); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	asleep.Wait()
+	brief, stop := context.WithTimeout(ctx, time.Minute)
+	defer stop()
+	if err := o.Lock(brief, Request{Range: Range{1, 1}, Type: Write, Wait: true}); !errors.Is(err, unix.ENOLCK) {
+		t.Errorf("past the limit: %v", err)
+	}
+	holder.Close()
+	done.Wait()
+	must(t, table.Check(ctx))
+}
+
+func TestTableLimit(t *testing.T) {
+	// Slots stand in for tables, of which so many take a while to make.
+	slots.Lock()
+	for i := range maxTables {
+		slots.of[string(rune(0x10000+i))] = nil
+	}
+	slots.Unlock()
+	defer clear(slots.of)
+	if _, err := Open(ctx, newKey(t), ""); !errors.Is(err, unix.ENOLCK) {
+		t.Fatalf("past the limit: %v", err)
+	}
+}
+
+func TestUncontendedLockAllocatesNothing(t *testing.T) {
+	o := newOwner(t, openTable(t, newKey(t)))
+	if n := testing.AllocsPerRun(1000, func() { _, _ = lock(o, Write, 0, 9), lock(o, Unlock, 0, 9) }); n != 0 {
+		t.Fatalf("%v allocations", n)
+	}
+}

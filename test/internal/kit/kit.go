@@ -1,0 +1,172 @@
+// Package kit gives Go tests real mounts and real processes.
+package kit
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/rlfs/rlfs/shm"
+)
+
+// Patience bounds every wait for something that should happen.
+const Patience = 60 * time.Second
+
+var (
+	binDir   string
+	buildMu  sync.Mutex
+	prefixes int
+)
+
+// Main runs a package's tests.
+func Main(m *testing.M) {
+	var err error
+	if binDir, err = os.MkdirTemp("", "rlfs-bin"); err != nil {
+		panic(err)
+	}
+	_ = os.Setenv("GORACE", "atexit_sleep_ms=0 halt_on_error=1")
+	status := m.Run()
+	_ = os.RemoveAll(binDir)
+	os.Exit(status)
+}
+
+// Must stops the test on an error.
+func Must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// Skip skips a test that cannot run here. In CI it fails instead.
+func Skip(t testing.TB, why string) {
+	t.Helper()
+	if os.Getenv("CI") != "" {
+		t.Fatal("cannot run:", why)
+	}
+	t.Skip(why)
+}
+
+// NeedRoot skips the test for other users.
+func NeedRoot(t testing.TB) {
+	t.Helper()
+	if os.Geteuid() != 0 {
+		Skip(t, "needs root")
+	}
+}
+
+// build returns a program of this module, built once.
+func build(t testing.TB, pkg string, flags ...string) string {
+	t.Helper()
+	buildMu.Lock()
+	defer buildMu.Unlock()
+	path := filepath.Join(binDir, strings.Join(flags, ""), filepath.Base(pkg))
+	if _, err := os.Stat(path); err != nil {
+		args := append(append([]string{"build", "-o", path}, flags...), "github.com/rlfs/rlfs/"+pkg)
+		if output, err := exec.Command("go", args...).CombinedOutput(); err != nil {
+			t.Fatalf("build %s: %v\n%s", pkg, err, output)
+		}
+	}
+	return path
+}
+
+// Until polls for an event that has no other notification.
+func Until(t testing.TB, what string, happened func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(Patience); !happened(); time.Sleep(time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatal("timed out waiting until", what)
+		}
+	}
+}
+
+// World is one test's directory and set of tables.
+type World struct {
+	T           testing.TB
+	Dir, Prefix string
+	// Fast builds programs without the race detector.
+	Fast   bool
+	socket *socket
+}
+
+// New sets RL_SHM_PREFIX for the test and all that it starts.
+func New(t testing.TB) *World {
+	prefixes++
+	w := &World{T: t, Dir: t.TempDir(), Prefix: fmt.Sprintf("test%dx%d", os.Getpid(), prefixes)}
+	t.Setenv("RL_SHM_PREFIX", w.Prefix)
+	t.Cleanup(func() {
+		for _, key := range w.Tables() {
+			_ = os.Remove("/dev/shm/" + key.String())
+		}
+	})
+	return w
+}
+
+func (w *World) program(pkg string) string {
+	if w.Fast {
+		return build(w.T, pkg)
+	}
+	return build(w.T, pkg, "-race")
+}
+
+// Tables lists the test's tables.
+func (w *World) Tables() (keys []shm.Key) {
+	all, _ := shm.Keys()
+	for _, key := range all {
+		if key.Under(w.Prefix) {
+			keys = append(keys, key)
+		}
+	}
+	return keys
+}
+
+func (w *World) eachTable(visit func(*shm.Table)) {
+	w.T.Helper()
+	for _, key := range w.Tables() {
+		if table, err := shm.Inspect(key); err == nil {
+			visit(table)
+			table.Close()
+		} else if err != shm.ErrNoTable {
+			w.T.Fatal(err)
+		}
+	}
+}
+
+// Locks lists the locks and waiters of all tables.
+func (w *World) Locks() (all []shm.Lock) {
+	w.T.Helper()
+	w.eachTable(func(table *shm.Table) {
+		locks, err := table.Locks()
+		Must(w.T, err)
+		all = append(all, locks...)
+	})
+	return all
+}
+
+// Waiters counts the waits of a process.
+func (w *World) Waiters(pid int) (count int) {
+	for _, l := range w.Locks() {
+		if l.Waiting && l.PID == pid {
+			count++
+		}
+	}
+	return count
+}
+
+// Check verifies every table.
+func (w *World) Check() {
+	w.T.Helper()
+	w.eachTable(func(table *shm.Table) { Must(w.T, table.Check(context.Background())) })
+}
+
+// ExpectNoTables waits until every table has been removed.
+func (w *World) ExpectNoTables() {
+	w.T.Helper()
+	Until(w.T, "the tables are gone", func() bool { return len(w.Tables()) == 0 })
+}

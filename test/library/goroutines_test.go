@@ -1,0 +1,120 @@
+package library_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"runtime"
+	"sync"
+	"testing"
+
+	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/rllock"
+	"github.com/rlfs/rlfs/test/internal/kit"
+)
+
+func open(t *testing.T, path string) *rllock.File {
+	f, err := rllock.Open(path, os.O_RDWR|os.O_CREATE, 0o666)
+	kit.Must(t, err)
+	t.Cleanup(func() { _ = f.Close() })
+	return f
+}
+
+func threads() int { return len(proc.Numbers("/proc/self/task")) }
+
+func TestManyWaitersTakeFewThreads(t *testing.T) {
+	const waiters = 10_000
+	for _, files := range []int{1, 500} {
+		t.Run(fmt.Sprint(files, " files"), func(t *testing.T) {
+			w := kit.New(t)
+			holder := w.Peer()
+			var group sync.WaitGroup
+			for i := range files {
+				holder.Do("open %d %s/%[1]d; lock %[1]d w 0 0", i, w.Dir)
+				f := open(t, fmt.Sprint(w.Dir, "/", i))
+				f.SetFair(i%2 == 0)
+				for j := range waiters / files {
+					group.Go(func() {
+						if err := f.Lock(context.Background(), int64(j), 1); err != nil {
+							t.Error(err)
+						}
+					})
+				}
+			}
+			kit.Until(t, "all wait", func() bool { return w.Waiters(os.Getpid()) == waiters })
+			if n := threads(); n > 100 {
+				t.Errorf("%d threads", n)
+			}
+			holder.Reap()
+			group.Wait()
+			w.Check()
+		})
+	}
+}
+
+func TestEndedWaitsLeakNothing(t *testing.T) {
+	for name, want := range map[string]error{"cancel": context.Canceled, "close": os.ErrClosed} {
+		t.Run(name, func(t *testing.T) {
+			w := kit.New(t)
+			opened(w).Do("lock f w 0 0")
+			goroutines, before := runtime.NumGoroutine(), threads()
+			for range 30 {
+				f := open(t, w.Dir+"/file")
+				ctx, cancel := context.WithCancel(context.Background())
+				results := make(chan error)
+				for range 10 {
+					go func() { results <- f.Lock(ctx, 0, 1) }()
+				}
+				kit.Until(t, "all wait", func() bool { return w.Waiters(os.Getpid()) == 10 })
+				if name == "cancel" {
+					cancel()
+				} else {
+					kit.Must(t, f.Close())
+				}
+				for range 10 {
+					if err := <-results; !errors.Is(err, want) {
+						t.Fatalf("got %v", err)
+					}
+				}
+				cancel()
+			}
+			kit.Until(t, "the goroutines are gone", func() bool { return runtime.NumGoroutine() <= goroutines })
+			if locks := w.Locks(); len(locks) != 1 || threads() > before+10 {
+				t.Fatalf("threads went from %d to %d; locks: %+v", before, threads(), locks)
+			}
+		})
+	}
+}
+
+func TestGoroutinesWithTheirOwnFilesExcludeEachOther(t *testing.T) {
+	w := kit.New(t)
+	var group sync.WaitGroup
+	counter := 0 // the race detector sees the lock order these
+	for i := range 16 {
+		group.Go(func() {
+			for range 300 {
+				f, err := rllock.Open(w.Dir+"/file", os.O_RDWR|os.O_CREATE, 0o666)
+				f.SetFair(i%2 == 0)
+				if err = errors.Join(err, f.Lock(context.Background(), 0, 1)); err == nil {
+					counter++
+				}
+				if err := errors.Join(err, f.Close()); err != nil {
+					t.Error(err)
+				}
+			}
+		})
+	}
+	if group.Wait(); counter != 16*300 {
+		t.Fatalf("counted %d", counter)
+	}
+	w.ExpectNoTables()
+}
+
+func TestTenThousandLockedFiles(t *testing.T) {
+	w := kit.New(t)
+	for i := range 10_000 {
+		kit.Must(t, open(t, fmt.Sprint(w.Dir, "/", i)).Lock(context.Background(), 0, 0))
+	}
+	w.Peer().Do("open f %s/9999", w.Dir).Expect("EAGAIN", "lock f r 0 0")
+}
