@@ -1,0 +1,83 @@
+package main
+
+import (
+	"os"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/rllock"
+)
+
+// A locker sets a one-byte lock, waiting if need be.
+type locker func(typ int16, offset int64)
+
+func openFD(path string) int {
+	fd, err := unix.Open(path, unix.O_RDWR|unix.O_CREAT|unix.O_CLOEXEC, 0o666)
+	check(err)
+	cleanup(func() { _ = unix.Close(fd) })
+	return fd
+}
+
+func setLock(fd, cmd int, typ int16, offset int64) {
+	err := error(unix.EINTR)
+	for err == unix.EINTR {
+		err = unix.FcntlFlock(uintptr(fd), cmd, &unix.Flock_t{Type: typ, Start: offset, Len: 1})
+	}
+	check(err)
+}
+
+func byKernel(path string) locker {
+	fd := openFD(path)
+	return func(typ int16, offset int64) { setLock(fd, unix.F_SETLKW, typ, offset) }
+}
+
+// byOFD is another owner than byKernel, in the same process.
+func byOFD(path string) locker {
+	fd := openFD(path)
+	return func(typ int16, offset int64) { setLock(fd, unix.F_OFD_SETLKW, typ, offset) }
+}
+
+func byLibrary(path string) locker {
+	f, err := rllock.Open(path, os.O_RDWR|os.O_CREATE, 0o666)
+	check(err)
+	cleanup(func() { _ = f.Close() })
+	return func(typ int16, offset int64) {
+		check(f.Fcntl(unix.F_SETLKW, &unix.Flock_t{Type: typ, Start: offset, Len: 1}))
+	}
+}
+
+var lockers = map[string]func(string) locker{"kernel": byKernel, "library": byLibrary}
+
+// beside locks and unlocks a free byte while another owner holds so many
+// ranges: the middle one each time, or with scattered, a random one.
+func beside(name string, p place, open, openOther func(string) locker, ranges int64, scattered bool) contender {
+	return contender{name, func() sample {
+		path := p.path()
+		lock, other := open(path), openOther(path)
+		for i := range ranges {
+			other(unix.F_WRLCK, 2*i)
+		}
+		offset, state := ranges|1, uint64(1)
+		return timed(func() {
+			if scattered {
+				state = state*6364136223846793005 + 1442695040888963407
+				offset = int64((state>>32)*uint64(ranges)>>32)*2 + 1
+			}
+			lock(unix.F_WRLCK, offset)
+			lock(unix.F_UNLCK, offset)
+		})
+	}}
+}
+
+func libraryBeside(name string, p *places, ranges int64, scattered bool) contender {
+	return beside(name, p.native, byLibrary, byLibrary, ranges, scattered)
+}
+
+func fcntlBeside(p place, ranges int64) contender {
+	return beside(p.name, p, byKernel, byOFD, ranges, false)
+}
+
+// mountBeside has the library make the other owner's ranges, which is quicker.
+func mountBeside(p place, ranges int64) contender {
+	return beside(p.name, p, byKernel, byLibrary, ranges, false)
+}

@@ -1,0 +1,124 @@
+package main
+
+import (
+	"log"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"syscall"
+	"time"
+
+	gofs "github.com/hanwen/go-fuse/v2/fs"
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"github.com/moby/sys/mountinfo"
+	"golang.org/x/sys/unix"
+)
+
+// A place is a directory to work in. A mount shows a source of its own.
+type place struct {
+	name, dir, source string
+	pid               int
+}
+
+type places struct {
+	native, rlfs, loopback, bare, bindfs     place
+	sleepy, copying, fair, mandatory, mirror place
+}
+
+var (
+	root    string
+	mounted []place
+	serial  int
+)
+
+// file returns a new name in the place, and the same file's name in the source.
+func (p place) file() (path, inSource string) {
+	serial++
+	return filepath.Join(p.dir, strconv.Itoa(serial)), filepath.Join(p.source, strconv.Itoa(serial))
+}
+
+func (p place) path() string { path, _ := p.file(); return path }
+
+func command(name string, args ...string) *exec.Cmd {
+	cmd := exec.Command(name, args...)
+	cmd.Stderr, cmd.SysProcAttr = os.Stderr, &syscall.SysProcAttr{Pdeathsig: unix.SIGKILL}
+	return cmd
+}
+
+func mount(name, program string, args ...string) place {
+	base, err := os.MkdirTemp(root, "")
+	check(err)
+	p := place{name: name, dir: base + "/mnt", source: base + "/src"}
+	check(os.Mkdir(p.dir, 0o755))
+	check(os.Mkdir(p.source, 0o755))
+	cmd := command(program, append(args, p.source, p.dir)...)
+	check(cmd.Start())
+	p.pid = cmd.Process.Pid
+	mounted = append(mounted, p)
+	for deadline := time.Now().Add(10 * time.Second); ; time.Sleep(5 * time.Millisecond) {
+		if ok, _ := mountinfo.Mounted(p.dir); ok {
+			return p
+		} else if time.Now().After(deadline) {
+			log.Panicf("%s did not mount", name)
+		}
+	}
+}
+
+func endMounts() {
+	for _, p := range mounted {
+		_ = unix.Kill(p.pid, unix.SIGKILL)
+		_ = unix.Unmount(p.dir, unix.MNT_DETACH)
+	}
+	_ = os.RemoveAll(root)
+	tables, _ := filepath.Glob("/dev/shm/" + os.Getenv("RL_SHM_PREFIX") + "[_.]*")
+	for _, table := range tables {
+		_ = os.Remove(table)
+	}
+}
+
+func mountRlfs(name string, flags ...string) place {
+	return mount(name, *rlfs, append([]string{"mount", "--foreground", "--log-level=error"}, flags...)...)
+}
+
+func mountAll() *places {
+	var err error
+	root, err = os.MkdirTemp("", "rlfs-bench")
+	check(err)
+	cleanup(endMounts)
+	// At the same depth as the others, since a path costs by its length.
+	native := root + "/native/dir"
+	check(os.MkdirAll(native, 0o755))
+	return &places{
+		native:    place{name: "kernel", dir: native, source: native},
+		rlfs:      mountRlfs("default mount"),
+		loopback:  mount("stock loopback", os.Args[0], "loopback"),
+		bare:      mount("go-fuse, no table", os.Args[0], "bare"),
+		bindfs:    mount("bindfs", "bindfs", "-f", "--multithreaded", "--enable-lock-forwarding"),
+		sleepy:    mountRlfs("`--poll 0`", "--poll=0"),
+		copying:   mountRlfs("`--passthrough off`", "--passthrough=off"),
+		fair:      mountRlfs("`--fair`", "--fair"),
+		mandatory: mountRlfs("`--mandatory`", "--mandatory"),
+		mirror:    mountRlfs("`--mirror`", "--mirror"),
+	}
+}
+
+// noTable grants every lock without looking, which leaves the cost of FUSE alone.
+type noTable struct{ fuse.RawFileSystem }
+
+func (noTable) SetLk(<-chan struct{}, *fuse.LkIn) fuse.Status  { return fuse.OK }
+func (noTable) SetLkw(<-chan struct{}, *fuse.LkIn) fuse.Status { return fuse.OK }
+
+// serveLoopback has the timeouts of go-fuse's own example, and forwards locks.
+func serveLoopback(source, dir string, bare bool) {
+	node, err := gofs.NewLoopbackRoot(source)
+	check(err)
+	second := time.Second
+	raw := gofs.NewNodeFS(node, &gofs.Options{AttrTimeout: &second, EntryTimeout: &second})
+	if bare {
+		raw = noTable{raw}
+	}
+	server, err := fuse.NewServer(raw, dir, &fuse.MountOptions{EnableLocks: true, DirectMountStrict: true, MaxBackground: 12})
+	check(err)
+	server.Serve()
+}

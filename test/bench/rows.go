@@ -1,0 +1,186 @@
+package main
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/proc"
+)
+
+func libraryRows(p *places) []row {
+	both := func(work, role string) row {
+		return row{work, []contender{pair("library", p.native, role), pair("kernel", p.native, role)}}
+	}
+	growth := func(work string, scattered bool) row {
+		return row{work, []contender{libraryBeside("", p, 1_000_000, scattered), libraryBeside("1,000 ranges", p, 1000, scattered)}}
+	}
+	return []row{
+		{"Library: lock and unlock", []contender{libraryBeside("", p, 0, false), fcntlBeside(p.native, 0)}},
+		{"Library: beside 10,000 ranges", []contender{libraryBeside("", p, 10_000, false), fcntlBeside(p.native, 10_000)}},
+		growth("Library: beside 1,000,000 ranges", false),
+		growth("Library: the same, at random offsets", true),
+		both("Library: two processes, one range, in strict turns", "turns"),
+		both("Library: two processes, one range, at will", "contend"),
+		both("Library: two processes, disjoint ranges", "disjoint"),
+		{"Library: release to wake-up, 1,000 waiters", []contender{release(p.native, 1000), release(p.native, 10)}},
+		{"Library: holder's SIGKILL to wake-up", []contender{death("library", p.native), death("kernel", p.native)}},
+	}
+}
+
+// across makes a row of one kind of work in several places.
+func across(work string, prepare func(place) sample, where ...place) row {
+	r := row{work: work}
+	for _, p := range where {
+		r.contenders = append(r.contenders, contender{p.name, func() sample { return prepare(p) }})
+	}
+	return r
+}
+
+func lockAndUnlock(p place) sample { return fcntlBeside(p, 0).prepare() }
+
+func mountRows(p *places) []row {
+	usual := []place{p.rlfs, p.native, p.loopback}
+	return []row{
+		across("Mount: lock and unlock", lockAndUnlock, p.rlfs, p.native, p.bare, p.loopback, p.bindfs),
+		{"Mount: beside 10,000 ranges", []contender{fcntlBeside(p.rlfs, 10_000), fcntlBeside(p.native, 10_000)}},
+		across("Mount: 4 KiB random reads", transfer(unix.Pread, 4<<10), usual...),
+		across("Mount: 4 KiB random writes", transfer(unix.Pwrite, 4<<10), usual...),
+		across("Mount: 1 MiB sequential reads", transfer(unix.Pread, 1<<20), usual...),
+		across("Mount: 1 MiB sequential writes", transfer(unix.Pwrite, 1<<20), usual...),
+		across("Mount: open and close", reopen(false), usual...),
+		across("Mount: open, lock and close", reopen(true), usual...),
+		across("Mount: stat", stat, usual...),
+		across("Mount: untar, a file", untar, usual...),
+		across("Mount: SQLite transaction, rollback journal", sqlite("delete"), usual...),
+		across("Mount: SQLite transaction, WAL", sqlite("wal"), usual...),
+	}
+}
+
+func optionRows(p *places) (rows []row) {
+	for _, option := range []place{p.sleepy, p.fair, p.mandatory, p.mirror} {
+		rows = append(rows, across(option.name+": lock and unlock", lockAndUnlock, option, p.rlfs))
+	}
+	rows[0].contenders = append(rows[0].contenders, across("", lockAndUnlock, p.bare).contenders...)
+	for _, option := range []place{p.copying, p.mandatory} {
+		rows = append(rows, across(option.name+": 4 KiB random writes", transfer(unix.Pwrite, 4<<10), option, p.rlfs))
+	}
+	return rows
+}
+
+// transfer reads or writes a cached file: small blocks at random, large ones in order.
+func transfer(call func(fd int, buf []byte, offset int64) (int, error), size int64) func(place) sample {
+	const fileSize = 32 << 20
+	return func(p place) sample {
+		path, inSource := p.file()
+		check(os.WriteFile(inSource, make([]byte, fileSize), 0o666))
+		cleanup(func() { _ = os.Remove(path) })
+		fd, buf, block := openFD(path), make([]byte, size), int64(0)
+		check(unix.Fsync(fd))
+		return timed(func() {
+			if block = (block + 1) % (fileSize / size); size < 1<<20 {
+				block = rand.Int64N(fileSize / size)
+			}
+			_, err := call(fd, buf, block*size)
+			check(err)
+		})
+	}
+}
+
+func reopen(locking bool) func(place) sample {
+	return func(p place) sample {
+		path := p.path()
+		check(os.WriteFile(path, nil, 0o666))
+		return timed(func() {
+			fd, err := unix.Open(path, unix.O_RDWR, 0)
+			for err == unix.EINTR {
+				fd, err = unix.Open(path, unix.O_RDWR, 0)
+			}
+			if check(err); locking {
+				// Passthrough keeps the stock loopback's first descriptor, and its lock, alive. Readers still get in.
+				setLock(fd, unix.F_SETLKW, unix.F_RDLCK, 0)
+			}
+			_ = unix.Close(fd)
+		})
+	}
+}
+
+func stat(p place) sample {
+	path := p.path()
+	check(os.WriteFile(path, nil, 0o666))
+	var st unix.Stat_t
+	return timed(func() { check(unix.Stat(path, &st)) })
+}
+
+// program samples one run of a command in a new directory, over so many operations.
+func program(p place, operations int, input, name string, args ...string) sample {
+	return func() float64 {
+		dir, inSource := p.file()
+		check(os.Mkdir(dir, 0o755))
+		cleanup(func() { _ = os.RemoveAll(inSource) })
+		cmd := command(name, args...)
+		cmd.Dir, cmd.Stdin = dir, strings.NewReader(input)
+		start := time.Now()
+		check(cmd.Run())
+		return float64(time.Since(start)) / float64(operations)
+	}
+}
+
+func untar(p place) sample {
+	const dirs, files = 20, 25
+	tree, archive := root+"/tree", root+"/tree.tar"
+	if _, err := os.Stat(archive); err != nil {
+		for i := range dirs * files {
+			check(os.MkdirAll(fmt.Sprint(tree, "/", i/files), 0o755))
+			check(os.WriteFile(fmt.Sprint(tree, "/", i/files, "/", i), make([]byte, 6000), 0o644))
+		}
+		check(command("tar", "-C", tree, "-cf", archive, ".").Run())
+	}
+	return program(p, dirs*files, "", "tar", "-xf", archive)
+}
+
+// sqlite turns syncing off, or the disk would be all that is measured.
+func sqlite(journal string) func(place) sample {
+	const transactions = 500
+	script := "pragma journal_mode=" + journal + "; pragma synchronous=off; create table t(x);\n" +
+		strings.Repeat("insert into t values(randomblob(100));\n", transactions)
+	return func(p place) sample { return program(p, transactions, script, "sqlite3", "-bail", "db") }
+}
+
+func cpuTime(pid int) (total time.Duration) {
+	for _, thread := range proc.Numbers(fmt.Sprintf("/proc/%d/task", pid)) {
+		var ran time.Duration
+		_, _ = fmt.Sscan(string(proc.Read(pid, fmt.Sprintf("task/%d/schedstat", thread))), &ran)
+		total += ran
+	}
+	return total
+}
+
+func footprint(p *places) {
+	defer unwind(len(cleanups))
+	lock := byLibrary(p.native.path())
+	allocations := testing.AllocsPerRun(10_000, func() { lock(unix.F_WRLCK, 0); lock(unix.F_UNLCK, 0) })
+	fmt.Printf("- Allocations in a library lock and unlock: %v.\n", allocations)
+
+	const ranges = 1_000_000
+	var before, after unix.Statfs_t
+	check(unix.Statfs("/dev/shm", &before))
+	for i := range int64(ranges) {
+		lock(unix.F_WRLCK, 2*i)
+	}
+	check(unix.Statfs("/dev/shm", &after))
+	fmt.Printf("- Shared memory at 1,000,000 ranges: %d bytes a range.\n", int64(before.Bfree-after.Bfree)*before.Bsize/ranges)
+
+	idle := mountRlfs("idle")
+	lockAndUnlock(idle)()
+	time.Sleep(time.Second)
+	used := cpuTime(idle.pid)
+	time.Sleep(3 * time.Second)
+	fmt.Printf("- A daemon that holds a file open and is idle: %v of CPU in 3 s, %s resident.\n",
+		cpuTime(idle.pid)-used, proc.Field(proc.Read(idle.pid, "status"), "VmRSS"))
+}
