@@ -1,0 +1,86 @@
+PREFIX ?= /usr/local
+MNT ?= /mnt/rl
+GO ?= go
+DEB_DIR ?= build
+DEB_ARCHES ?= amd64 arm64
+BINARY ?= build/rlfs
+
+LINTER_VERSION = v2.15.0
+LINTER = build/tools/golangci-lint-$(LINTER_VERSION)
+BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags='-s -w'
+SCRIPTS = .ci/run dist/deb test/check test/needs test/common/rc $(wildcard test/rlfs/[0-9][0-9][0-9])
+ROOT = $(DESTDIR)$(PREFIX)
+COMPLETIONS = bash-completion/completions/rlfs zsh/vendor-completions/_rlfs fish/vendor_completions.d/rlfs.fish
+
+TEST_PACKAGES = acl attr binutils fio fuse3 gcc git libc6-dev libcap2-bin man-db python3 python3-lmdb python3-tdb \
+	qemu-utils sqlite3 strace stress-ng systemd tmux
+
+.PHONY: all run test soak bench lint share install uninstall deb clean
+.NOTPARALLEL:
+
+all:
+	$(BUILD) -o build/rlfs ./cmd/rlfs
+
+run: all
+	@[ "$$(id -u)" = 0 ] || test/needs fuse3
+	@if findmnt -t fuse.rlfs -M '$(MNT)' >/dev/null && stat -f '$(MNT)' >/dev/null 2>&1; then :; else build/rlfs mount '$(MNT)'; fi
+	@echo "$(MNT) is mounted. To undo: build/rlfs unmount $(MNT)"
+
+# The packages run one at a time, since some need most of the machine. The tests
+# of shm's limits are too large for the race detector, and run without it.
+test: all
+	@test/needs $(TEST_PACKAGES)
+	CGO_ENABLED=1 $(GO) test -race -count=1 -p=1 ./...
+	$(GO) test -count=1 -run='Limit|Allocates' ./shm
+	test/check
+
+soak: all
+	@test/needs $(TEST_PACKAGES) glusterfs-client glusterfs-server iproute2
+	RLFS_SOAK=1 $(GO) test -count=1 -p=1 -timeout=1h ./...
+	$(GO) test -run='^$$' -fuzz=FuzzTable -fuzztime=1m ./shm
+	RLFS_SOAK=1 test/check -g soak
+
+bench: all
+	@test/needs bindfs sqlite3
+	$(BUILD) -o build/bench ./test/bench
+	build/bench -chart build/ranges.svg $(BENCH_FLAGS)
+
+$(LINTER):
+	GOBIN='$(CURDIR)/build/tools' $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER_VERSION)
+	mv build/tools/golangci-lint $@
+
+lint: $(LINTER)
+	@test/needs shellcheck
+	$(GO) vet ./...
+	$(GO) vet -tags=man,rlfs_crash ./...
+	GOARCH=arm64 $(GO) vet ./...
+	$(LINTER) run
+	$(LINTER) run --build-tags=man,rlfs_crash
+	shellcheck --external-sources --source-path=test $(SCRIPTS)
+
+# Manual pages and completions, generated from the commands.
+share: all
+	rm -rf build/share
+	mkdir -p build/share/man/man1 $(addprefix build/share/,$(dir $(COMPLETIONS)))
+	CGO_ENABLED=0 $(GO) run -trimpath -tags=man ./cmd/rlfs man build/share/man/man1
+	for file in $(COMPLETIONS); do build/rlfs completion $${file%%[-/]*} >build/share/$$file || exit; done
+
+install: share
+	install -D -m 755 $(BINARY) '$(ROOT)/bin/rlfs'
+	for file in $$(cd build && find share -type f); do install -D -m 644 build/$$file '$(ROOT)'/$$file || exit; done
+	sed 's|@BINDIR@|$(PREFIX)/bin|' dist/rlfs@.service.in >build/rlfs@.service
+	install -D -m 644 build/rlfs@.service '$(ROOT)/lib/systemd/system/rlfs@.service'
+
+uninstall:
+	rm -f '$(ROOT)/bin/rlfs' '$(ROOT)/lib/systemd/system/rlfs@.service' '$(ROOT)'/share/man/man1/rlfs.1 '$(ROOT)'/share/man/man1/rlfs-*.1
+	for file in $(COMPLETIONS); do rm -f '$(ROOT)'/share/$$file; done
+
+deb: all
+	for arch in $(DEB_ARCHES); do \
+		rm -rf build/deb-$$arch && GOARCH=$$arch $(BUILD) -o build/rlfs-$$arch ./cmd/rlfs && \
+		$(MAKE) install BINARY=build/rlfs-$$arch DESTDIR=build/deb-$$arch PREFIX=/usr && \
+		dist/deb build/deb-$$arch $$arch '$(DEB_DIR)' || exit; \
+	done
+
+clean:
+	rm -rf build
