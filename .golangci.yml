@@ -13,6 +13,9 @@ linters:
         - fmt.Fprint
         - fmt.Fprintf
         - fmt.Fprintln
+    gocritic:
+      # A chain of early returns reads no better as a switch.
+      disabled-checks: [ifElseChain]
     errorlint:
       # System calls return bare errnos, and sentinels within a package are never wrapped.
       comparison: false

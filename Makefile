@@ -56,7 +56,7 @@ lint: $(LINTER)
 	GOARCH=arm64 $(GO) vet ./...
 	$(LINTER) run
 	$(LINTER) run --build-tags=man,rlfs_crash
-	shellcheck --external-sources --source-path=test $(SCRIPTS)
+	shellcheck $(SCRIPTS)
 
 # Manual pages and completions, generated from the commands.
 share: all

@@ -47,7 +47,7 @@ func (f *filesystem) Ioctl(_ <-chan struct{}, in *fuse.IoctlIn, _ []byte, _ *fus
 	if in.Cmd != door.Ioctl || h == nil {
 		return fuse.Status(unix.ENOTTY)
 	}
-	key, err := f.locks.KeyOf(h.FD())
+	key, err := f.locks.KeyOf(h)
 	if err == nil {
 		_, err = binary.Encode(out, binary.NativeEndian, door.NewCard(key, f.locks.Family(in.Fh)))
 	}

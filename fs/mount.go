@@ -177,8 +177,11 @@ func (p *plan) serve(conn *device.Conn) (*Server, error) {
 	// Not mountAt: nothing may touch the mount before it is served.
 	mounts, err := door.Mounts()
 	server := &Server{done: make(chan struct{})}
+	source, _ := proc.InodeAt(proc.FD(p.root))
 	for _, mount := range mounts {
-		if mount.Dir == p.Spec.Dir {
+		if mount.Dev == source.Dev {
+			source.Dev = 0
+		} else if mount.Dir == p.Spec.Dir {
 			server.mount = mount
 		}
 	}
@@ -197,7 +200,7 @@ func (p *plan) serve(conn *device.Conn) (*Server, error) {
 	}
 	logger := cmp.Or(p.Logger, slog.New(slog.DiscardHandler))
 	server.locks = locks.New(locks.Config{
-		Files: passthrough, Invalidate: conn.Invalidate, Dir: p.Spec.Dir, Prefix: p.prefix, Dev: server.mount.Dev,
+		Files: passthrough, Invalidate: conn.Invalidate, Dir: p.Spec.Dir, Prefix: p.prefix, Dev: server.mount.Dev, PlainDev: source.Dev,
 		Rules: p.rules, Detect: !p.NoDeadlock, Fair: p.Fair, Mirror: p.Mirror, Log: logger, OnWait: p.OnWait,
 	})
 	base := &filesystem{passthrough, server.locks}

@@ -18,7 +18,7 @@ import (
 func openTwice() (a, b *rllock.File) {
 	scratch, err := os.CreateTemp("", "accounts")
 	check(err)
-	defer os.Remove(scratch.Name())
+	defer func() { check(os.Remove(scratch.Name())) }()
 	defer scratch.Close()
 	a, err = rllock.Open(scratch.Name(), os.O_RDWR, 0)
 	check(err)

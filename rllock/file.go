@@ -43,9 +43,10 @@ func (closedError) Error() string { return os.ErrClosed.Error() }
 func (closedError) Unwrap() []error { return []error{os.ErrClosed, unix.EBADF} }
 
 func (f *File) fail(op string, err error) error {
-	if err == nil {
+	switch err {
+	case nil:
 		return nil
-	} else if err == os.ErrClosed {
+	case os.ErrClosed:
 		err = closedError{}
 	}
 	return &os.PathError{Op: op, Path: f.Name(), Err: err}

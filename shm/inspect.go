@@ -45,7 +45,7 @@ func (t *Table) vet(gate *segment.Gate) (err error) {
 	return nil
 }
 
-// Path returns the name that the file had for the table's creator, or "".
+// Path returns the name that the file had at its first lock, or "".
 func (t *Table) Path() (path string) {
 	var gone error
 	defer t.survive(&gone, shield())

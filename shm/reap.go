@@ -62,6 +62,7 @@ func (t *Table) reap(e *entry) {
 		t.dropWaiter(w, false)
 	}
 	crash.Point("reap")
+	t.foreign.Add(1)
 	// A mount's owner that was judged by a waiter may have locks that live on.
 	if e.owner.Mount == 0 || e.span.Life.Kind() == layout.KindLock || t.st.Owner(n).Root == 0 {
 		t.dropOwner(n)

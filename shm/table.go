@@ -31,8 +31,11 @@ type Table struct {
 	seg     *segment.Segment
 	joined  bool         // false for Inspect
 	refs    atomic.Int32 // the memory stays mapped while this is above 0
-	foreign atomic.Bool  // see Foreign
-	reaped  atomic.Int64 // see Reaped
+	// foreign counts the times that another process was seen to have used the
+	// table, and synced is its value as of the last finished Sync.
+	foreign, synced atomic.Uint64
+	syncing         sync.Mutex
+	reaped          atomic.Int64 // see Reaped
 
 	contend chan struct{} // held by the one goroutine that sleeps on the shared mutex
 	listen  chan struct{} // held by the one waiter that sleeps on the bell
@@ -101,7 +104,16 @@ func withSlot(ctx context.Context, name string, work func(s *slot, count int) er
 // show for the file when they find no better name.
 func Open(ctx context.Context, key Key, path string) (*Table, error) {
 	sweepOnce(key.Prefix)
-	return join(ctx, key, &path)
+	t, err := join(ctx, key, &path)
+	if err == nil && t.Path() != path[:min(len(path), len(t.st.H.Path))] {
+		// An idle table may be left from an earlier file with this inode number.
+		_ = t.update(ctx, 0, func() {
+			if h := t.st.H; h.Ranges == 0 {
+				h.PathLen = uint32(copy(h.Path[:], path))
+			}
+		})
+	}
+	return t, err
 }
 
 // Find joins the file's table, or returns [ErrNoTable].
@@ -177,7 +189,7 @@ func (t *Table) attach(ctx context.Context, path *string) error {
 		gate.Leave()
 		if err == nil {
 			t.joined = true
-			t.foreign.Store(true)
+			t.foreign.Add(1)
 			return nil
 		}
 		gate.Unmap()
@@ -321,9 +333,19 @@ func (t *Table) detach() {
 	}
 }
 
-// Foreign reports whether another process may have changed the table, and so
-// the file, since the last call.
-func (t *Table) Foreign() bool { return t.foreign.Load() && t.foreign.Swap(false) }
+// Sync calls refresh if another process may have held a lock, and so changed
+// the file, since refresh last ran. Nobody returns before it is done.
+func (t *Table) Sync(refresh func()) {
+	if t.synced.Load() == t.foreign.Load() {
+		return
+	}
+	t.syncing.Lock()
+	defer t.syncing.Unlock()
+	if seen := t.foreign.Load(); seen != t.synced.Load() {
+		refresh()
+		t.synced.Store(seen)
+	}
+}
 
 // Reaped returns how many dead owners this process has removed since the last call.
 func (t *Table) Reaped() int {

@@ -104,8 +104,8 @@ func (t *Table) attempt(steal bool, change func()) (ran bool, err error) {
 	} else {
 		t.st.Begin()
 	}
-	if h.Committed != t.lastTxn && !t.foreign.Load() {
-		t.foreign.Store(true)
+	if h.Committed != t.lastTxn {
+		t.foreign.Add(1)
 	}
 	t.lastTxn = h.Begun
 	if t.deferred != nil {

@@ -122,7 +122,7 @@ func (r *runFlags) run(cmd *cobra.Command, args []string) error {
 	select {
 	case s := <-signals:
 		_ = file.Close()
-		<-locked
+		_ = <-locked //nolint:staticcheck // only its end matters, which frees the table
 		return exitError{status: exitSignalBase + int(s.(unix.Signal))}
 	case err := <-locked:
 		if err != nil {

@@ -63,7 +63,8 @@ type Conn struct {
 	buffers  chan *buffers
 
 	mu    sync.Mutex
-	calls map[uint64]context.CancelFunc // lock requests under way
+	calls map[uint64]interruptible // lock requests under way
+	reads map[uint64]pendingRead   // by turn
 
 	ready chan struct{}
 	done  chan struct{}
@@ -77,7 +78,8 @@ func NewConn(fd int, poll time.Duration) *Conn {
 	}
 	return &Conn{
 		fd: fd, poll: poll, rouse: make(chan struct{}, 1), buffers: make(chan *buffers, spareBuffers),
-		calls: map[uint64]context.CancelFunc{}, ready: make(chan struct{}), done: make(chan struct{}),
+		calls: map[uint64]interruptible{}, reads: map[uint64]pendingRead{},
+		ready: make(chan struct{}), done: make(chan struct{}),
 	}
 }
 
@@ -134,8 +136,8 @@ func (c *Conn) read() {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for _, cancel := range c.calls {
-		cancel()
+	for _, call := range c.calls {
+		call.cancel()
 	}
 	close(c.done)
 }
@@ -215,9 +217,14 @@ func (c *Conn) serve(turn uint64, header *fuse.InHeader, buf *buffers, n int) bo
 		// Several threads that move data are served side by side.
 		slow, c.lastThread = header.Pid != c.lastThread, header.Pid
 	}
+	if opcode == opRead {
+		defer c.noteRead(turn, (*fuse.ReadIn)(unsafe.Pointer(header)).Fh)()
+	}
 	c.serving.Store(turn)
 	if slow {
 		c.yield(turn)
+	} else if opcode == opFlush {
+		c.awaitReads(turn, (*fuse.FlushIn)(unsafe.Pointer(header)).Fh)
 	}
 	size, status := c.proto.HandleRequest([][]byte{buf.in[:n]}, [][]byte{buf.out})
 	if !status.Ok() {
@@ -237,65 +244,4 @@ func (c *Conn) finish(turn uint64, mayWake bool) (reader bool) {
 		runtime.Gosched() // a waiter that was just woken is queued behind this goroutine
 	}
 	return reader
-}
-
-type reply struct {
-	header fuse.OutHeader
-	lock   fuse.LkOut
-}
-
-type lockCall struct {
-	in fuse.LkIn
-	reply
-	yielded bool
-}
-
-func (c *Conn) serveLock(turn uint64, call *lockCall) bool {
-	unique := call.in.Unique
-	ctx, cancel := context.WithCancel(context.Background())
-	defer cancel()
-	c.mu.Lock()
-	c.calls[unique] = cancel
-	c.mu.Unlock()
-	yield := func() {
-		if !call.yielded {
-			call.yielded = true
-			c.sleepers.Add(1)
-			c.yield(turn)
-		}
-	}
-	c.serving.Store(turn)
-	call.header.Unique = unique
-	if call.in.Opcode == opGetLk {
-		c.reply(&call.reply, c.locker.Query(ctx, &call.in, &call.lock, yield), unsafe.Sizeof(call.lock))
-	} else {
-		c.reply(&call.reply, c.locker.Lock(ctx, &call.in, call.in.Opcode == opSetLkW, yield), 0)
-	}
-	if call.yielded {
-		c.sleepers.Add(-1)
-	}
-	c.mu.Lock()
-	delete(c.calls, unique)
-	c.mu.Unlock()
-	return c.finish(turn, call.in.Lk.Typ != unix.F_WRLCK)
-}
-
-func (c *Conn) reply(r *reply, status fuse.Status, body uintptr) {
-	size := unsafe.Sizeof(r.header)
-	if status.Ok() {
-		size += body
-	}
-	r.header.Length, r.header.Status = uint32(size), -int32(status)
-	_, _, _ = unix.RawSyscall(unix.SYS_WRITE, uintptr(c.fd), uintptr(unsafe.Pointer(r)), size)
-}
-
-// interrupt needs no retry: a request is in calls before the next one is read.
-// Requests other than locks are short, and run to their end.
-func (c *Conn) interrupt(unique uint64) {
-	c.mu.Lock()
-	cancel := c.calls[unique]
-	c.mu.Unlock()
-	if cancel != nil {
-		cancel()
-	}
 }

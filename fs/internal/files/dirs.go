@@ -10,7 +10,7 @@ func (fs *FS) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fus
 	return fs.on(in.NodeId, func(n *node, path int) error {
 		fd, err := fs.reopen(path, unix.O_RDONLY|unix.O_DIRECTORY)
 		if err == nil {
-			fs.addHandle(n, fd, unix.O_RDONLY, out)
+			fs.addHandle(n, newRef(fd), unix.O_RDONLY, out)
 		}
 		return err
 	})

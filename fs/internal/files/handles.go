@@ -14,6 +14,7 @@ type Handle struct {
 	state    *openState
 	index    int // in state.handles
 	ref      *ref
+	flags    int // of the backing descriptor
 	writable bool
 	reading  sync.Mutex // a directory's offset
 }
@@ -40,8 +41,8 @@ func (fs *FS) Handle(fh uint64) *Handle {
 	return fs.handles[fh]
 }
 
-func (fs *FS) addHandle(n *node, fd int, flags uint32, out *fuse.OpenOut) *Handle {
-	h := &Handle{node: n, ref: newRef(fd), writable: flags&unix.O_ACCMODE != unix.O_RDONLY}
+func (fs *FS) addHandle(n *node, file *ref, flags uint32, out *fuse.OpenOut) *Handle {
+	h := &Handle{node: n, ref: file, flags: backingFlags(flags), writable: flags&unix.O_ACCMODE != unix.O_RDONLY}
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	if n.open == nil {
@@ -56,15 +57,15 @@ func (fs *FS) addHandle(n *node, fd int, flags uint32, out *fuse.OpenOut) *Handl
 
 // addFile also chooses how the file's data moves. The kernel wants one way,
 // and one backing file, for all opens of an inode at a time.
-func (fs *FS) addFile(n *node, fd int, flags uint32, out *fuse.OpenOut) {
-	state := fs.addHandle(n, fd, flags, out).state
+func (fs *FS) addFile(n *node, file *ref, flags uint32, out *fuse.OpenOut) {
+	state := fs.addHandle(n, file, flags, out).state
 	state.decide.Do(func() {
 		state.direct.Store(fs.config.Direct != nil && fs.config.Direct(fs.Path(n.id)))
 		if state.direct.Load() || fs.config.Kernel == nil || fs.noBacking.Load() {
 			return
 		}
 		var err error
-		if state.backing, err = fs.config.Kernel.OpenBacking(fd); err == unix.EPERM || err == unix.ENOTTY || err == unix.EOPNOTSUPP {
+		if state.backing, err = fs.config.Kernel.OpenBacking(file.fd); err == unix.EPERM || err == unix.ENOTTY || err == unix.EOPNOTSUPP {
 			fs.noBacking.Store(true)
 		}
 	})
@@ -88,6 +89,12 @@ func (fs *FS) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.S
 		if err == unix.EPERM && in.Flags&unix.O_APPEND != 0 { // chattr +a
 			fd, err = fs.reopen(path, backingFlags(in.Flags)|unix.O_APPEND)
 		}
+		if err == unix.EMFILE {
+			if file := fs.shareOpen(n, backingFlags(in.Flags)); file != nil {
+				fs.addFile(n, file, in.Flags, out)
+				return nil
+			}
+		}
 		if err != nil {
 			return err
 		}
@@ -96,9 +103,24 @@ func (fs *FS) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.S
 				fs.follow(n, &st)
 			}
 		}
-		fs.addFile(n, fd, in.Flags, out)
+		fs.addFile(n, newRef(fd), in.Flags, out)
 		return nil
 	})
+}
+
+// shareOpen returns the descriptor of a like open of the node, or nil. It is a
+// last resort, since a write-back error is reported once to each description.
+func (fs *FS) shareOpen(n *node, flags int) *ref {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	if n.open != nil {
+		for _, h := range n.open.handles {
+			if h.flags == flags {
+				return h.ref.share()
+			}
+		}
+	}
+	return nil
 }
 
 // Create implements fuse.RawFileSystem.
@@ -132,7 +154,7 @@ func (fs *FS) create(in *fuse.CreateIn, name string, how int, out *fuse.CreateOu
 			_ = unix.Close(fd)
 			return err
 		}
-		fs.addFile(fs.enter(parent, name, &st, true, &out.EntryOut), fd, in.Flags, &out.OpenOut)
+		fs.addFile(fs.enter(parent, name, &st, true, &out.EntryOut), newRef(fd), in.Flags, &out.OpenOut)
 		return nil
 	})
 }

@@ -32,7 +32,8 @@ type Config struct {
 	// Invalidate drops the kernel's attributes of a node, and with data its pages.
 	Invalidate           func(node uint64, data bool)
 	Dir, Prefix          string
-	Dev                  uint64
+	Dev                  uint64 // of the mount
+	PlainDev             uint64 // of the source, unless that is an rlfs mount
 	Rules                Rules
 	Detect, Fair, Mirror bool
 	Log                  *slog.Logger
@@ -89,9 +90,13 @@ type description struct {
 	shared bool   // its flock is a shared one
 }
 
-// KeyOf returns the key of the table for a backing descriptor.
-func (m *Manager) KeyOf(fd int) (shm.Key, error) {
-	key, _, err := door.KeyOf(fd, m.Prefix)
+// KeyOf returns the key of a handle's table. If the backing file is itself on
+// an rlfs mount, that is the lower mount's.
+func (m *Manager) KeyOf(h *files.Handle) (shm.Key, error) {
+	if dev, ino := h.Inode(); dev == m.PlainDev {
+		return shm.Key{Prefix: m.Prefix, Dev: dev, Ino: ino}, nil
+	}
+	key, _, err := door.KeyOf(h.FD(), m.Prefix)
 	return key, err
 }
 
@@ -113,7 +118,7 @@ func (m *Manager) describe(fh uint64) (*description, error) {
 	if h == nil {
 		return nil, unix.EBADF
 	}
-	key, err := m.KeyOf(h.FD())
+	key, err := m.KeyOf(h)
 	if err != nil {
 		return nil, err
 	}

@@ -162,8 +162,10 @@ func (m *Manager) Lock(ctx context.Context, in *fuse.LkIn, wait bool, yield func
 	if err == nil && c.request.Type != shm.Unlock {
 		m.Grants.Add(1)
 		// Whoever had the lock before may have written without this mount's knowledge.
-		if c.table.Foreign() || m.Mirror {
-			m.Invalidate(d.file.node, d.handle.Cached())
+		if invalidate := func() { m.Invalidate(d.file.node, d.handle.Cached()) }; m.Mirror {
+			invalidate()
+		} else {
+			c.table.Sync(invalidate)
 		}
 	}
 	if m.OnWait != nil && !c.slept.IsZero() {

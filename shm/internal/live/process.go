@@ -1,7 +1,10 @@
 package live
 
 import (
+	"bytes"
+	"math/rand/v2"
 	"os"
+	"strconv"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -15,18 +18,28 @@ const initialNS = 0xEFFFFFFC
 // Process names a process beyond doubt, in a form that can be stored.
 type Process struct {
 	PID int32  // in namespace NS; 0 if unknown
-	NS  uint32 // inode number of a pid namespace
+	NS  uint32 // see Namespace
 	// Birth differs between two processes with one pid. Since Linux 6.9 it is
 	// the inode number of a pidfd, which is the same from every namespace.
 	// Before, it is made of the start time and the pid.
 	Birth uint64
 }
 
-// Namespace returns this process's pid namespace.
+// Namespace returns a number that only processes which judge pids alike share:
+// that of the pid namespace. A process that cannot be sure has one of its own.
 var Namespace = sync.OnceValue(func() uint32 {
-	var st unix.Stat_t
-	_ = unix.Stat("/proc/self/ns/pid", &st)
-	return uint32(st.Ino)
+	pids, known := proc.InodeAt("/proc/self/ns/pid")
+	if !hasPidfs() {
+		// Start times then come from /proc, which may be another namespace's, and
+		// they shift with the reader's time namespace.
+		self, _ := os.Readlink("/proc/self")
+		shifted := bytes.ContainsAny(proc.Read(os.Getpid(), "timens_offsets"), "123456789")
+		known = known && self == strconv.Itoa(os.Getpid()) && !shifted
+	}
+	if !known {
+		return rand.Uint32() >> 1 // real ones have the top bit set
+	}
+	return uint32(pids.Ino)
 })
 
 var hasPidfs = sync.OnceValue(func() bool {

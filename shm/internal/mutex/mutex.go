@@ -37,7 +37,7 @@ func Spin(word *uint64, session uint64) bool {
 //
 //go:noinline
 func Pause(n int) {
-	for ; n > 0; n-- { //nolint:revive // the empty loop is the pause
+	for ; n > 0; n-- {
 	}
 }
 

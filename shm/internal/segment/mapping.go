@@ -39,9 +39,9 @@ func (s *Segment) Unmap() {
 	if last == nil {
 		return
 	}
-	all := append(s.all, *last)
-	_ = unix.Munmap(all[0])
-	for _, mem := range all[1:] {
+	s.all = append(s.all, *last)
+	_ = unix.Munmap(s.all[0])
+	for _, mem := range s.all[1:] {
 		_ = unix.MunmapPtr(unsafe.Pointer(&mem[0]), uintptr(len(mem)))
 	}
 }

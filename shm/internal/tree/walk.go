@@ -69,7 +69,7 @@ func (w *walk) owned(n, up id, depth int, visit func(id) bool) bool {
 			n, up = kids[0], n
 			continue
 		}
-		if s.End >= w.start && !(w.owned(kids[0], n, depth+1, visit) && visit(n)) {
+		if s.End >= w.start && (!w.owned(kids[0], n, depth+1, visit) || !visit(n)) {
 			return false
 		}
 		n, up = kids[1], n
