@@ -64,6 +64,16 @@ func TestWaiterLimit(t *testing.T) {
 	must(t, table.Check(ctx))
 }
 
+func TestOwnerLimit(t *testing.T) {
+	table := openTable(t, newKey(t))
+	for i := range int64(maxOwners) {
+		must(t, lock(newOwner(t, table), Write, i, i))
+	}
+	if err := lock(newOwner(t, table), Write, 1<<40, 1<<40); !errors.Is(err, unix.ENOLCK) {
+		t.Fatalf("past the limit: %v", err)
+	}
+}
+
 func TestTableLimit(t *testing.T) {
 	// Slots stand in for tables, of which so many take a while to make.
 	slots.Lock()

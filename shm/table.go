@@ -256,7 +256,7 @@ var ErrForeign = errors.New("it is not a lock table, or its start is damaged: re
 // adopt vets the header and points t at the gate's memory.
 func (t *Table) adopt(gate *segment.Gate) error {
 	if gate.Size < 16 {
-		return fmt.Errorf("it is truncated: %w", ErrForeign)
+		return segment.ErrTruncated
 	}
 	h, _ := layout.View(gate.Memory(0), 0)
 	capacity := atomic.LoadUint32(&h.Capacity)

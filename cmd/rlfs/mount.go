@@ -71,7 +71,7 @@ leaves, and a second signal ends the daemon at once.`,
 	f.StringArrayVar(&o.Owner, "owner", nil, "who owns a lock: `MODE[:GLOB]`, with auto (the default), description or process; repeatable, the last match wins")
 	f.Var(&m.deadlock, "deadlock", "refuse a wait that closes a cycle")
 	f.BoolVar(&o.Fair, "fair", false, "queue blocking requests, so that readers cannot starve a writer")
-	f.StringArrayVar(&o.Mandatory, "mandatory", nil, "enforce locks against reads and writes, on all files or those that match `GLOB`; repeatable")
+	f.StringArrayVar(&o.Mandatory, "mandatory", nil, "enforce locks against reads and writes, on all files or, with --mandatory=`GLOB`, on those that match; repeatable")
 	f.Lookup("mandatory").NoOptDefVal = "*"
 	f.BoolVar(&o.Mirror, "mirror", false, "also hold each lock on the backing filesystem, for other hosts")
 	f.Var(&m.passthrough, "passthrough", "let the kernel move data without the daemon, where it can")
