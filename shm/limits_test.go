@@ -8,11 +8,14 @@ import (
 	"context"
 	"errors"
 	"os"
+	"strconv"
 	"sync"
 	"testing"
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/lockcheck"
 )
 
 func TestRangeLimit(t *testing.T) {
@@ -75,13 +78,15 @@ func TestOwnerLimit(t *testing.T) {
 }
 
 func TestTableLimit(t *testing.T) {
-	// Slots stand in for tables, of which so many take a while to make.
-	slots.Lock()
-	for i := range maxTables {
-		slots.of[string(rune(0x10000+i))] = nil
+	// So many tables take a minute to make. Outside the soak, empty slots stand in for most.
+	made := lockcheck.Scale(100, maxTables)
+	for i := range maxTables - made {
+		slots.of[strconv.Itoa(i)] = nil
+		defer delete(slots.of, strconv.Itoa(i))
 	}
-	slots.Unlock()
-	defer clear(slots.of)
+	for range made {
+		must(t, lock(newOwner(t, openTable(t, newKey(t))), Write, 0, 0))
+	}
 	if _, err := Open(ctx, newKey(t), ""); !errors.Is(err, unix.ENOLCK) {
 		t.Fatalf("past the limit: %v", err)
 	}
