@@ -33,6 +33,6 @@ linters:
     rules:
       # The widths of Stat_t and Statfs_t fields differ between architectures.
       - linters: [unconvert]
-        source: "st\\."
+        source: "(st|statfs)\\."
 formatters:
   enable: [gofmt]

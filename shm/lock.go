@@ -9,7 +9,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/proc"
 	"github.com/rlfs/rlfs/shm/internal/layout"
 	"github.com/rlfs/rlfs/shm/internal/store"
 )
@@ -60,16 +59,12 @@ func (r *Request) check() error {
 	return nil
 }
 
-// The runtime's clock needs no system call. It stands still during a suspend,
-// which only makes the ages of unmarked locks too great.
-var clockStart, bootAtStart = time.Now(), proc.BootClock()
-
 func (r *Request) stamp() stamp {
 	if r.Hooks != nil && r.Hooks.Mark != nil {
 		mark := r.Hooks.Mark()
-		return stamp{int64(proc.BootClock()), r.Thread, mark}
+		return stamp{exactClock(), r.Thread, mark}
 	}
-	return stamp{int64(bootAtStart + time.Since(clockStart)), r.Thread, 0}
+	return stamp{roughClock(), r.Thread, 0}
 }
 
 func (o *Owner) claim(r *Request) claim {

@@ -221,7 +221,7 @@ func (o *Owner) Flush(how Closing) (holds bool) {
 	}
 	t := o.t
 	var empty atomic.Bool // the change may run later, in another goroutine
-	now := int64(proc.BootClock())
+	now := exactClock()
 	t.eventually(closing, func() {
 		if o.closed.Load() {
 			return

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/lockcheck"
+	"github.com/rlfs/rlfs/internal/proc"
 	"github.com/rlfs/rlfs/shm/internal/layout"
 )
 
@@ -290,5 +291,13 @@ func TestAReleaseWakesOnlyWhomItSatisfies(t *testing.T) {
 	must(t, lock(holder, Unlock, 250, 250))
 	if who := <-granted; who != 500 || attempts.Load()-before != 1 {
 		t.Fatalf("waiter %d got it, after %d wake-ups", who, attempts.Load()-before)
+	}
+}
+
+func TestExactClockIsNeverEarly(t *testing.T) {
+	for range 1000 {
+		if before, got := int64(proc.BootClock()), exactClock(); got < before {
+			t.Fatalf("%d ns early", before-got)
+		}
 	}
 }

@@ -76,11 +76,19 @@ func optionRows(p *places) (rows []row) {
 // transfer reads or writes a cached file: small blocks at random, large ones in order.
 func transfer(call func(fd int, buf []byte, offset int64) (int, error), size int64) func(place) sample {
 	const fileSize = 32 << 20
+	var first string
+	buf := make([]byte, size)
 	return func(p place) sample {
+		// All get the same inode: how one file's pages happen to be laid out can double a write's cost.
 		path, inSource := p.file()
-		check(os.WriteFile(inSource, make([]byte, fileSize), 0o666))
-		cleanup(func() { _ = os.Remove(path) })
-		fd, buf, block := openFD(path), make([]byte, size), int64(0)
+		if first == "" {
+			first = inSource
+			check(os.WriteFile(first, make([]byte, fileSize), 0o666))
+		} else {
+			check(os.Link(first, inSource))
+		}
+		cleanup(func() { _ = os.Remove(inSource) })
+		fd, block := openFD(path), int64(0)
 		check(unix.Fsync(fd))
 		return timed(func() {
 			if block = (block + 1) % (fileSize / size); size < 1<<20 {

@@ -144,18 +144,18 @@ func (c *Conn) read() {
 
 // next reads a request, or returns 0 when the mount has ended.
 func (c *Conn) next(buf []byte) int {
-	for since := time.Now(); ; {
+	for since, tries := time.Now(), 1; ; tries++ {
 		n, _, errno := unix.RawSyscall(unix.SYS_READ, uintptr(c.fd), uintptr(unsafe.Pointer(&buf[0])), uintptr(len(buf)))
 		switch {
 		case errno == 0:
 			return int(n)
 		case errno != unix.EAGAIN && errno != unix.EINTR && errno != unix.ENOENT:
 			return 0
-		case time.Since(since) < c.poll:
+		case time.Since(since) >= c.poll:
+			c.sleep()
+		case tries%8 == 1:
 			// The client that was just answered may be waiting for this very CPU.
 			_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
-		default:
-			c.sleep()
 		}
 	}
 }

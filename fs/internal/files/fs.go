@@ -10,6 +10,7 @@ package files
 import (
 	"container/list"
 	"os"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -44,6 +45,7 @@ type FS struct {
 	privileged bool
 	rootDev    uint64
 	pins       bool // whether a removed file may be kept open
+	local      bool // the source has nothing to do at a close, and copies nothing up
 	procFD     int  // /proc/self/fd
 	noBacking  atomic.Bool
 
@@ -83,9 +85,12 @@ func New(config Config) (*FS, error) {
 		rootDev: root.inode.dev, procFD: procFD, lastID: root.id, cacheLimit: int(min(limit.Cur/8, 1024)),
 		// NFS renames an open file instead of removing it, and then its directory is not empty.
 		pins:  statfs.Type != unix.NFS_SUPER_MAGIC,
+		local: slices.Contains([]int64{unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.TMPFS_MAGIC}, int64(statfs.Type)),
 		nodes: map[uint64]*node{root.id: root}, byInode: map[inode]*node{root.inode: root}, handles: map[uint64]*Handle{},
 	}, nil
 }
+
+func (fs *FS) isLocal(n *node) bool { return fs.local && n.inode.dev == fs.rootDev }
 
 // Close closes every descriptor. No request may be under way.
 func (fs *FS) Close() {

@@ -98,7 +98,7 @@ func (fs *FS) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.S
 		if err != nil {
 			return err
 		}
-		if in.Flags&unix.O_ACCMODE != unix.O_RDONLY {
+		if in.Flags&unix.O_ACCMODE != unix.O_RDONLY && !fs.isLocal(n) {
 			if st, err := statFD(fd); err == nil {
 				fs.follow(n, &st)
 			}
@@ -162,7 +162,7 @@ func (fs *FS) create(in *fuse.CreateIn, name string, how int, out *fuse.CreateOu
 // Flush implements fuse.RawFileSystem. Closing a copy of the descriptor makes a
 // network filesystem write back and report its errors now.
 func (fs *FS) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
-	if h := fs.Handle(in.Fh); h != nil && h.writable {
+	if h := fs.Handle(in.Fh); h != nil && h.writable && !fs.isLocal(h.node) {
 		if fd, err := unix.FcntlInt(uintptr(h.FD()), unix.F_DUPFD_CLOEXEC, 0); err == nil {
 			return status(unix.Close(fd))
 		}

@@ -6,6 +6,7 @@ import (
 	"os"
 	"strconv"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -40,8 +41,9 @@ func (p pidCounter) close() { _ = unix.Close(p.fd) }
 
 func (p pidCounter) last() uint32 {
 	var buf [80]byte
-	n, _ := unix.Pread(p.fd, buf[:], 0)
-	line := bytes.TrimSpace(buf[:max(n, 0)])
+	// It never blocks, and is on the path of every lock: the scheduler need not know.
+	n, _, _ := unix.RawSyscall6(unix.SYS_PREAD64, uintptr(p.fd), uintptr(unsafe.Pointer(&buf[0])), uintptr(len(buf)), 0, 0, 0)
+	line := bytes.TrimSpace(buf[:max(int(n), 0)])
 	if pid, err := strconv.Atoi(string(line[bytes.LastIndexByte(line, ' ')+1:])); err == nil && pid > 0 {
 		return uint32(pid)
 	}
