@@ -1,13 +1,15 @@
 PREFIX ?= /usr/local
 MNT ?= /mnt/rl
-GO ?= go
+# sudo drops Go's usual directory from PATH.
+export PATH := $(PATH):/usr/local/go/bin
+GO ?= $(shell command -v go || echo /usr/local/go/bin/go)
 DEB_DIR ?= build
 DEB_ARCHES ?= amd64 arm64
 BINARY ?= build/rlfs
 
 LINTER_VERSION = v2.15.0
 LINTER = build/tools/golangci-lint-$(LINTER_VERSION)
-BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags='-s -w'
+BUILD = CGO_ENABLED=0 $(GO) build -trimpath -buildvcs=false -ldflags='-s -w'
 SCRIPTS = .ci/run dist/deb test/check test/needs test/common/rc $(wildcard test/rlfs/[0-9][0-9][0-9])
 ROOT = $(DESTDIR)$(PREFIX)
 COMPLETIONS = bash-completion/completions/rlfs zsh/vendor-completions/_rlfs fish/vendor_completions.d/rlfs.fish

@@ -61,6 +61,9 @@ type Conn struct {
 	readers  sync.WaitGroup
 	sleepers atomic.Int32 // lock requests that have yielded
 	buffers  chan *buffers
+	// replies rises before each reply and is read after each request. A request
+	// often relies on an earlier reply, and Go cannot see that order in the kernel.
+	replies atomic.Uint64
 
 	mu    sync.Mutex
 	calls map[uint64]interruptible // lock requests under way
@@ -148,6 +151,7 @@ func (c *Conn) next(buf []byte) int {
 		n, _, errno := unix.RawSyscall(unix.SYS_READ, uintptr(c.fd), uintptr(unsafe.Pointer(&buf[0])), uintptr(len(buf)))
 		switch {
 		case errno == 0:
+			c.replies.Load()
 			return int(n)
 		case errno != unix.EAGAIN && errno != unix.EINTR && errno != unix.ENOENT:
 			return 0
@@ -230,6 +234,7 @@ func (c *Conn) serve(turn uint64, header *fuse.InHeader, buf *buffers, n int) bo
 	if !status.Ok() {
 		c.reply(&reply{header: fuse.OutHeader{Unique: unique}}, status, 0)
 	} else if size > 0 {
+		c.replies.Add(1)
 		_, _ = unix.Write(c.fd, buf.out[:size])
 	}
 	if opcode == opInit {

@@ -61,6 +61,7 @@ func (c *Conn) reply(r *reply, status fuse.Status, body uintptr) {
 		size += body
 	}
 	r.header.Length, r.header.Status = uint32(size), -int32(status)
+	c.replies.Add(1)
 	_, _, _ = unix.RawSyscall(unix.SYS_WRITE, uintptr(c.fd), uintptr(unsafe.Pointer(r)), size)
 }
 

@@ -210,11 +210,15 @@ func (m *Manager) status(err error, f *file) fuse.Status {
 // at unmount. After a forced unmount a taker may still have its file, and can
 // still write to it: its locks are left to outlive this process.
 func (m *Manager) Close() {
+	opened := map[int]map[proc.Inode]string{}
 	for fh, d := range m.descriptions {
 		_, ino := d.handle.Inode()
 		open := false
 		for _, t := range d.takers {
-			_, has := proc.Files(t.pid)[proc.Inode{Dev: m.Dev, Ino: ino}]
+			if opened[t.pid] == nil {
+				opened[t.pid] = proc.Files(t.pid)
+			}
+			_, has := opened[t.pid][proc.Inode{Dev: m.Dev, Ino: ino}]
 			open = open || has
 		}
 		if !open {
