@@ -39,7 +39,7 @@ test: all
 soak: all
 	@test/needs $(TEST_PACKAGES) glusterfs-client glusterfs-server iproute2
 	RLFS_SOAK=1 $(GO) test -count=1 -p=1 -timeout=1h ./...
-	$(GO) test -run='^$$' -fuzz=FuzzTable -fuzztime=1m ./shm
+	$(GO) test -run='^$$' -fuzz=FuzzTable -fuzztime=1m -fuzzminimizetime=1s ./shm
 	RLFS_SOAK=1 test/check -g soak
 
 bench: all

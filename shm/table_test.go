@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 
@@ -275,16 +276,18 @@ func TestAReleaseWakesOnlyWhomItSatisfies(t *testing.T) {
 	holder := newOwner(t, table)
 	must(t, lock(holder, Write, 0, Infinity))
 	var attempts atomic.Int64
-	asleep, granted := make(chan struct{}), make(chan int64)
+	asleep, granted := make(chan struct{}), make(chan int64, 1000)
+	var waiters sync.WaitGroup
+	t.Cleanup(waiters.Wait)
 	hooks := &Hooks{Mark: func() uint32 { attempts.Add(1); return 1 }, Sleeps: func() { asleep <- struct{}{} }}
 	// Two waiters on each of 500 bytes.
 	for i := range int64(1000) {
 		o := newOwner(t, table)
-		go func() {
+		waiters.Go(func() {
 			if o.Lock(ctx, Request{Range: Range{i / 2, i / 2}, Type: Write, Wait: true, Hooks: hooks}) == nil {
 				granted <- i
 			}
-		}()
+		})
 		<-asleep
 	}
 	before := attempts.Load()
