@@ -103,11 +103,15 @@ func TestDeadlockAcrossDoors(t *testing.T) {
 				w.Peer().Do("kopen mine %s/a; kopen theirs %[1]s/b; lock mine w 0 0", mount),
 				w.Peer().Do("open mine %s/b; open theirs %[1]s/a; lock mine w 0 0", library),
 			}
-			pair[1-closer].Blocks("wait theirs w 0 0")
-			pair[closer].Expect("EDEADLK", "wait theirs w 0 0")
-			pair[closer].Reap()
-			pair[1-closer].Gets("ok")
-			pair[1-closer].Reap()
+			// A signal of Go's runtime can restart the first wait, which is then the last: either may be refused.
+			const waitAndLetGo = "wait theirs w 0 0\nclose mine"
+			pair[1-closer].Blocks(waitAndLetGo)
+			pair[closer].Send(waitAndLetGo)
+			if answers := pair[0].Answer() + " " + pair[1].Answer(); answers != "EDEADLK ok" && answers != "ok EDEADLK" {
+				w.T.Fatal(answers)
+			}
+			pair[0].Reap()
+			pair[1].Reap()
 		}
 	})
 }
