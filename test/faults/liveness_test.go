@@ -33,7 +33,10 @@ func TestLockOutlivesTheDaemonWhileItsTakerLives(t *testing.T) {
 	cutOff.Blocks("wait f w 0 10")
 	lib.Blocks("wait f w 0 10")
 	m.Kill()
-	cutOff.Gets("ECONNABORTED")
+	// ENOTCONN is for a wait that a signal was restarting just then.
+	if answer := cutOff.Answer(); answer != "ECONNABORTED" && answer != "ENOTCONN" {
+		t.Fatal("the mount's waiter got", answer)
+	}
 	taker.Do("write f 0 still")
 	plain := w.Peer().Do("kopen f %s/file", w.Mount().Dir)
 	plain.Expect("EAGAIN", "lock f w 0 0")
