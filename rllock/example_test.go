@@ -43,11 +43,13 @@ func Example() {
 	_, err := mine.WriteAt([]byte("balance=100"), 512)
 	check(err)
 	fmt.Println(other.TryLock(512, 64))
+	fmt.Println(other.TryRLock(512, 64))
 	fmt.Println(other.TryLock(576, 64))
 
 	check(mine.Unlock(512, 64))
 	fmt.Println(other.TryLock(512, 64))
 	// Output:
+	// false <nil>
 	// false <nil>
 	// true <nil>
 	// true <nil>

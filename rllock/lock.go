@@ -161,11 +161,7 @@ func (f *File) set(ctx context.Context, typ shm.Type, start, length int64, wait 
 		}
 	}
 	request := shm.Request{Range: at, Type: typ, Wait: wait, Fair: f.fair.Load(), Detect: !detectionOff.Load()}
-	for settler := (door.Settler{}); ; {
-		if err := m.owner.Lock(ctx, request); err == nil || !settler.Again(ctx, door.Blocker(err)) {
-			return err
-		}
-	}
+	return door.Lock(ctx, m.owner, &request)
 }
 
 func (f *File) query(start int64, lk *unix.Flock_t) error {
@@ -183,18 +179,13 @@ func (f *File) query(start int64, lk *unix.Flock_t) error {
 			return err
 		}
 	}
-	for settler := (door.Settler{}); ; {
-		switch blocker, err := m.owner.Query(ctx, shm.Request{Range: at, Type: shm.Type(lk.Type)}); {
-		case err != nil:
-			return err
-		case blocker == nil:
-			lk.Type = unix.F_UNLCK
-			return nil
-		case !settler.Again(ctx, blocker):
-			*lk = unix.Flock_t{Type: int16(blocker.Type), Start: blocker.Start, Len: blocker.Len(), Pid: int32(blocker.PID)}
-			return nil
-		}
+	blocker, err := door.Query(ctx, m.owner, &shm.Request{Range: at, Type: shm.Type(lk.Type)})
+	if blocker != nil {
+		*lk = unix.Flock_t{Type: int16(blocker.Type), Start: blocker.Start, Len: blocker.Len(), Pid: int32(blocker.PID)}
+	} else if err == nil {
+		lk.Type = unix.F_UNLCK
 	}
+	return err
 }
 
 // join makes f an owner in its table. Without create it may fail with shm.ErrNoTable.

@@ -2,6 +2,7 @@ package door
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/rlfs/rlfs/shm"
@@ -17,13 +18,8 @@ type Settler struct{ asked []uint32 }
 // Again waits, if need be, for the blocker's mount to catch up, and reports
 // whether the request should be repeated.
 func (s *Settler) Again(ctx context.Context, blocker *shm.Lock) bool {
-	if blocker == nil || blocker.Closing == 0 {
+	if blocker == nil || blocker.Closing == 0 || slices.Contains(s.asked, blocker.Closing) {
 		return false
-	}
-	for _, dev := range s.asked {
-		if dev == blocker.Closing {
-			return false
-		}
 	}
 	s.asked = append(s.asked, blocker.Closing)
 	answered := make(chan struct{})
@@ -41,6 +37,24 @@ func (s *Settler) Again(ctx context.Context, blocker *shm.Lock) bool {
 	case <-ctx.Done():
 	}
 	return true
+}
+
+// Lock is owner.Lock, with the second look.
+func Lock(ctx context.Context, owner *shm.Owner, request *shm.Request) error {
+	for settler := (Settler{}); ; {
+		if err := owner.Lock(ctx, *request); err == nil || !settler.Again(ctx, Blocker(err)) {
+			return err
+		}
+	}
+}
+
+// Query is owner.Query, with the second look.
+func Query(ctx context.Context, owner *shm.Owner, request *shm.Request) (*shm.Lock, error) {
+	for settler := (Settler{}); ; {
+		if blocker, err := owner.Query(ctx, *request); !settler.Again(ctx, blocker) {
+			return blocker, err
+		}
+	}
 }
 
 // Blocker returns the lock that an error of package shm blames, or nil.

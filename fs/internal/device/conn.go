@@ -30,9 +30,9 @@ const (
 )
 
 // Locker answers the lock requests. ctx ends when the caller is interrupted.
-// It calls yield before it does anything slow.
+// Lock calls yield before it sleeps.
 type Locker interface {
-	Query(ctx context.Context, in *fuse.LkIn, out *fuse.LkOut, yield func()) fuse.Status
+	Query(ctx context.Context, in *fuse.LkIn, out *fuse.LkOut) fuse.Status
 	Lock(ctx context.Context, in *fuse.LkIn, wait bool, yield func()) fuse.Status
 	// Releasing announces a RELEASE before any later request is read. It must not block.
 	Releasing(fh uint64)

@@ -42,7 +42,7 @@ func (c *Conn) serveLock(turn uint64, call *lockCall) bool {
 	c.serving.Store(turn)
 	call.header.Unique = unique
 	if call.in.Opcode == opGetLk {
-		c.reply(&call.reply, c.locker.Query(ctx, &call.in, &call.lock, yield), unsafe.Sizeof(call.lock))
+		c.reply(&call.reply, c.locker.Query(ctx, &call.in, &call.lock), unsafe.Sizeof(call.lock))
 	} else {
 		c.reply(&call.reply, c.locker.Lock(ctx, &call.in, call.in.Opcode == opSetLkW, yield), 0)
 	}

@@ -40,7 +40,7 @@ type call struct {
 }
 
 // begin returns a nil call if the file has no table and the request needs none.
-func (m *Manager) begin(ctx context.Context, in *fuse.LkIn, d *description, create bool, yield func()) (*call, error) {
+func (m *Manager) begin(ctx context.Context, in *fuse.LkIn, d *description, create bool) (*call, error) {
 	f := d.file
 	if err := m.Settle(ctx, f.node); err != nil {
 		return nil, err
@@ -51,7 +51,7 @@ func (m *Manager) begin(ctx context.Context, in *fuse.LkIn, d *description, crea
 	} else if err != nil {
 		return nil, err
 	}
-	c := &call{description: d, m: m, table: table, yield: yield}
+	c := &call{description: d, m: m, table: table}
 	c.request = shm.Request{
 		Range: shm.Range{Start: int64(in.Lk.Start), End: int64(in.Lk.End)}, Type: shm.Type(in.Lk.Typ),
 		Fair: m.Fair, Detect: m.Detect, Thread: int32(in.Pid), Hooks: &c.hooks,
@@ -149,11 +149,12 @@ func (m *Manager) Lock(ctx context.Context, in *fuse.LkIn, wait bool, yield func
 	if err != nil {
 		return m.status(err, nil)
 	}
-	c, err := m.begin(ctx, in, d, in.Lk.Typ != unix.F_UNLCK, yield)
+	c, err := m.begin(ctx, in, d, in.Lk.Typ != unix.F_UNLCK)
 	if c == nil {
 		return m.status(err, d.file)
 	}
 	defer c.end()
+	c.yield = yield
 	if c.taker.flock {
 		err = c.flock(ctx, wait)
 	} else {
@@ -196,11 +197,7 @@ func (c *call) lock(ctx context.Context, wait bool) error {
 }
 
 func (c *call) lockTable(ctx context.Context) error {
-	for settler := (door.Settler{}); ; {
-		if err := c.taker.owner.Lock(ctx, c.request); !settler.Again(ctx, door.Blocker(err)) {
-			return err
-		}
-	}
+	return door.Lock(ctx, c.taker.owner, &c.request)
 }
 
 // flock follows Linux in giving up a shared lock that cannot be upgraded at
@@ -231,13 +228,13 @@ func (c *call) setShared(shared bool) {
 }
 
 // Query implements device.Locker.
-func (m *Manager) Query(ctx context.Context, in *fuse.LkIn, out *fuse.LkOut, yield func()) fuse.Status {
+func (m *Manager) Query(ctx context.Context, in *fuse.LkIn, out *fuse.LkOut) fuse.Status {
 	d, err := m.describe(in.Fh)
 	if err != nil {
 		return m.status(err, nil)
 	}
 	var blocker *shm.Lock
-	c, err := m.begin(ctx, in, d, false, yield)
+	c, err := m.begin(ctx, in, d, false)
 	if c != nil {
 		defer c.end()
 		blocker, err = c.query(ctx)
@@ -256,11 +253,7 @@ func (c *call) query(ctx context.Context) (*shm.Lock, error) {
 	if c.request.Type == shm.Unlock {
 		return c.ownLock(ctx)
 	}
-	for settler := (door.Settler{}); ; {
-		if blocker, err := c.taker.owner.Query(ctx, c.request); !settler.Again(ctx, blocker) {
-			return blocker, err
-		}
-	}
+	return door.Query(ctx, c.taker.owner, &c.request)
 }
 
 // ownLock answers F_OFD_GETLK with F_UNLCK, which asks for the description's own lowest lock.
