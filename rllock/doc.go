@@ -32,7 +32,7 @@
 // # Waiting
 //
 // Waiters are served oldest first, take no thread each, and wake when their
-// blocker unlocks, closes or dies. A wait that closes a cycle of two or more
+// blocker unlocks, closes or dies. A stopped waiter is passed over. A wait that closes a cycle of two or more
 // processes fails with EDEADLK; see [SetDeadlockDetection].
 //
 // # Errors

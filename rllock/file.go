@@ -1,6 +1,7 @@
 package rllock
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"sync"
@@ -8,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/backing"
 	"github.com/rlfs/rlfs/shm"
 )
 
@@ -26,7 +28,7 @@ type File struct {
 
 // A membership is a File's place in its table.
 type membership struct {
-	key   shm.Key
+	file  backing.File
 	owner *shm.Owner
 }
 
@@ -62,9 +64,9 @@ func Open(path string, flag int, perm os.FileMode) (*File, error) {
 		return nil, f.fail("open", err)
 	}
 	mode := uint32(perm.Perm())
-	for special, bit := range map[os.FileMode]uint32{os.ModeSetuid: unix.S_ISUID, os.ModeSetgid: unix.S_ISGID, os.ModeSticky: unix.S_ISVTX} {
+	for i, special := range [...]os.FileMode{os.ModeSticky, os.ModeSetgid, os.ModeSetuid} {
 		if perm&special != 0 {
-			mode |= bit
+			mode |= unix.S_ISVTX << i
 		}
 	}
 	for err = unix.EINTR; err == unix.EINTR; {
@@ -111,9 +113,16 @@ func (f *File) Close() error {
 	if !closes {
 		return f.fail("close", os.ErrClosed)
 	}
-	// The file goes first, so that a network filesystem has written back by the time the locks go.
-	defer f.release()
-	return f.named(f.file.Close())
+	// The locks go while the file is open, since its inode number is free for a new
+	// file after that. A network filesystem has to write back first, as it does at any close.
+	var unwritten error
+	if m := f.joined.Load(); m != nil && m.file.Generation == 0 {
+		if fd, err := unix.FcntlInt(uintptr(f.fd), unix.F_DUPFD_CLOEXEC, 0); err == nil {
+			unwritten = f.fail("close", unix.Close(fd))
+		}
+	}
+	f.release()
+	return cmp.Or(f.named(f.file.Close()), unwritten)
 }
 
 // Dup returns a new descriptor, which co-owns each of f's present locks and
@@ -177,7 +186,7 @@ func (f *File) twin(fd int) (*File, error) {
 		if err != nil {
 			return nil, err
 		}
-		twin.joined.Store(&membership{m.key, owner})
+		twin.joined.Store(&membership{m.file, owner})
 	}
 	return twin, nil
 }

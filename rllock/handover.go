@@ -33,13 +33,14 @@ type manifest struct {
 }
 
 type manifestFile struct {
-	FD, Flags int
-	Name      []byte // not always UTF-8
-	Prefix    string
-	Fair      bool
-	Dev, Ino  uint64 // as fstat gives them
-	Key       shm.Key
-	Ticket    shm.Ticket // zero if the File had no table
+	FD, Flags  int
+	Name       []byte // not always UTF-8
+	Prefix     string
+	Fair       bool
+	Dev, Ino   uint64 // as fstat gives them
+	Key        shm.Key
+	Generation uint32     // see backing.File
+	Ticket     shm.Ticket // zero if the File had no table
 }
 
 type handover struct {
@@ -70,7 +71,8 @@ func prepare() (_ *handover, err error) {
 			if entry.Ticket, err = h.Add(joined.owner); err != nil {
 				return nil, f.fail("hand over", err)
 			}
-			entry.Key = joined.key
+			entry.Key = shm.Key{Prefix: joined.file.Prefix, Dev: joined.file.Dev, Ino: joined.file.Ino}
+			entry.Generation = joined.file.Generation
 		}
 		m.Files = append(m.Files, entry)
 	}

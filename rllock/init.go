@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/backing"
 	"github.com/rlfs/rlfs/internal/proc"
 	"github.com/rlfs/rlfs/shm"
 )
@@ -65,7 +66,8 @@ var inherit = sync.OnceValues(func() (files []*File, err error) {
 		files = append(files, f)
 	}
 	_ = unix.Close(fd)
-	if name, _ := os.Readlink(proc.FD(m.Keeper)); name == "/dev/shm" && !shm.Keeps(m.Keeper) {
+	// Locks that could not be adopted, as from a parent of another format version, last for as long as this process.
+	if name, _ := os.Readlink(proc.FD(m.Keeper)); err == nil && name == "/dev/shm" && !shm.Keeps(m.Keeper) {
 		_ = unix.Close(m.Keeper)
 	}
 	return files, err
@@ -79,14 +81,15 @@ func (f *File) adopt(entry *manifestFile) error {
 		return nil
 	}
 	ctx := context.Background()
-	table, err := shm.Find(ctx, entry.Key)
+	file := backing.File{Prefix: entry.Key.Prefix, Dev: entry.Key.Dev, Ino: entry.Key.Ino, Generation: entry.Generation}
+	table, err := shm.FindFile(ctx, file)
 	if err != nil {
 		return err
 	}
 	defer table.Close()
 	owner, err := table.Adopt(ctx, entry.Ticket)
 	if err == nil {
-		f.joined.Store(&membership{entry.Key, owner})
+		f.joined.Store(&membership{file, owner})
 	}
 	return err
 }

@@ -8,20 +8,24 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/backing"
 	"github.com/rlfs/rlfs/internal/door"
 	"github.com/rlfs/rlfs/internal/proc"
 	"github.com/rlfs/rlfs/shm"
 )
 
-var detectionOff atomic.Bool
+var (
+	detectionOff atomic.Bool
+	pid          = os.Getpid()
+)
 
 // SetDeadlockDetection turns deadlock detection on (the default) or off for
 // this process's later waits.
 //
-// Detection takes a process as one flow of control: while it waits, it is
-// thought unable to release anything. A program whose goroutines lock
-// independently should turn it off, or it may get EDEADLK for a cycle that
-// another goroutine was about to break.
+// A cycle in which each blocking File is itself waiting is refused at once. Any
+// other cycle of processes is refused once all its locks and waits have stood
+// for a second. A program in which another goroutine may break a cycle later than
+// that should turn detection off.
 func SetDeadlockDetection(on bool) { detectionOff.Store(!on) }
 
 // SetFair makes f's later waits queue behind earlier waiters that they conflict
@@ -156,12 +160,12 @@ func (f *File) set(ctx context.Context, typ shm.Type, start, length int64, wait 
 	if m == nil && typ == shm.Unlock {
 		return nil
 	} else if m == nil {
-		if m, err = f.join(ctx, true); err != nil {
+		if m, err = f.join(ctx, shm.OpenFile); err != nil {
 			return err
 		}
 	}
 	request := shm.Request{Range: at, Type: typ, Wait: wait, Fair: f.fair.Load(), Detect: !detectionOff.Load()}
-	return door.Lock(ctx, m.owner, &request)
+	return door.Lock(ctx, func() error { return m.owner.Lock(ctx, request) })
 }
 
 func (f *File) query(start int64, lk *unix.Flock_t) error {
@@ -172,14 +176,14 @@ func (f *File) query(start int64, lk *unix.Flock_t) error {
 	ctx := context.Background()
 	m := f.joined.Load()
 	if m == nil {
-		if m, err = f.join(ctx, false); err == shm.ErrNoTable {
+		if m, err = f.join(ctx, shm.FindFile); err == shm.ErrNoTable {
 			lk.Type = unix.F_UNLCK
 			return nil
 		} else if err != nil {
 			return err
 		}
 	}
-	blocker, err := door.Query(ctx, m.owner, &shm.Request{Range: at, Type: shm.Type(lk.Type)})
+	blocker, err := door.Query(ctx, func() (*shm.Lock, error) { return m.owner.Query(ctx, shm.Request{Range: at, Type: shm.Type(lk.Type)}) })
 	if blocker != nil {
 		*lk = unix.Flock_t{Type: int16(blocker.Type), Start: blocker.Start, Len: blocker.Len(), Pid: int32(blocker.PID)}
 	} else if err == nil {
@@ -188,27 +192,26 @@ func (f *File) query(start int64, lk *unix.Flock_t) error {
 	return err
 }
 
-// join makes f an owner in its table. Without create it may fail with shm.ErrNoTable.
-func (f *File) join(ctx context.Context, create bool) (*membership, error) {
-	key, family, err := door.KeyOf(f.fd, f.prefix)
-	path, _ := os.Readlink(proc.FD(f.fd))
+// join makes f an owner in its table.
+func (f *File) join(ctx context.Context, open func(context.Context, backing.File) (*shm.Table, error)) (*membership, error) {
+	file, family, err := door.FileOf(f.fd, f.prefix)
 	if f.isClosed() { // the number may be another file's by now
 		return nil, os.ErrClosed
 	} else if err != nil {
 		return nil, err
 	}
+	file.Path = func() string { path, _ := os.Readlink(proc.FD(f.fd)); return path }
+	// Until the table is joined, a Close must not let the inode number pass to a new file.
 	var table *shm.Table
-	if create {
-		table, err = shm.Open(ctx, key, path)
-	} else {
-		table, err = shm.Find(ctx, key)
+	if raw, failure := f.file.SyscallConn(); failure != nil || raw.Control(func(uintptr) { table, err = open(ctx, file) }) != nil {
+		return nil, os.ErrClosed
 	}
 	if err != nil {
 		return nil, err
 	}
 	defer table.Close()
-	owner := table.NewOwner(shm.Identity{PID: os.Getpid(), UID: uint32(os.Geteuid()), Handle: uint32(f.fd), Family: family})
-	if !f.joined.CompareAndSwap(nil, &membership{key, owner}) {
+	owner := table.NewOwner(shm.Identity{PID: pid, UID: uint32(os.Geteuid()), Handle: uint32(f.fd), Family: family})
+	if !f.joined.CompareAndSwap(nil, &membership{file, owner}) {
 		owner.Close()
 	}
 	if f.isClosed() {

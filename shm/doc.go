@@ -7,8 +7,7 @@
 //
 // # Locks
 //
-//   - Two locks conflict if they overlap, one is a write lock, and their owners
-//     are neither the same nor kin (see [Scope]).
+//   - Two locks conflict if they overlap, one is a write lock, and their owners differ.
 //   - A request is granted if it conflicts with no lock. It replaces what the
 //     owner had in that range, atomically; ranges split and merge. A refused
 //     request changes nothing.
@@ -20,9 +19,11 @@
 // # Waits
 //
 //   - A release offers the range to the waiters that it can satisfy, oldest
-//     first, and wakes those. An offer holds back younger blocking requests, but
-//     not requests that do not wait.
-//   - A wait that closes a cycle of waits fails with a [Deadlock].
+//     first, and wakes those. An offer holds back younger blocking requests, unless
+//     its process is stopped. It never holds back a request that does not wait.
+//   - A wait that closes a cycle of two or more processes fails with a [Deadlock]:
+//     at once if each blocking owner is itself waiting, and otherwise when the same
+//     cycle has stood for a second.
 //   - A fair request also queues behind older waiters that it conflicts with.
 //
 // # Faults
@@ -31,5 +32,6 @@
 // done or undone. A table that cannot be used gives an error that matches
 // unix.ENOLCK, never a panic and never a second table for the file.
 //
-// Everything here is safe for concurrent use.
+// Everything here is safe for concurrent use. Whatever takes an argument of a
+// type from an internal package is for this module alone, and may change.
 package shm

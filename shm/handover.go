@@ -3,19 +3,22 @@ package shm
 import (
 	"context"
 	"fmt"
-	"os"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/shm/internal/layout"
 	"github.com/rlfs/rlfs/shm/internal/live"
+	"github.com/rlfs/rlfs/shm/internal/registry"
+	"github.com/rlfs/rlfs/shm/internal/txn"
 )
 
 // Handover carries owners across an exec, to a child or to this process's next
 // program. They live for as long as the heir does and keeps [Handover.FD] open.
 // It is not safe for concurrent use.
 type Handover struct {
-	session *live.Session
+	session uint64
+	fd      int
+	anchors *registry.Anchors
 	owners  []*Owner
 }
 
@@ -27,43 +30,43 @@ type Ticket struct {
 
 // NewHandover starts a handover. End it with Finish or Cancel.
 func NewHandover() (*Handover, error) {
-	session, err := live.NewSession()
+	session, fd, err := live.NewHeir()
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", err, unix.ENOLCK)
 	}
-	return &Handover{session: session}, nil
+	return &Handover{session: session, fd: fd, anchors: registry.NewAnchors(fd)}, nil
 }
 
 // FD returns the descriptor that the heir must inherit. It is close-on-exec.
-func (h *Handover) FD() int { return h.session.FD }
+func (h *Handover) FD() int { return h.fd }
 
 // Add gives the heir a co-owner of each of o's locks.
 func (h *Handover) Add(o *Owner) (Ticket, error) {
-	if err := h.session.Anchor(o.t.name); err != nil {
-		return Ticket{}, o.t.fail(err)
+	if err := h.anchors.Add(&o.t.member.File); err != nil {
+		return Ticket{}, o.t.run.Fail(err)
 	}
 	record := o.record
-	record.Session, record.PID, record.Birth = h.session.ID, 0, 0
+	record.Session, record.PID, record.Birth = h.session, 0, 0
 	heir, err := o.clone(record)
 	if err != nil {
 		return Ticket{}, err
 	}
 	h.owners = append(h.owners, heir)
-	return Ticket{h.session.ID, uint32(heir.rec())}, nil
+	return Ticket{h.session, uint32(heir.rec())}, nil
 }
 
 // edit changes the record of an heir's owner, unless that has been adopted or reaped.
 func (h *Handover) edit(o *Owner, change func(*layout.Owner)) {
-	o.t.eventually(closing, func() {
-		if owner := ticketed(o.t, Ticket{h.session.ID, uint32(o.rec())}); owner != nil {
+	o.t.run.Eventually(txn.Closing, func() {
+		if owner := ticketed(o.t, Ticket{h.session, uint32(o.rec())}); owner != nil {
 			change(owner)
 		}
 	})
 }
 
 func ticketed(t *Table, ticket Ticket) *layout.Owner {
-	if n := layout.ID(ticket.Owner); n < t.st.H.Top && t.st.Recs[n].Life&(layout.Dying|3) == layout.KindOwner {
-		if owner := t.st.Owner(n); owner.Session == ticket.Session {
+	if n := layout.ID(ticket.Owner); n < t.queue.H.Top && t.queue.Recs[n].Life.Is(layout.KindOwner) {
+		if owner := t.queue.Owner(n); owner.Session == ticket.Session {
 			return owner
 		}
 	}
@@ -73,22 +76,21 @@ func ticketed(t *Table, ticket Ticket) *layout.Owner {
 // Name says which process is the heir.
 func (h *Handover) Name(pid int) {
 	var heir layout.Owner
-	setProcess(&heir, pid)
+	name(&heir, pid)
 	for _, o := range h.owners {
 		h.edit(o, func(owner *layout.Owner) { rename(owner, &heir) })
 	}
 }
 
-// rename sets the pid last: without one, the rest is not used.
 func rename(owner, as *layout.Owner) {
-	owner.PID = 0
-	owner.Command, owner.Birth, owner.PIDNS, owner.Host = as.Command, as.Birth, as.PIDNS, as.PID
-	owner.PID = as.PID
+	owner.Host = as.PID
+	live.Name(owner, live.ProcessOf(as), unix.ByteSliceToString(as.Command[:]))
 }
 
 // Finish leaves the owners to the heir.
 func (h *Handover) Finish() {
-	_ = unix.Close(h.session.FD)
+	h.anchors.Bequeath()
+	_ = unix.Close(h.fd)
 	for _, o := range h.owners {
 		o.t.Close()
 	}
@@ -97,9 +99,7 @@ func (h *Handover) Finish() {
 // Cancel removes the owners, since there is no heir.
 func (h *Handover) Cancel() {
 	for _, o := range h.owners {
-		h.edit(o, func(*layout.Owner) {
-			o.t.reap(&entry{span: layout.Span{Owner: o.rec()}, owner: *o.t.st.Owner(o.rec())})
-		})
+		h.edit(o, func(*layout.Owner) { o.t.reaper.Drop(o.rec()) })
 	}
 	h.Finish()
 }
@@ -107,27 +107,23 @@ func (h *Handover) Cancel() {
 // Adopt makes a handed-over owner this process's own. Once it has adopted all,
 // the heir should close the handover's descriptor.
 func (t *Table) Adopt(ctx context.Context, ticket Ticket) (*Owner, error) {
-	o := t.NewOwner(Identity{PID: os.Getpid()})
-	err := t.update(ctx, patience, func() {
+	o := t.NewOwner(Identity{PID: self()})
+	err := t.run.Update(ctx, txn.Patience, func() {
 		if owner := ticketed(t, ticket); owner != nil {
 			rename(owner, &o.record)
-			owner.Session = t.session.ID
+			owner.Session = t.run.Session
 			o.record = *owner
 			o.id.Store(ticket.Owner)
 		}
 	})
 	if err == nil && o.rec() == 0 {
-		err = t.fail(fmt.Errorf("the locks of an inherited descriptor are gone: %w", unix.ESTALE))
+		err = t.run.Fail(fmt.Errorf("the locks of an inherited descriptor are gone: %w", unix.ESTALE))
 	}
 	if err != nil {
 		o.Close()
 		return nil, err
 	}
 	// After an exec, this process's former self is a dead co-owner.
-	t.sweep(ctx)
+	t.sweep.Do(func() { t.reaper.Sweep(ctx) })
 	return o, nil
 }
-
-// Keeps reports whether this package uses a descriptor to show that the process
-// is alive. Closing or replacing it would end every lock of the process.
-func Keeps(fd int) bool { return live.Keeps(fd) }

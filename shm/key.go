@@ -1,15 +1,15 @@
 package shm
 
 import (
-	"fmt"
+	"cmp"
+	"context"
+	"errors"
 	"os"
-	"strconv"
-	"strings"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/shm/internal/live"
+	"github.com/rlfs/rlfs/shm/internal/registry"
 	"github.com/rlfs/rlfs/shm/internal/segment"
+	"github.com/rlfs/rlfs/shm/internal/txn"
 )
 
 // Key names the table of a file.
@@ -19,54 +19,23 @@ type Key struct {
 }
 
 // String returns the name of the table in /dev/shm.
-func (k Key) String() string {
-	return k.Prefix + "_" + strconv.FormatUint(k.Dev, 10) + "_" + strconv.FormatUint(k.Ino, 10)
-}
+func (k Key) String() string { return registry.Key(k).String() }
+
+// Under reports whether the key is that of a file's table, or of a table of waits, of a prefix.
+func (k Key) Under(prefix string) bool { return registry.Key(k).Under(prefix) }
+
+// OfFile reports whether the key is that of a file's table, of a prefix.
+func (k Key) OfFile(prefix string) bool { return registry.Key(k).OfFile(prefix) }
 
 // Prefix returns $RL_SHM_PREFIX, or "rl". It fails, with unix.EINVAL, if that
 // or $RL_SHM_GROUP is unusable.
 func Prefix() (string, error) {
-	prefix := os.Getenv("RL_SHM_PREFIX")
-	if prefix == "" {
-		prefix = "rl"
-	}
-	if err := checkPrefix(prefix); err != nil {
+	prefix := cmp.Or(os.Getenv("RL_SHM_PREFIX"), "rl")
+	if err := registry.CheckPrefix(prefix); err != nil {
 		return "", err
 	}
-	_, err := accessFromEnv()
+	_, err := registry.Group()
 	return prefix, err
-}
-
-func checkPrefix(prefix string) error {
-	odd := strings.ContainsFunc(prefix, func(r rune) bool {
-		return (r < 'a' || r > 'z') && (r < 'A' || r > 'Z') && (r < '0' || r > '9') && !strings.ContainsRune("._-", r)
-	})
-	if odd || prefix == "" || len(prefix) > 64 || prefix[0] == '.' {
-		return fmt.Errorf("RL_SHM_PREFIX %q: use up to 64 letters, digits, '_', '-' and '.', and no '.' first: %w", prefix, unix.EINVAL)
-	}
-	return nil
-}
-
-// accessFromEnv reads /etc/group itself, because os/user would bring in cgo.
-func accessFromEnv() (segment.Access, error) {
-	group := os.Getenv("RL_SHM_GROUP")
-	if group == "" {
-		return segment.Access{Group: -1}, nil
-	}
-	number := group
-	if strings.Trim(group, "0123456789") != "" {
-		groups, _ := os.ReadFile("/etc/group")
-		for line := range strings.Lines(string(groups)) {
-			if fields := strings.Split(line, ":"); len(fields) > 2 && fields[0] == group {
-				number = fields[2]
-			}
-		}
-	}
-	gid, err := strconv.ParseUint(number, 10, 31)
-	if err != nil {
-		return segment.Access{}, fmt.Errorf("RL_SHM_GROUP %q: give a group's number, or a name from /etc/group: %w", group, unix.EINVAL)
-	}
-	return segment.Access{Group: int(gid)}, nil
 }
 
 // Keys lists the tables that exist, under every prefix. Another program's
@@ -75,20 +44,38 @@ func Keys() ([]Key, error) {
 	entries, err := os.ReadDir(live.Dir)
 	var keys []Key
 	for _, entry := range entries {
-		if key, ok := parseKey(entry.Name()); ok {
-			keys = append(keys, key)
+		if key, ok := registry.ParseKey(entry.Name()); ok {
+			keys = append(keys, Key(key))
 		}
 	}
 	return keys, err
 }
 
-func parseKey(name string) (Key, bool) {
-	parts := strings.Split(name, "_")
-	if len(parts) < 3 {
-		return Key{}, false
+// InUse reports whether any process has joined the table of that key, even if it has been deleted since.
+func InUse(key Key) bool { return registry.InUse(registry.Key(key)) }
+
+// Collect removes a table if nobody alive uses it, and reports whether it did.
+// It removes a damaged table too if damaged is true, but never one of a later
+// version, nor an object that only has a table's name.
+func Collect(key Key, damaged bool) (removed bool, err error) {
+	if err := registry.CheckPrefix(key.Prefix); err != nil {
+		return false, err
 	}
-	key := Key{Prefix: strings.Join(parts[:len(parts)-2], "_")}
-	key.Dev, _ = strconv.ParseUint(parts[len(parts)-2], 10, 64)
-	key.Ino, _ = strconv.ParseUint(parts[len(parts)-1], 10, 64)
-	return key, key.String() == name && checkPrefix(key.Prefix) == nil
+	registry.TidyRoll()
+	ctx, cancel := context.WithTimeoutCause(context.Background(), txn.Closing, segment.ErrBusy)
+	defer cancel()
+	removed, err = registry.Collect(ctx, registry.Key(key), vacant, func(fault error) bool { return damaged && !errors.Is(fault, ErrForeign) })
+	return removed, key.fail(err)
 }
+
+// fail names the table in an error that is its fault.
+func (k Key) fail(err error) error {
+	if _, named := errors.AsType[*segment.Error](err); named || err == nil || err == ErrNoTable {
+		return err
+	}
+	return &segment.Error{Name: k.String(), Cause: err}
+}
+
+// Keeps reports whether this package uses a descriptor to show which tables are
+// in use. Closing or replacing it would let a deleted table be made a second time.
+func Keeps(fd int) bool { return registry.Keeps(fd) }

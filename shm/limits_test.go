@@ -8,7 +8,6 @@ import (
 	"context"
 	"errors"
 	"os"
-	"strconv"
 	"sync"
 	"testing"
 	"time"
@@ -16,13 +15,15 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/lockcheck"
+	"github.com/rlfs/rlfs/shm/internal/registry"
+	"github.com/rlfs/rlfs/shm/internal/store"
 )
 
 func TestRangeLimit(t *testing.T) {
 	key := newKey(t)
 	table := openTable(t, key)
 	o := newOwner(t, table)
-	for i := range int64(maxRanges) {
+	for i := range int64(store.MaxRanges) {
 		must(t, lock(o, Write, 4*i, 4*i+2))
 	}
 	if err := lock(o, Write, 1<<40, 1<<40); !errors.Is(err, unix.ENOLCK) {
@@ -30,7 +31,7 @@ func TestRangeLimit(t *testing.T) {
 	}
 	info, err := os.Stat(pathOf(key))
 	must(t, err)
-	if each := info.Size() / maxRanges; each > 128 {
+	if each := info.Size() / store.MaxRanges; each > 128 {
 		t.Errorf("%d bytes a range", each)
 	}
 	must(t, lock(o, Unlock, 1, 1)) // an unlock may split all the same
@@ -48,8 +49,8 @@ func TestWaiterLimit(t *testing.T) {
 	waiting, cancel := context.WithCancel(ctx)
 	defer cancel()
 	var asleep, done sync.WaitGroup
-	asleep.Add(maxWaiters)
-	for i := range int64(maxWaiters) {
+	asleep.Add(store.MaxWaiters)
+	for i := range int64(store.MaxWaiters) {
 		done.Go(func() {
 			if err := o.Lock(waiting, Request{Range: Range{2 * i, 2 * i}, Type: Write, Wait: true, Hooks: &Hooks{Sleeps: asleep.Done}}); err != nil {
 				t.Error(err)
@@ -69,7 +70,7 @@ func TestWaiterLimit(t *testing.T) {
 
 func TestOwnerLimit(t *testing.T) {
 	table := openTable(t, newKey(t))
-	for i := range int64(maxOwners) {
+	for i := range int64(store.MaxOwners) {
 		must(t, lock(newOwner(t, table), Write, i, i))
 	}
 	if err := lock(newOwner(t, table), Write, 1<<40, 1<<40); !errors.Is(err, unix.ENOLCK) {
@@ -77,18 +78,18 @@ func TestOwnerLimit(t *testing.T) {
 	}
 }
 
+// The quick form of this is in package registry.
 func TestTableLimit(t *testing.T) {
-	// So many tables take a minute to make. Outside the soak, empty slots stand in for most.
-	made := lockcheck.Scale(100, maxTables)
-	for i := range maxTables - made {
-		slots.of[strconv.Itoa(i)] = nil
-		defer delete(slots.of, strconv.Itoa(i))
-	}
+	made := lockcheck.Scale(100, registry.MaxTables)
 	for range made {
 		must(t, lock(newOwner(t, openTable(t, newKey(t))), Write, 0, 0))
 	}
-	if _, err := Open(ctx, newKey(t), ""); !errors.Is(err, unix.ENOLCK) {
-		t.Fatalf("past the limit: %v", err)
+	table, err := Open(ctx, newKey(t), "")
+	if err == nil {
+		table.Close()
+	}
+	if errors.Is(err, unix.ENOLCK) != (made == registry.MaxTables) {
+		t.Fatalf("beside %d tables: %v", made, err)
 	}
 }
 

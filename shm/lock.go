@@ -1,16 +1,23 @@
 package shm
 
 import (
+	"cmp"
 	"context"
 	"fmt"
-	"math"
 	"os"
+	"runtime"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/hosting"
+	"github.com/rlfs/rlfs/internal/proc"
 	"github.com/rlfs/rlfs/shm/internal/layout"
+	"github.com/rlfs/rlfs/shm/internal/queue"
+	"github.com/rlfs/rlfs/shm/internal/quick"
+	"github.com/rlfs/rlfs/shm/internal/rules"
 	"github.com/rlfs/rlfs/shm/internal/store"
+	"github.com/rlfs/rlfs/shm/internal/txn"
 )
 
 // Request asks to lock, convert or unlock a range.
@@ -23,33 +30,12 @@ type Request struct {
 	Fair bool
 	// Detect lets the wait count towards deadlocks.
 	Detect bool
-	Scope  Scope
-	// Thread is the thread that asks. With 0, the whole process waits and holds.
+	// Deprecated: only a mount's owners have kin.
+	Scope Scope
+	// Deprecated: a lock is its process's, whichever thread took it.
 	Thread int32
-	Hooks  *Hooks
-}
-
-// Hooks let a mount take part in a request. Any of them may be nil.
-type Hooks struct {
-	// Mark returns a number, other than 0, to store with a lock granted now.
-	Mark func() uint32
-	// Inherits decides whether the requester shares a lock that process pid of
-	// its Family took at that time on CLOCK_BOOTTIME. It runs inside the table's mutex.
-	Inherits func(pid int, since time.Duration, mark uint32) bool
-	// Admit runs when the table would grant the request. It either refuses with
-	// an error of its own, or calls grant and returns that result.
-	Admit func(grant func() error) error
-	// Sleeps runs before the request first sleeps.
-	Sleeps func()
-}
-
-var noHooks Hooks
-
-func (r *Request) hooks() *Hooks {
-	if r.Hooks == nil {
-		return &noHooks
-	}
-	return r.Hooks
+	// Deprecated: see [Hooks].
+	Hooks *Hooks
 }
 
 func (r *Request) check() error {
@@ -59,141 +45,228 @@ func (r *Request) check() error {
 	return nil
 }
 
-func (r *Request) stamp() stamp {
-	if r.Hooks != nil && r.Hooks.Mark != nil {
-		mark := r.Hooks.Mark()
-		return stamp{exactClock(), r.Thread, mark}
-	}
-	return stamp{roughClock(), r.Thread, 0}
+// A call is an owner's request, on a mount's terms if it has any.
+type call struct {
+	*Owner
+	request Request
+	terms   hosting.Terms
 }
 
-func (o *Owner) claim(r *Request) claim {
-	return claim{
-		Range: r.Range, space: o.space, write: r.Type == Write, fair: r.Fair, scope: r.Scope,
-		owner: o.rec(), session: o.record.Session, group: o.record.Group, family: o.record.Family,
-		age: math.MaxUint64, inherits: r.hooks().Inherits,
-	}
-}
+// Locks are stamped with CLOCK_BOOTTIME, which Go can read only by a system call.
+// So it is derived from the runtime's clock, and ages are too great by the length of any suspend.
+var clockStart, bootAtStart = time.Now(), proc.BootClock()
+
+func now() int64 { return int64(bootAtStart + time.Since(clockStart)) }
 
 // Lock carries out a request. Its errors are a [*Conflict], a [*Deadlock], the
 // cause of ctx, os.ErrClosed, or match unix.EINVAL or unix.ENOLCK.
 func (o *Owner) Lock(ctx context.Context, r Request) error {
 	if err := r.check(); err != nil {
 		return err
+	} else if o.inSlot(&r) {
+		return nil
+	}
+	c := call{o, r, r.terms()}
+	return c.lock(ctx)
+}
+
+// inSlot carries out a request that needs no transaction, and reports whether this was one.
+func (o *Owner) inSlot(r *Request) bool {
+	slot, run := layout.Slot{Start: r.Start, End: r.End, Owner: o.rec()}, o.t.run
+	if slot.Owner == 0 || o.space != layout.Ranges || o.record.Mount != 0 || r.Scope != Alone || r.Hooks != nil {
+		return false
+	} else if r.Type == Unlock {
+		return run.Directly(func() bool { return !o.closed.Load() && quick.Unlock(&run.Store.View, run.Session, &slot) })
+	}
+	slot.Since = now()
+	if r.Type == Write {
+		slot.Flags = layout.Write
+	}
+	return run.Directly(func() bool { return !o.closed.Load() && quick.Lock(&run.Store.View, run.Session, &slot) })
+}
+
+func (c *call) lock(ctx context.Context) error {
+	if c.request.Type == Unlock {
+		return c.transact(ctx, txn.Forever, c.unlock)
 	}
 	for {
-		var in entry
-		switch err := o.try(ctx, &r, nil, &in); {
-		case err != errBlocked:
+		obstacle, err := c.attempt(ctx, nil)
+		if err != nil || obstacle == nil {
 			return err
-		case r.Wait:
-			return o.wait(ctx, r)
+		} else if c.request.Wait {
+			return c.wait(ctx)
 		}
-		if reaped, err := o.t.reapIfDead(ctx, patience, &in); err != nil {
+		if reaped, err := c.t.reaper.IfDead(ctx, txn.Patience, obstacle); err != nil {
 			return err
 		} else if !reaped {
-			return &Conflict{in.lock(o.t.session.ID)}
+			return &Conflict{identify(obstacle, c.t.run.Session)}
 		}
 	}
 }
 
-// errBlocked stays within the package: try has filled in what is in the way.
-var errBlocked = fmt.Errorf("blocked: %w", unix.EAGAIN)
+func (c *call) claim() rules.Claim {
+	kin := rules.KinOf(&c.record, c.terms.Scope)
+	kin.Also = c.request.Hooks.also()
+	return rules.Claim{Range: rules.Range(c.request.Range), Space: c.space, Write: c.request.Type == Write, Owner: c.rec(), Kin: kin}
+}
 
-// try makes one attempt. With a waiter, a blocked request joins the queue.
-func (o *Owner) try(ctx context.Context, r *Request, w *waiter, in *entry) error {
-	if r.Hooks == nil || r.Hooks.Admit == nil || r.Type == Unlock {
-		return o.step(ctx, r, w, in, true)
+// transact runs a step of the request as one transaction.
+func (c *call) transact(ctx context.Context, limit time.Duration, step func() error) error {
+	verdict, dense := os.ErrClosed, false
+	err := c.t.run.Update(ctx, limit, func() {
+		c.changes++
+		dense = c.changes%2048 == 0 && c.record.Mount == 0
+		if !c.closed.Load() {
+			verdict = c.t.run.Fail(step())
+		}
+	})
+	if dense {
+		// Go preempts a goroutine that has run for 10 ms, as likely as not while it has the table's mutex.
+		runtime.Gosched()
 	}
-	if err := o.step(ctx, r, w, in, false); err != nil {
-		return err
+	return cmp.Or(err, verdict)
+}
+
+func (c *call) unlock() error {
+	t, claim := c.t, c.claim()
+	t.plan.Reset()
+	if t.census.HasKin(&claim) {
+		t.plan.UnlockKin(&t.queue.View, &claim)
 	}
-	// The copies escape, so that the originals need not.
-	request, obstacle := *r, entry{}
-	err := r.Hooks.Admit(func() error { return o.step(ctx, &request, w, &obstacle, true) })
-	*in = obstacle
+	t.plan.Unlock(&t.queue.View, &claim)
+	err := t.plan.Release(t.queue.Store, c.space)
+	if err == nil && t.plan.Relaxes {
+		t.queue.Offer(c.space, claim.Range)
+	}
 	return err
 }
 
-// step judges the request, and if take is true also grants it.
-func (o *Owner) step(ctx context.Context, r *Request, w *waiter, in *entry, take bool) error {
-	t := o.t
-	limit, now := forever, stamp{}
-	if r.Type != Unlock {
-		if now = r.stamp(); !r.Wait {
-			limit = patience
-		}
+// attempt takes the lock, or returns what is in its way. With a waiter, a request that is blocked queues.
+func (c *call) attempt(ctx context.Context, w *waiter) (*store.Entry, error) {
+	if c.terms.Admit == nil {
+		return c.take(ctx, w)
 	}
-	var verdict error
-	var grantedAt uint64 // if accesses are under way
-	var crowded bool
-	err := t.update(ctx, limit, func() {
-		if o.closed.Load() {
-			verdict = os.ErrClosed
-			return
+	obstacle, err := c.judged(ctx, w, func(*rules.Claim) error { return nil })
+	if err != nil || obstacle != nil {
+		return obstacle, err
+	}
+	return c.admitted(ctx, w)
+}
+
+// admitted works on a copy of the call, which escapes so that others need not.
+func (c call) admitted(ctx context.Context, w *waiter) (obstacle *store.Entry, err error) { //nolint:gocritic // see above
+	err = c.terms.Admit(func() (err error) {
+		if obstacle, err = c.take(ctx, w); obstacle != nil {
+			return unix.EAGAIN
 		}
-		if r.Type != Unlock && o.rec() == 0 {
-			if verdict = o.register(); verdict != nil {
-				return
+		return err
+	})
+	if obstacle != nil {
+		return obstacle, nil
+	}
+	return nil, err
+}
+
+func (c *call) take(ctx context.Context, w *waiter) (*store.Entry, error) {
+	stamp := rules.Stamp{Label: c.request.Hooks.label(), Since: now()}
+	var accessed uint64 // the transaction of the grant, if accesses are under way
+	obstacle, err := c.judged(ctx, w, func(claim *rules.Claim) error {
+		if v := &c.t.queue.View; v.HasLocks(layout.Accesses) && c.space == layout.Ranges {
+			accessed = v.H.Begun
+		}
+		return c.grant(claim, stamp, w)
+	})
+	if accessed != 0 && err == nil {
+		err = c.t.drain(&c.request, accessed)
+	}
+	return obstacle, err
+}
+
+// judged runs free, in the same transaction, if nothing is in the request's way.
+func (c *call) judged(ctx context.Context, w *waiter, free func(*rules.Claim) error) (obstacle *store.Entry, err error) {
+	t, limit, crowded := c.t, txn.Patience, false
+	if c.request.Wait {
+		limit = txn.Forever
+	}
+	var claim rules.Claim
+	err = c.transact(ctx, limit, func() error {
+		if c.rec() == 0 {
+			if err := c.register(); err != nil {
+				return err
 			}
-			crowded = t.crowded()
+			crowded = t.reaper.Crowded()
 		}
-		c := o.claim(r)
-		if r.Type == Unlock {
-			verdict = t.set(&c, true, now)
-		} else if verdict = t.decide(&c, r, w, in, now); verdict == nil && take {
-			if verdict = t.grant(&c, w, now); verdict == nil && t.accessed(&c) {
-				grantedAt = t.st.H.Begun
+		claim = c.claim()
+		n := claim.Blocker(&t.queue.View)
+		if c.request.Wait {
+			turn := w.turn(queue.Turn{Claim: claim, Fair: c.request.Fair, Age: queue.Newcomer})
+			if n == 0 {
+				n = turn.Ahead(&t.queue.View)
 			}
 		}
+		if n == 0 {
+			return free(&claim)
+		}
+		obstacle = new(t.queue.Entry(n))
+		return w.stay(&claim, n)
 	})
 	if crowded {
-		t.sweep(ctx)
+		t.reaper.Sweep(ctx)
 	}
-	if grantedAt != 0 && err == nil {
-		return t.drain(r, grantedAt)
-	} else if err != nil {
-		return err
-	}
-	return verdict
+	return obstacle, err
 }
 
-func (t *Table) decide(c *claim, r *Request, w *waiter, in *entry, now stamp) error {
-	v := &t.st.View
-	if w != nil && w.id != 0 {
-		t.collectSignal(w.id)
-		c.age, c.fair = v.Recs[w.id].Life.Txn(), v.Recs[w.id].Flags&layout.Fair != 0
+func (c *call) grant(claim *rules.Claim, stamp rules.Stamp, w *waiter) error {
+	t := c.t
+	t.plan.Reset()
+	if t.census.HasKin(claim) {
+		t.plan.LockKin(&t.queue.View, claim)
 	}
-	n := c.blocker(v)
-	if n == 0 && r.Wait {
-		n = c.ahead(v)
-	}
-	if n == 0 {
-		return nil
-	}
-	*in = entryOf(v, n)
-	if w != nil {
-		if err := t.enqueue(c, r, w, in, now); err != nil {
-			return err
-		}
-	}
-	return errBlocked
-}
-
-func (t *Table) grant(c *claim, w *waiter, now stamp) error {
-	if err := t.set(c, false, now); err != nil {
+	t.plan.Lock(&t.queue.View, claim, stamp)
+	if err := t.plan.Grant(t.queue.Store, c.space); err != nil {
 		return err
 	}
-	if c.scope != Alone {
-		t.st.Owner(c.owner).Flags &^= layout.Left
-	}
+	t.queue.Owner(claim.Owner).Flags &^= layout.Left
 	if w != nil {
-		// Whoever the offer held back is now held back by the lock.
-		t.dequeue(w, false)
+		w.dequeue(t.queue.Served)
+	}
+	if t.plan.Relaxes {
+		t.queue.Offer(c.space, claim.Range)
+	}
+	if c.follower != nil {
+		t.queue.Untie(c.follower.id)
+	}
+	if t.census.HasTwins(claim) {
+		t.untieKin(&c.record)
 	}
 	return nil
 }
 
-func entryOf(v *store.View, n layout.ID) entry {
-	return entry{n, v.Recs[n], *v.Owner(v.Recs[n].Owner)}
+// Query returns the lowest lock that would block the request, or nil.
+func (o *Owner) Query(ctx context.Context, r Request) (*Lock, error) {
+	c := call{o, r, r.terms()}
+	return c.query(ctx)
+}
+
+func (c *call) query(ctx context.Context) (*Lock, error) {
+	if err := c.request.check(); err != nil {
+		return nil, err
+	}
+	for t := c.t; ; {
+		var blocker store.Entry
+		err := t.run.Look(ctx, txn.Patience, func(v *store.View) {
+			claim := c.claim()
+			blocker = claim.Report(v)
+		})
+		if c.closed.Load() {
+			return nil, os.ErrClosed
+		} else if err != nil || blocker.ID == 0 {
+			return nil, err
+		}
+		if reaped, err := t.reaper.IfDead(ctx, txn.Patience, &blocker); err != nil {
+			return nil, err
+		} else if !reaped {
+			return new(identify(&blocker, t.run.Session)), nil
+		}
+	}
 }

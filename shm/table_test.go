@@ -14,7 +14,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/lockcheck"
-	"github.com/rlfs/rlfs/internal/proc"
 	"github.com/rlfs/rlfs/shm/internal/layout"
 )
 
@@ -168,12 +167,12 @@ func TestUnusableTablesAreRefused(t *testing.T) {
 		spoil func(data []byte) []byte
 		says  string
 	}{
-		"another version": {func(d []byte) []byte { binary.NativeEndian.PutUint32(d[8:], 2); return d }, "format 2, not 1"},
+		"another version": {func(d []byte) []byte { binary.NativeEndian.PutUint32(d[8:], 7); return d }, "format 7, not 2"},
 		"empty":           {func([]byte) []byte { return nil }, "truncated"},
-		"cut short":       {func(d []byte) []byte { return d[:2000] }, "truncated"},
+		"cut short":       {func(d []byte) []byte { return d[:3000] }, "truncated"},
 		"no magic":        {func(d []byte) []byte { d[0]++; return d }, "not a lock table"},
 		"another file's":  {func(d []byte) []byte { header(d).Ino++; return d }, "damaged"},
-		"lost root":       {func(d []byte) []byte { header(d).Roots[layout.RoleWrite] = 0; return d }, "missing from its tree"},
+		"lost root":       {func(d []byte) []byte { header(d).Roots[layout.HeldWrite] = 0; return d }, "missing from its tree"},
 		"wrong count":     {func(d []byte) []byte { header(d).Ranges++; return d }, "counts are wrong"},
 		"zeroed records":  {func(d []byte) []byte { clear(d[layout.HeaderSize:]); return d }, "damaged"},
 	} {
@@ -192,7 +191,7 @@ func TestTruncationUnderAUserIsAnError(t *testing.T) {
 	o := newOwner(t, openTable(t, key))
 	must(t, lock(o, Write, 0, 9))
 	must(t, os.Truncate(pathOf(key), 0))
-	_, queryErr := o.Query(ctx, Request{Range: everything, Type: Write})
+	_, queryErr := o.Query(ctx, Request{Range: Range{0, Infinity}, Type: Write})
 	for _, err := range []error{lock(o, Write, 20, 29), lock(o, Unlock, 0, 9), queryErr} {
 		if !errors.Is(err, unix.ENOLCK) {
 			t.Errorf("got %v, want ENOLCK", err)
@@ -200,34 +199,11 @@ func TestTruncationUnderAUserIsAnError(t *testing.T) {
 	}
 }
 
-// The stored table was written by format version 1, by a process that is gone.
-func TestStoredFormatOneStillOpens(t *testing.T) {
-	data, err := os.ReadFile("testdata/format1.table")
-	must(t, err)
-	key := newKey(t)
-	h, _ := layout.View(data, 0)
-	h.Ino = key.Ino
-	must(t, os.WriteFile(pathOf(key), data, 0o600))
-	table := openTable(t, key)
-	entries, err := table.scan()
-	must(t, errors.Join(err, table.Check(ctx)))
-	var written []Range
-	for i := range entries {
-		if writes(&entries[i].span) {
-			written = append(written, rangeOf(&entries[i].span))
-		}
-	}
-	if got := fmt.Sprint(len(entries), written, " ", table.Path()); got != "9 [{30 32} {34 36} {38 40}] /file" {
-		t.Fatalf("read as %s", got)
-	}
-	must(t, lock(newOwner(t, table), Write, 0, Infinity))
-}
-
 // FuzzTable overwrites part of a table, before or after a user has joined it.
 func FuzzTable(f *testing.F) {
 	r := lockcheck.Random(f)
 	for range 300 {
-		at := uint16(r.IntN(192))
+		at := uint16(r.IntN(320))
 		if r.IntN(3) != 0 {
 			at = uint16(layout.HeaderSize + r.IntN(16*layout.RecordSize))
 		}
@@ -259,7 +235,7 @@ func FuzzTable(f *testing.F) {
 				spoil()
 			}
 			_, listErr := table.Locks()
-			_, queryErr := o.Query(ctx, Request{Range: everything, Type: Write})
+			_, queryErr := o.Query(ctx, Request{Range: Range{0, Infinity}, Type: Write})
 			for _, err := range []error{listErr, queryErr, lock(o, Write, 5, 110), lock(o, Unlock, 8, 9), table.Check(ctx)} {
 				acceptable(err)
 			}
@@ -294,13 +270,5 @@ func TestAReleaseWakesOnlyWhomItSatisfies(t *testing.T) {
 	must(t, lock(holder, Unlock, 250, 250))
 	if who := <-granted; who != 500 || attempts.Load()-before != 1 {
 		t.Fatalf("waiter %d got it, after %d wake-ups", who, attempts.Load()-before)
-	}
-}
-
-func TestExactClockIsNeverEarly(t *testing.T) {
-	for range 1000 {
-		if before, got := int64(proc.BootClock()), exactClock(); got < before {
-			t.Fatalf("%d ns early", before-got)
-		}
 	}
 }

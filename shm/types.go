@@ -1,7 +1,6 @@
 package shm
 
 import (
-	"bytes"
 	"fmt"
 	"math"
 	"strings"
@@ -11,14 +10,9 @@ import (
 
 	"github.com/rlfs/rlfs/shm/internal/layout"
 	"github.com/rlfs/rlfs/shm/internal/live"
-)
-
-// Limits. Past one, a request fails with unix.ENOLCK. Later releases may raise them.
-const (
-	maxRanges  = 2_000_000 // in one table
-	maxWaiters = 50_000    // in one table
-	maxOwners  = 200_000   // in one table
-	maxTables  = 30_000    // in one process: each is a mapping, and Linux allows 65,530
+	"github.com/rlfs/rlfs/shm/internal/rules"
+	"github.com/rlfs/rlfs/shm/internal/store"
+	"github.com/rlfs/rlfs/shm/internal/waits"
 )
 
 // Infinity is the End of a range that has none.
@@ -26,10 +20,6 @@ const Infinity = math.MaxInt64
 
 // Range is the bytes from Start to End, both included.
 type Range struct{ Start, End int64 }
-
-var everything = Range{0, Infinity}
-
-func rangeOf(s *layout.Span) Range { return Range{s.Start, s.End} }
 
 // Len returns the length as fcntl gives it: 0 for a range that has no end.
 func (r Range) Len() int64 {
@@ -60,22 +50,6 @@ func (t Type) String() string {
 	return "unlock"
 }
 
-// A space is a set of locks that can meet each other.
-type space uint8
-
-const (
-	rangeSpace space = iota
-	flockSpace
-	accessSpace // reads and writes under way; see access.go
-	noteSpace   // who waits where; see notes.go
-)
-
-func (s space) tree(role int) uint8 { return uint8(s)*layout.Roles + uint8(role) }
-
-func spaceOf(s *layout.Span) space { return space(s.Tree / layout.Roles) }
-
-func writes(s *layout.Span) bool { return s.Flags&layout.Write != 0 }
-
 // Lock describes a lock or a waiter at one moment.
 type Lock struct {
 	Range
@@ -90,6 +64,8 @@ type Lock struct {
 	Since time.Duration
 	// Exited says that the process is gone, although its lock is not.
 	Exited bool
+	// Classic says that it is known to come from a classic fcntl call on a mount: not from F_OFD_* or flock.
+	Classic bool
 	// Closing is the device of another process's mount, if that mount may be
 	// about to hear of the last close that ends this lock; otherwise 0.
 	Closing uint32
@@ -98,39 +74,28 @@ type Lock struct {
 	Blockers []int
 }
 
-// An entry is a copy of a lock or waiter and of its owner, which outlasts the mutex.
-type entry struct {
-	id    layout.ID
-	span  layout.Span
-	owner layout.Owner
-}
-
-func processOf(o *layout.Owner) live.Process {
-	return live.Process{PID: o.PID, NS: o.PIDNS, Birth: o.Birth}
-}
-
-// lock describes the entry to a process with that session.
-func (e *entry) lock(session uint64) Lock {
-	l := e.describe(session)
+// identify is describe, with the pid of a process of another namespace.
+func identify(e *store.Entry, session uint64) Lock {
+	l := describe(e, session)
 	if l.PID == 0 {
-		l.PID, _ = processOf(&e.owner).Find()
+		l.PID, _ = live.ProcessOf(&e.Owner).Find()
 	}
 	return l
 }
 
-// describe is lock without system calls: a process of another namespace gets PID 0.
-func (e *entry) describe(session uint64) Lock {
-	o := &e.owner
-	command, _, _ := bytes.Cut(o.Command[:], []byte{0})
+// describe shows an entry to a session, without system calls.
+func describe(e *store.Entry, session uint64) Lock {
+	o := &e.Owner
 	l := Lock{
-		Range: rangeOf(&e.span), Type: Read, Waiting: e.span.Life.Kind() == layout.KindWaiter,
+		Range: Range(rules.RangeOf(&e.Span)), Type: Read, Waiting: e.Waits(),
 		Identity: Identity{
 			PID: int(o.PID), UID: o.UID, Handle: o.Handle, Mount: o.Mount,
-			Group: o.Group, Family: o.Family, Flock: spaceOf(&e.span) == flockSpace,
+			Group: o.Group, Family: o.Family, Flock: e.Span.Space() == layout.Flocks,
 		},
-		Owner: int(e.span.Owner), Command: string(command), Since: time.Duration(e.span.Since),
+		Owner: int(e.Span.Owner), Command: e.Command(), Since: time.Duration(e.Span.Since),
+		Classic: o.Mount != 0 && o.Flags&layout.Classic != 0,
 	}
-	if writes(&e.span) {
+	if e.Span.Writes() {
 		l.Type = Write
 	}
 	if o.PIDNS != live.Namespace() {
@@ -163,14 +128,12 @@ func (d *Deadlock) Error() string { return "deadlock: " + strings.Join(d.cycle, 
 // Unwrap returns unix.EDEADLK.
 func (d *Deadlock) Unwrap() error { return unix.EDEADLK }
 
-// tableError says why a table cannot be used. It matches unix.ENOLCK and its cause.
-type tableError struct {
-	name  string
-	cause error
+func deadlockOf(steps []waits.Step) error {
+	d := &Deadlock{}
+	for i := range steps {
+		l := identify(&steps[i].Waiter, 0)
+		d.cycle = append(d.cycle, fmt.Sprintf("process %d (%q) waits to %s %d+%d of %q", l.PID, l.Command, l.Type, l.Start, l.Len(), steps[i].Path))
+	}
+	d.cycle = append(d.cycle, fmt.Sprintf("process %d", identify(&steps[0].Waiter, 0).PID))
+	return d
 }
-
-func (e *tableError) Error() string {
-	return fmt.Sprintf("lock table %s/%s: %v", live.Dir, e.name, e.cause)
-}
-
-func (e *tableError) Unwrap() []error { return []error{unix.ENOLCK, e.cause} }

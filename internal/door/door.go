@@ -8,7 +8,7 @@ import (
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/shm"
+	"github.com/rlfs/rlfs/internal/backing"
 )
 
 // Type is the filesystem type of a mount.
@@ -28,12 +28,14 @@ const (
 	magic = 0x6472616373666c72 // "rlfscard"
 	// Ioctl is _IOR('R', 0xb7, Card).
 	Ioctl = uint32(2<<30 | unsafe.Sizeof(Card{})<<16 | 'R'<<8 | 0xb7)
+	// GenerationIoctl is _IOR('R', 0xb8, uint32). It gives backing.File.Generation.
+	GenerationIoctl = uint32(2<<30 | 4<<16 | 'R'<<8 | 0xb8)
 )
 
 // NewCard describes an open file.
-func NewCard(key shm.Key, family uint64) Card {
-	card := Card{Magic: magic, Dev: key.Dev, Ino: key.Ino, Family: family, PID: uint32(unix.Getpid())}
-	copy(card.Prefix[:], key.Prefix)
+func NewCard(file backing.File, family uint64) Card {
+	card := Card{Magic: magic, Dev: file.Dev, Ino: file.Ino, Family: family, PID: uint32(unix.Getpid())}
+	copy(card.Prefix[:], file.Prefix)
 	return card
 }
 
@@ -43,6 +45,10 @@ func Ask(fd int) (*Card, error) {
 	if err := unix.Fstatfs(fd, &fs); err != nil || fs.Type != unix.FUSE_SUPER_MAGIC {
 		return nil, err
 	}
+	return askFUSE(fd)
+}
+
+func askFUSE(fd int) (*Card, error) {
 	card := new(Card)
 	for {
 		_, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), uintptr(Ioctl), uintptr(unsafe.Pointer(card)))
@@ -69,17 +75,28 @@ func isRlfs(fd int) bool {
 	return err != nil || mount != nil
 }
 
-// KeyOf returns the key of an open file's table, and its Family if it was
-// opened through a mount. prefix is for a file that was not.
-func KeyOf(fd int, prefix string) (key shm.Key, family uint64, err error) {
-	if card, err := Ask(fd); err != nil {
-		return key, 0, err
-	} else if card != nil {
-		return shm.Key{Prefix: unix.ByteSliceToString(card.Prefix[:]), Dev: card.Dev, Ino: card.Ino}, card.Family, nil
+// FileOf returns the file that a descriptor's locks are on, and its Family if
+// it was opened through a mount. prefix is for a file that was not.
+func FileOf(fd int, prefix string) (file backing.File, family uint64, err error) {
+	var fs unix.Statfs_t
+	if err := unix.Fstatfs(fd, &fs); err != nil {
+		return file, 0, err
+	}
+	if fs.Type == unix.FUSE_SUPER_MAGIC {
+		if card, err := askFUSE(fd); err != nil {
+			return file, 0, err
+		} else if card != nil {
+			generation, _ := unix.IoctlGetUint32(fd, uint(GenerationIoctl))
+			return backing.File{Prefix: unix.ByteSliceToString(card.Prefix[:]), Dev: card.Dev, Ino: card.Ino, Generation: generation}, card.Family, nil
+		}
 	}
 	var st unix.Stat_t
 	err = unix.Fstat(fd, &st)
-	return shm.Key{Prefix: prefix, Dev: st.Dev, Ino: st.Ino}, 0, err
+	file = backing.File{Prefix: prefix, Dev: st.Dev, Ino: st.Ino}
+	if st.Mode&unix.S_IFMT == unix.S_IFREG {
+		file.Generation = backing.Generation(fd, int64(fs.Type))
+	}
+	return file, 0, err
 }
 
 // Mount is one rlfs mount.

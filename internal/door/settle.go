@@ -39,19 +39,19 @@ func (s *Settler) Again(ctx context.Context, blocker *shm.Lock) bool {
 	return true
 }
 
-// Lock is owner.Lock, with the second look.
-func Lock(ctx context.Context, owner *shm.Owner, request *shm.Request) error {
+// Lock makes a lock request, with the second look.
+func Lock(ctx context.Context, request func() error) error {
 	for settler := (Settler{}); ; {
-		if err := owner.Lock(ctx, *request); err == nil || !settler.Again(ctx, Blocker(err)) {
+		if err := request(); err == nil || !settler.Again(ctx, Blocker(err)) {
 			return err
 		}
 	}
 }
 
-// Query is owner.Query, with the second look.
-func Query(ctx context.Context, owner *shm.Owner, request *shm.Request) (*shm.Lock, error) {
+// Query makes a query, with the second look.
+func Query(ctx context.Context, query func() (*shm.Lock, error)) (*shm.Lock, error) {
 	for settler := (Settler{}); ; {
-		if blocker, err := owner.Query(ctx, *request); !settler.Again(ctx, blocker) {
+		if blocker, err := query(); !settler.Again(ctx, blocker) {
 			return blocker, err
 		}
 	}

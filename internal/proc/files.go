@@ -43,3 +43,13 @@ func Resolve(path string) (string, error) {
 	defer unix.Close(fd)
 	return os.Readlink(FD(fd))
 }
+
+// Openers returns the processes that can be seen to have a file open.
+func Openers(file Inode) (pids []int) {
+	for _, pid := range Numbers("/proc") {
+		if _, has := Files(pid)[file]; has {
+			pids = append(pids, pid)
+		}
+	}
+	return pids
+}

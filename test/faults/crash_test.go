@@ -73,12 +73,12 @@ func TestKillAtEveryStepOfEveryChange(t *testing.T) {
 	points := everyPoint(t, w, func(victim *kit.Peer) bool {
 		// The bystander leaves the table just short of having to grow.
 		bystander.Do("open f %s/file; lock f r 0 50", w.Dir)
-		for i := range 11 {
+		for i := range 6 {
 			bystander.Do("lock f w %d 1", 100+2*i)
 		}
 		before := state(w, bystander.PID)
 		alive := survives(t, victim, "open f "+w.Dir+"/file", "lock f r 10 30", "lock f u 20 5", "lock f r 20 5",
-			"lock f w 60 10", "lock f r 63 2", "dup f g", "close g", "timed f 1 100 1", "close f")
+			"lock f w 80 1", "lock f u 80 1", "lock f w 60 10", "lock f r 63 2", "dup f g", "close g", "timed f 15 100 1", "close f")
 		next.Do("open f %s/file; lock f w 50 50", w.Dir).Expect("EAGAIN", "lock f w 0 1")
 		if w.Check(); state(w, bystander.PID) != before {
 			t.Fatalf("the bystander had %s, and now has %s", before, state(w, bystander.PID))
@@ -87,7 +87,7 @@ func TestKillAtEveryStepOfEveryChange(t *testing.T) {
 		bystander.Do("close f")
 		return !alive
 	})
-	expectPoints(t, points, "anchor", "begin", "add", "delete", "grow", "enqueue", "tree insert", "tree remove", "tree rotate", "commit", "free", "unanchor")
+	expectPoints(t, points, "anchor", "begin", "add", "delete", "grow", "enqueue", "tree insert", "tree remove", "tree rotate", "commit", "free", "unanchor", "fill slot", "empty slot")
 }
 
 func TestKillAtEveryStepOfCreationAndRemoval(t *testing.T) {

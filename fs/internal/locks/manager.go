@@ -21,6 +21,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/fs/internal/files"
+	"github.com/rlfs/rlfs/internal/backing"
 	"github.com/rlfs/rlfs/internal/door"
 	"github.com/rlfs/rlfs/internal/proc"
 	"github.com/rlfs/rlfs/shm"
@@ -68,7 +69,7 @@ func New(config Config) *Manager {
 // A file is the state that all descriptions of a node share.
 type file struct {
 	node   uint64
-	key    shm.Key
+	key    backing.File
 	users  int
 	table  atomic.Pointer[shm.Table] // nil until there is a need for one
 	mirror *mirror
@@ -92,11 +93,11 @@ type description struct {
 
 // KeyOf returns the key of a handle's table. If the backing file is itself on
 // an rlfs mount, that is the lower mount's.
-func (m *Manager) KeyOf(h *files.Handle) (shm.Key, error) {
+func (m *Manager) KeyOf(h *files.Handle) (backing.File, error) {
 	if dev, ino := h.Inode(); dev == m.PlainDev {
-		return shm.Key{Prefix: m.Prefix, Dev: dev, Ino: ino}, nil
+		return backing.File{Prefix: m.Prefix, Dev: dev, Ino: ino}, nil
 	}
-	key, _, err := door.KeyOf(h.FD(), m.Prefix)
+	key, _, err := door.FileOf(h.FD(), m.Prefix)
 	return key, err
 }
 
@@ -133,7 +134,7 @@ func (m *Manager) describe(fh uint64) (*description, error) {
 }
 
 // useFile needs mu. leaveFile undoes it.
-func (m *Manager) useFile(node uint64, key shm.Key) *file {
+func (m *Manager) useFile(node uint64, key backing.File) *file {
 	f := m.files[node]
 	if f == nil {
 		f = &file{node: node, key: key}
@@ -171,9 +172,9 @@ func (m *Manager) tableOf(ctx context.Context, f *file, create bool) (table *shm
 		return table, nil
 	}
 	if create {
-		table, err = shm.Open(ctx, f.key, m.pathOf(f))
+		table, err = shm.OpenFile(ctx, f.key)
 	} else {
-		table, err = shm.Find(ctx, f.key)
+		table, err = shm.FindFile(ctx, f.key)
 	}
 	if err == nil && !f.table.CompareAndSwap(nil, table) {
 		table.Close()

@@ -39,7 +39,7 @@ func (m *Manager) Access(in *fuse.InHeader, node, fh uint64, at shm.Range, typ s
 		}
 		a.file, a.description = d.file, d
 	} else if code := m.Files.With(node, func(fd int) error {
-		key, _, err := door.KeyOf(fd, m.Prefix)
+		key, _, err := door.FileOf(fd, m.Prefix)
 		if err == nil {
 			m.mu.Lock()
 			defer m.mu.Unlock()

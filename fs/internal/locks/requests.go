@@ -197,7 +197,7 @@ func (c *call) lock(ctx context.Context, wait bool) error {
 }
 
 func (c *call) lockTable(ctx context.Context) error {
-	return door.Lock(ctx, c.taker.owner, &c.request)
+	return door.Lock(ctx, func() error { return c.taker.owner.Lock(ctx, c.request) })
 }
 
 // flock follows Linux in giving up a shared lock that cannot be upgraded at
@@ -253,7 +253,7 @@ func (c *call) query(ctx context.Context) (*shm.Lock, error) {
 	if c.request.Type == shm.Unlock {
 		return c.ownLock(ctx)
 	}
-	return door.Query(ctx, c.taker.owner, &c.request)
+	return door.Query(ctx, func() (*shm.Lock, error) { return c.taker.owner.Query(ctx, c.request) })
 }
 
 // ownLock answers F_OFD_GETLK with F_UNLCK, which asks for the description's own lowest lock.

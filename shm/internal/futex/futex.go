@@ -20,9 +20,10 @@ func wait(word *uint32, val uint32, limit time.Duration) {
 	_, _, _ = unix.Syscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(word)), opWait, uintptr(val), uintptr(unsafe.Pointer(&timeout)), 0, 0)
 }
 
-// Wake wakes everyone who sleeps on word, in any process.
-func Wake(word *uint32) {
-	_, _, _ = unix.RawSyscall(unix.SYS_FUTEX, uintptr(unsafe.Pointer(word)), opWake, math.MaxInt32)
+// Wake wakes everyone who sleeps on word, in any process, and reports whether anyone did.
+func Wake(word *uint32) bool {
+	woken, _, _ := unix.RawSyscall(unix.SYS_FUTEX, uintptr(unsafe.Pointer(word)), opWake, math.MaxInt32)
+	return woken != 0
 }
 
 // vector is struct futex_waitv.

@@ -1,6 +1,7 @@
 // Package layout is the byte format of a lock table, and the only code that
 // turns mapped memory into Go values. docs/format.md describes the same format.
-// A change to any struct here needs a new Version.
+//
+// Invariant: a change to any struct here needs a new Version.
 package layout
 
 import "unsafe"
@@ -9,14 +10,16 @@ const (
 	// Magic is "rlfslock" as a little-endian word.
 	Magic uint64 = 0x6b636f6c73666c72
 	// Version is the format version. Magic and Version never move.
-	Version uint32 = 1
+	Version uint32 = 2
 	// HeaderSize is the offset of record 0.
-	HeaderSize = 1536
-	// RecordSize is the size of a Span and of an Owner.
+	HeaderSize = 2048
+	// RecordSize is the size of every kind of record.
 	RecordSize = 96
 	// MaxRecords bounds a table. It has room for a change that rewrites every
 	// range of a full table.
 	MaxRecords = 5_000_000
+	// Slots is how many locks the header itself can hold.
+	Slots = 16
 )
 
 // ID numbers a record. Record 0 is never used, so 0 means none.
@@ -43,28 +46,58 @@ type Header struct {
 	Committed uint64 // equals Begun unless that transaction is unfinished
 	Top       ID     // records from here on have never been used
 
-	// The rest, up to Path, is derived from the records and rebuilt by recovery.
+	// These are derived from the records, and rebuilt by recovery.
 	Free    ID     // head of the free list
 	Used    uint32 // live records
 	Ranges  uint32
 	Waiters uint32
 	Owners  uint32
-	Roots   [Trees]ID
-	SweepAt uint32 // count of owners at which dead ones are looked for
-	_       [76]byte
+	Roots   [Spaces * Roles]ID
 
-	Path [1280]byte
+	SweepAt uint32 // count of owners at which dead ones are looked for
+	_       [36]byte
+	// Filled has a bit for each slot in use and, above those, the value of
+	// Committed for which they hold. So the next commit empties every slot.
+	Filled uint64
+	Slots  [Slots]Slot
+	Path   [1280]byte
 }
 
-// A table has one tree for each space and role; Span.Tree is space*Roles+role.
+// Slot is a lock that has no record yet.
+type Slot struct {
+	Start, End, Since int64
+	Owner             ID
+	Flags             uint8
+}
+
+// Space is a set of locks that can meet each other.
+type Space uint8
+
+// The spaces.
 const (
-	RoleRead = iota
-	RoleWrite
-	RoleWaiting
-	RoleOffered
-	Roles
-	Trees = 4 * Roles
+	Ranges   Space = iota
+	Flocks         // flock(2) locks
+	Accesses       // reads and writes under way
+	Notes          // who waits where
+	Spaces   = 4
 )
+
+// Role is what a record does in its space. Each role but Following has a tree.
+type Role uint8
+
+// The roles of locks, and then those of waiters.
+const (
+	HeldRead Role = iota
+	HeldWrite
+	Waiting
+	OfferedRead
+	OfferedWrite
+	Following // in line behind a waiter that asks for the same
+	Roles     = 6
+)
+
+// Tree returns the index in Header.Roots.
+func (s Space) Tree(role Role) uint8 { return uint8(s)*Roles + uint8(role) }
 
 // Life says what a record is, and since which transaction.
 type Life uint64
@@ -84,6 +117,9 @@ func Born(kind Life, txn uint64) Life { return Life(txn<<3) | kind }
 // Kind returns one of the Kind constants.
 func (l Life) Kind() Life { return l & 3 }
 
+// Is reports whether the record is of that kind, and not dying.
+func (l Life) Is(kind Life) bool { return l&(Dying|3) == kind }
+
 // Txn returns the transaction that created the record.
 func (l Life) Txn() uint64 { return uint64(l >> 3) }
 
@@ -93,7 +129,7 @@ type Link struct {
 	Up  ID
 }
 
-// Span is a lock or a waiter. A free record keeps its successor in Owner.
+// Span is a lock, and the start of a Waiter and of a Note.
 type Span struct {
 	Life       Life
 	Start, End int64   // inclusive
@@ -104,54 +140,90 @@ type Span struct {
 	Height     [2]uint8
 	Tree       uint8
 	Flags      uint8
-	Thread     int32
+	Epoch      uint32 // its owner's, when it was taken
 	Since      int64  // CLOCK_BOOTTIME, in nanoseconds
-	Mark       uint32 // lock: the last pid allocated before it; waiter: the waiter it follows
-	Bell       ID     // waiter: the owner whose bell announces its signals
-	Watch      uint64 // waiter: the session whose end it would notice
+	Label      uint32 // the taker's own
+	_          [12]byte
 }
 
-// Bits of Span.Flags. All but Write are for waiters.
+// Bits of Span.Flags. Above them lies the request's scope.
 const (
-	Write uint8 = 1 << iota
-	Signalled
-	Fair
-	Loose
-	Detect
-	ScopeShift = 5
+	Write      uint8 = 1 << iota
+	Called           // a waiter that is listed in its inbox
+	Fair             // a waiter that lets older ones go first
+	Detect           // a waiter that counts towards deadlocks
+	ScopeShift = 4
 )
+
+// Writes reports whether it is, or asks for, a write lock.
+func (s *Span) Writes() bool { return s.Flags&Write != 0 }
+
+// Space returns the space that the record is in.
+func (s *Span) Space() Space { return Space(s.Tree / Roles) }
+
+// Role returns what the record does there.
+func (s *Span) Role() Role { return Role(s.Tree % Roles) }
+
+// Waiter is the rest of a waiter's record.
+type Waiter struct {
+	_     [80]byte
+	Inbox ID // the owner through which its process is called
+	// Front and Behind link a line of waiters into a ring. Alone, both are the waiter itself.
+	Front, Behind ID
+	Watch         uint32 // the low bits of the session whose end it would notice
+}
+
+// Note is the rest of a lock in the space Notes. It points at a waiter in another table.
+type Note struct {
+	_        [68]byte
+	Waiter   ID
+	Dev, Ino uint64
+	Age      uint32 // the low bits of the transaction that queued the waiter
+	Name     uint32 // which of the file's names its table has
+}
+
+// Free is a record on the free list.
+type Free struct {
+	Life Life
+	Next ID
+}
 
 // Owner is whoever holds locks or waits for them.
 type Owner struct {
-	Life     Life
-	Session  uint64
-	Birth    uint64 // tells the process from any other with its pid
-	Group    uint64
-	Family   uint64
-	ClosedAt int64 // its locks up to this time are open to its family
-	PID      int32
-	PIDNS    uint32
-	Host     int32 // pid of the process that keeps Session
-	UID      uint32
-	Handle   uint32
-	Mount    uint32 // device of the mount it locks through, or 0
-	Root     ID     // its locks; for a bell, the signalled waiters
-	Bell     uint32 // futex: bit 0 says that a listener sleeps
-	Command  [15]byte
-	Flags    uint8
+	Life       Life
+	Session    uint64
+	Birth      uint64 // tells the process from any other with its pid
+	Group      uint64
+	Family     uint64
+	PID        int32
+	PIDNS      uint32
+	Host       int32 // pid of the process that keeps Session
+	UID        uint32
+	Handle     uint32
+	Mount      uint32 // device of the mount it locks through, or 0
+	MountBirth uint32 // tells that mount from a later one
+	Epoch      uint32 // its locks of earlier epochs are open to its family
+	Root       ID     // the records that it lists: locks, or for an inbox, called waiters
+	Futex      uint32 // of an inbox; bit 0 says that a listener sleeps
+	Command    [15]byte
+	Flags      uint8
 }
 
 // Bits of Owner.Flags.
 const (
-	Closing  uint8 = 1 << iota // some descriptor of its description was closed
-	Left                       // its taker closed one
-	Internal                   // it holds the table's own bookkeeping, not locks
+	Closing  uint8 = 1 << iota // a descriptor of its open file has just been closed
+	Left                       // its own process has closed one
+	Classic                    // it stands for a process, as in a classic fcntl call
+	Internal                   // an inbox, or the owner of a session's accesses and notes
+	Stalled                    // an inbox whose process does not run
 )
 
 // The build fails if a struct drifts from its size.
 var (
 	_ [HeaderSize]byte = [unsafe.Sizeof(Header{})]byte{}
 	_ [RecordSize]byte = [unsafe.Sizeof(Span{})]byte{}
+	_ [RecordSize]byte = [unsafe.Sizeof(Waiter{})]byte{}
+	_ [RecordSize]byte = [unsafe.Sizeof(Note{})]byte{}
 	_ [RecordSize]byte = [unsafe.Sizeof(Owner{})]byte{}
 )
 
@@ -171,12 +243,12 @@ func View(mem []byte, records uint32) (*Header, []Span) {
 	return (*Header)(base), unsafe.Slice((*Span)(unsafe.Add(base, HeaderSize)), records)
 }
 
-// AsOwner reads a record as an Owner.
-func AsOwner(s *Span) *Owner {
-	if s.Life.Kind() != KindOwner {
-		panic(Damage("a reference to an owner leads to another kind of record"))
+// As reads a record, which must be of that kind, as another type.
+func As[T Owner | Waiter | Note | Free](s *Span, kind Life) *T {
+	if s.Life.Kind() != kind {
+		panic(Damage("a reference leads to the wrong kind of record"))
 	}
-	return (*Owner)(unsafe.Pointer(s))
+	return (*T)(unsafe.Pointer(s))
 }
 
 // LowHalf returns the low 32 bits of a word, which is what a futex can watch.

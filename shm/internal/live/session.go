@@ -1,15 +1,15 @@
 // Package live tells who is still there.
 //
-// A session is a kernel read lock on one byte of the /dev/shm directory, held
-// by an open file description. The kernel drops it when the last descriptor
-// goes, so it is right about zombies, reused pids and pid namespaces. An
-// anchor is another such byte, which says that a session uses a table. They
-// are on the directory because nobody can delete that.
+// A session is a kernel read lock on one byte, held by an open file
+// description. The kernel drops it with the description, so it is right about
+// zombies, reused pids and pid namespaces. A process's session in a table is a
+// byte of that table. An heir, which has no table open yet, has a byte of the
+// /dev/shm directory.
+//
+// Invariant: in any doubt, the answer is "alive".
 package live
 
 import (
-	"crypto/sha256"
-	"encoding/binary"
 	"fmt"
 	"math/rand/v2"
 	"sync"
@@ -20,16 +20,41 @@ import (
 // Dir holds the POSIX shared memory objects.
 const Dir = "/dev/shm"
 
-// Sessions lie below this offset and anchors above it.
-const anchors = 1 << 62
+// The first session of each class. A class has ClassSize of them.
+const (
+	Users     = 1
+	Visitors  = 1 << 61 // they look at a table, and do not keep it in being
+	Heirs     = 1 << 62
+	ClassSize = 1<<61 - 1
+)
 
-// Session is one participant's sign of life.
-type Session struct {
-	ID uint64
-	FD int
+// NewSession draws a session of a class.
+func NewSession(class uint64) uint64 { return class + rand.Uint64N(ClassSize) }
+
+// Set takes or, with unix.F_UNLCK, drops a lock of a description.
+func Set(fd int, kind int16, start, length uint64) error {
+	return unix.FcntlFlock(uintptr(fd), unix.F_OFD_SETLK, &unix.Flock_t{Type: kind, Start: int64(start), Len: int64(length)})
 }
 
-func openDir() (int, error) {
+// Probe returns a lock that another description has in a range, or a length of 0 if there is none.
+func Probe(fd int, start, length uint64) (foundStart, foundLength uint64) {
+	lock := unix.Flock_t{Type: unix.F_WRLCK, Start: int64(start), Len: int64(length)}
+	if unix.FcntlFlock(uintptr(fd), unix.F_OFD_GETLK, &lock) != nil || lock.Len == 0 {
+		return start, length
+	} else if lock.Type == unix.F_UNLCK {
+		return 0, 0
+	}
+	return uint64(lock.Start), uint64(lock.Len)
+}
+
+// Held reports whether another description has a lock in a range.
+func Held(fd int, start, length uint64) bool {
+	_, found := Probe(fd, start, length)
+	return found != 0
+}
+
+// OpenDir opens Dir.
+func OpenDir() (int, error) {
 	fd, err := unix.Open(Dir, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return -1, fmt.Errorf("open %s: %w", Dir, err)
@@ -37,78 +62,43 @@ func openDir() (int, error) {
 	return fd, nil
 }
 
-// NewSession starts a session, which lasts until every copy of its FD is closed.
-func NewSession() (*Session, error) {
-	fd, err := openDir()
-	if err != nil {
-		return nil, err
-	}
-	s := &Session{ID: 1 + rand.Uint64N(anchors-1), FD: fd}
-	if err := s.set(unix.F_RDLCK, s.ID); err != nil {
-		_ = unix.Close(fd)
-		return nil, err
-	}
-	return s, nil
-}
-
-var self struct {
+var probe = struct {
 	sync.Mutex
-	session *Session
-	probe   int // holds no locks, so that it sees this process's too
-}
+	fd int
+}{fd: -1}
 
-// Own returns the session of this process. Alive and Anchored need it to have succeeded.
-func Own() (*Session, error) {
-	self.Lock()
-	defer self.Unlock()
-	if self.session != nil {
-		return self.session, nil
+// DirProbe returns a descriptor of Dir that holds no locks, and so sees this process's too.
+func DirProbe() (fd int, err error) {
+	probe.Lock()
+	defer probe.Unlock()
+	if probe.fd < 0 {
+		probe.fd, err = OpenDir()
 	}
-	probe, err := openDir()
-	if err != nil {
-		return nil, err
+	return probe.fd, err
+}
+
+// IsDirProbe reports whether DirProbe has returned that descriptor.
+func IsDirProbe(fd int) bool {
+	probe.Lock()
+	defer probe.Unlock()
+	return fd >= 0 && fd == probe.fd
+}
+
+// NewHeir starts a session that lasts until every copy of fd is closed.
+func NewHeir() (session uint64, fd int, err error) {
+	if fd, err = OpenDir(); err != nil {
+		return 0, -1, err
 	}
-	if self.session, err = NewSession(); err != nil {
-		_ = unix.Close(probe)
-		return nil, err
+	session = NewSession(Heirs)
+	if err := Set(fd, unix.F_RDLCK, session-Heirs, 1); err != nil {
+		_ = unix.Close(fd)
+		return 0, -1, fmt.Errorf("register in %s: %w", Dir, err)
 	}
-	self.probe = probe
-	return self.session, nil
+	return session, fd, nil
 }
 
-func (s *Session) set(kind int16, offset uint64) error {
-	if err := unix.FcntlFlock(uintptr(s.FD), unix.F_OFD_SETLK, &unix.Flock_t{Type: kind, Start: int64(offset), Len: 1}); err != nil {
-		return fmt.Errorf("register in %s: %w", Dir, err)
-	}
-	return nil
-}
-
-// held answers yes when in doubt.
-func held(offset uint64) bool {
-	lock := unix.Flock_t{Type: unix.F_WRLCK, Start: int64(offset), Len: 1}
-	return unix.FcntlFlock(uintptr(self.probe), unix.F_OFD_GETLK, &lock) != nil || lock.Type != unix.F_UNLCK
-}
-
-// Alive reports whether the session still lasts.
-func Alive(session uint64) bool { return session != 0 && session < anchors && held(session) }
-
-func anchorOf(name string) uint64 {
-	sum := sha256.Sum256([]byte(name))
-	return anchors + binary.LittleEndian.Uint64(sum[:])>>3
-}
-
-// Anchor records that the session uses the table of that name.
-func (s *Session) Anchor(name string) error { return s.set(unix.F_RDLCK, anchorOf(name)) }
-
-// Unanchor undoes Anchor.
-func (s *Session) Unanchor(name string) { _ = s.set(unix.F_UNLCK, anchorOf(name)) }
-
-// Anchored reports whether any session uses a table of that name, even a deleted one.
-func Anchored(name string) bool { return held(anchorOf(name)) }
-
-// Keeps reports whether a descriptor is one of the two that Own opened.
-func Keeps(fd int) bool {
-	self.Lock()
-	defer self.Unlock()
-	return self.session != nil && (fd == self.session.FD || fd == self.probe)
+// HeirAlive reports whether an heir's session still lasts.
+func HeirAlive(session uint64) bool {
+	fd, err := DirProbe()
+	return session-Heirs < ClassSize && (err != nil || Held(fd, session-Heirs, 1))
 }

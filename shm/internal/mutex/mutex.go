@@ -17,6 +17,8 @@ import (
 var multicore = runtime.NumCPU() > 1
 
 // TryLock takes a free mutex for the session.
+//
+//go:nosplit
 func TryLock(word *uint64, session uint64) bool {
 	return atomic.CompareAndSwapUint64(word, 0, session<<1)
 }
@@ -57,9 +59,13 @@ func Await(word *uint64, limit time.Duration) {
 	}
 }
 
-// Unlock releases the mutex.
+// Unlock releases the mutex. It adds no point at which the goroutine could be preempted first.
+//
+//go:nosplit
 func Unlock(word *uint64) {
 	if atomic.SwapUint64(word, 0)&1 != 0 {
-		futex.Wake(layout.LowHalf(word))
+		wake(word)
 	}
 }
+
+func wake(word *uint64) { futex.Wake(layout.LowHalf(word)) }

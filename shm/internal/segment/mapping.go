@@ -1,14 +1,15 @@
 package segment
 
 import (
+	"fmt"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
 
-// Memory returns a mapping of at least size bytes, or nil if the address space
+// Bytes returns a mapping of at least size bytes, or nil if the address space
 // has no room. Touching it beyond the object's end faults.
-func (s *Segment) Memory(size int) []byte {
+func (s *Segment) Bytes(size int) []byte {
 	if mem := *s.mem.Load(); len(mem) >= size {
 		return mem
 	}
@@ -33,8 +34,8 @@ func (s *Segment) Memory(size int) []byte {
 	return mem
 }
 
-// Unmap releases every mapping. Nothing may point into them any more.
-func (s *Segment) Unmap() {
+// unmap releases every mapping. Nothing may point into them any more.
+func (s *Segment) unmap() {
 	last := s.mem.Swap(nil)
 	if last == nil {
 		return
@@ -44,4 +45,14 @@ func (s *Segment) Unmap() {
 	for _, mem := range s.all[1:] {
 		_ = unix.MunmapPtr(unsafe.Pointer(&mem[0]), uintptr(len(mem)))
 	}
+}
+
+// Map makes the first mapping, with room for a new object to grow in place.
+func (s *Segment) Map() error {
+	mem, err := unix.Mmap(s.fd, 0, 64<<10, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err != nil {
+		return fmt.Errorf("map it: %w", err)
+	}
+	s.mem.Store(&mem)
+	return nil
 }

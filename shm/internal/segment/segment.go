@@ -1,10 +1,8 @@
-// Package segment finds, creates, maps, grows and removes the shared memory
-// objects that hold tables. It keeps no descriptor open.
+// Package segment opens, creates, maps, grows and removes the shared memory
+// objects that hold tables.
 //
-// An object's flock is its gate. Joining takes it shared and removal takes it
-// exclusive, so nobody joins an object that is being removed. A user anchors
-// the name (see package live), so nobody makes a second object while a deleted
-// one is still in use.
+// Invariant: an object gets and loses its name only while its gate, which is
+// its flock, is held exclusively. Joining takes the gate shared.
 package segment
 
 import (
@@ -24,44 +22,36 @@ import (
 	"github.com/rlfs/rlfs/shm/internal/live"
 )
 
-const (
-	// InitialSize is the size of a new object.
-	InitialSize = 4096
-	// minMapping leaves a new object room to grow in place.
-	minMapping = 64 << 10
-)
-
 // The ways in which an object can be unusable.
 var (
 	ErrDeleted   = errors.New("deleted while in use: it works again once its present users have closed the file")
 	ErrTruncated = errors.New("truncated: run 'rlfs gc' once its users have closed the file")
+	ErrDamaged   = errors.New("it is damaged: it works again once its users have closed the file and 'rlfs gc' has run")
 	ErrBusy      = errors.New("a stopped process is in the middle of using it: continue or kill that process")
 )
 
-// Access says whose objects may be trusted.
-type Access struct {
-	Group  int  // the group that shares tables, or -1
-	Anyone bool // for looking only: trust any owner
+// Error says why a table cannot be used. It matches unix.ENOLCK and its cause.
+type Error struct {
+	Name  string
+	Cause error
 }
 
-// Segment is one mapped object.
+func (e *Error) Error() string { return fmt.Sprintf("lock table %s: %v", pathOf(e.Name), e.Cause) }
+
+// Unwrap returns unix.ENOLCK and the cause.
+func (e *Error) Unwrap() []error { return []error{unix.ENOLCK, e.Cause} }
+
+// Segment is one open object.
 type Segment struct {
 	Name string
-	// Group is the group that shares the object, or -1.
-	Group int
-	ino   uint64
+	// Info is as of the last Open, Create, Gate or Linked.
+	Info Info
 
 	mem atomic.Pointer[[]byte] // the largest mapping
-	mu  sync.Mutex             // guards all
+	mu  sync.Mutex             // guards what follows, once the segment is shared
 	all [][]byte               // earlier mappings stay: other goroutines still point into them
-}
-
-// Gate is an open object whose flock is held.
-type Gate struct {
-	*Segment
-	fd int
-	// Size is the object's size when the gate was taken.
-	Size int
+	fd  int                    // -1 after Settle has given it up
+	ino uint64
 }
 
 func pathOf(name string) string { return live.Dir + "/" + name }
@@ -70,111 +60,50 @@ func open(name string) (int, error) {
 	return unix.Open(pathOf(name), unix.O_RDWR|unix.O_NOFOLLOW|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
 }
 
-// Open maps an existing object and takes its gate with unix.LOCK_SH or
-// unix.LOCK_EX, or with 0 not at all. A missing object gives unix.ENOENT.
-func Open(ctx context.Context, name string, access Access, how int) (*Gate, error) {
-	for {
-		fd, err := open(name)
-		switch err {
-		case nil:
-		case unix.ELOOP:
-			return nil, errors.New("it is a symbolic link: remove it")
-		case unix.EACCES:
-			return nil, fmt.Errorf("%w: another user's table: to share locks, give both users the same RL_SHM_GROUP", err)
-		default:
-			return nil, err
-		}
-		g := &Gate{Segment: &Segment{Name: name}, fd: fd}
-		if err = g.enter(ctx, access, how); err == nil {
-			return g, nil
-		}
-		g.Leave()
-		if err != errRemoved {
-			return nil, err
-		}
+// Open opens an existing object. A missing one gives unix.ENOENT.
+func Open(name string) (*Segment, error) {
+	fd, err := open(name)
+	switch err {
+	case nil:
+	case unix.ELOOP:
+		return nil, errors.New("it is a symbolic link: remove it")
+	case unix.EACCES:
+		return nil, fmt.Errorf("%w: another user's table: to share locks, give both users the same RL_SHM_GROUP", err)
+	default:
+		return nil, err
 	}
+	s := &Segment{Name: name, fd: fd}
+	if s.Linked(); !s.Info.plain {
+		_ = unix.Close(fd)
+		return nil, errors.New("it is not a plain shared memory object: remove it")
+	}
+	return s, nil
 }
 
-var errRemoved = errors.New("removed meanwhile")
-
-func (g *Gate) enter(ctx context.Context, access Access, how int) error {
-	if err := g.vet(access); err != nil {
-		return err
-	}
-	for pause := 20 * time.Microsecond; how != 0; pause = min(2*pause, 10*time.Millisecond) {
-		err := unix.Flock(g.fd, how|unix.LOCK_NB)
-		if err == nil {
-			break
-		} else if err != unix.EWOULDBLOCK {
-			return err
-		} else if ctx.Err() != nil {
-			return context.Cause(ctx)
-		}
-		time.Sleep(pause)
-	}
-	if !g.Linked() {
-		return errRemoved
-	}
-	return g.mapFirst()
-}
-
-func (g *Gate) vet(access Access) error {
-	var st unix.Stat_t
-	if err := unix.Fstat(g.fd, &st); err != nil {
-		return err
-	}
-	g.ino, g.Size, g.Group = st.Ino, int(st.Size), -1
-	if st.Mode&0o060 != 0 {
-		g.Group = int(st.Gid)
-	}
-	switch {
-	case st.Mode&unix.S_IFMT != unix.S_IFREG || st.Nlink > 1:
-		return errors.New("it is not a plain shared memory object: remove it")
-	case access.Anyone:
-	case st.Mode&0o006 != 0:
-		return fmt.Errorf("%w: anyone may change it: remove it", unix.EACCES)
-	case int(st.Uid) != os.Geteuid() && (g.Group < 0 || g.Group != access.Group):
-		return fmt.Errorf("%w: it belongs to user %d: to share locks, give both users the same RL_SHM_GROUP", unix.EACCES, st.Uid)
-	}
-	return nil
-}
-
-// Create makes an object, lets fill write its header, and only then gives it
-// its name. The gate is held exclusively. A name in use gives unix.EEXIST.
-func Create(name string, access Access, fill func(mem []byte)) (*Gate, error) {
+// Create makes an object of that size with no name yet, and takes its gate. group may be -1.
+func Create(name string, size, group int, stamp Stamp) (*Segment, error) {
 	fd, err := unix.Open(live.Dir, unix.O_TMPFILE|unix.O_RDWR|unix.O_CLOEXEC, 0o600)
 	if err != nil {
 		return nil, err
 	}
-	g := &Gate{Segment: &Segment{Name: name}, fd: fd}
-	if err = g.build(access, fill); err != nil {
-		g.Leave()
-		g.Unmap()
+	s := &Segment{Name: name, fd: fd}
+	err = errors.Join(share(fd, group), unix.Flock(fd, unix.LOCK_EX), reserve(fd, 0, size), s.Map())
+	s.Linked()
+	if err != nil {
+		s.Close()
 		return nil, err
 	}
-	return g, nil
+	s.SetStamp(stamp)
+	return s, nil
 }
 
-func (g *Gate) build(access Access, fill func(mem []byte)) error {
-	mode := uint32(0o600)
-	if access.Group >= 0 {
-		if err := unix.Fchown(g.fd, -1, access.Group); err != nil {
-			return fmt.Errorf("give it to group %d of RL_SHM_GROUP: %w", access.Group, err)
-		}
-		mode = 0o660
+func share(fd, group int) error {
+	if group < 0 {
+		return unix.Fchmod(fd, 0o600)
+	} else if err := unix.Fchown(fd, -1, group); err != nil {
+		return fmt.Errorf("give it to group %d of RL_SHM_GROUP: %w", group, err)
 	}
-	if err := errors.Join(unix.Fchmod(g.fd, mode), unix.Flock(g.fd, unix.LOCK_EX), reserve(g.fd, 0, InitialSize)); err != nil {
-		return err
-	}
-	if err := g.vet(access); err != nil {
-		return err
-	}
-	if err := g.mapFirst(); err != nil {
-		return err
-	}
-	fill(g.Memory(0))
-	crash.Point("create")
-	return unix.Linkat(unix.AT_FDCWD, proc.FD(g.fd), unix.AT_FDCWD, pathOf(g.Name), unix.AT_SYMLINK_FOLLOW)
+	return unix.Fchmod(fd, 0o660)
 }
 
 // reserve allocates pages now: on a full tmpfs a first touch would be SIGBUS.
@@ -190,41 +119,73 @@ func reserve(fd, from, to int) error {
 	}
 }
 
-func (g *Gate) mapFirst() error {
-	mem, err := unix.Mmap(g.fd, 0, minMapping, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
-	if err != nil {
-		return fmt.Errorf("map it: %w", err)
-	}
-	g.mem.Store(&mem)
-	return nil
-}
-
-// Linked reports whether the object still has its name, and refreshes Size.
-func (g *Gate) Linked() bool {
-	var st unix.Stat_t
-	err := unix.Fstat(g.fd, &st)
-	g.Size = int(st.Size)
-	return err == nil && st.Nlink > 0
+// Link gives a created object its name. A name in use gives unix.EEXIST.
+func (s *Segment) Link() error {
+	crash.Point("create")
+	return unix.Linkat(unix.AT_FDCWD, proc.FD(s.fd), unix.AT_FDCWD, pathOf(s.Name), unix.AT_SYMLINK_FOLLOW)
 }
 
 // Unlink removes the object's name.
-func (g *Gate) Unlink() error {
+func (s *Segment) Unlink() error {
 	crash.Point("remove")
-	if !g.Linked() {
+	if !s.Linked() {
 		return nil
 	}
-	return unix.Unlink(pathOf(g.Name))
+	return unix.Unlink(pathOf(s.Name))
 }
 
-// Leave gives the gate up. The mapping stays.
-func (g *Gate) Leave() {
-	// The mapping keeps the description open, and so would keep its flock.
-	_ = unix.Flock(g.fd, unix.LOCK_UN)
-	_ = unix.Close(g.fd)
+// Gate takes the gate with unix.LOCK_SH or unix.LOCK_EX. It gives unix.ENOENT if the name has gone meanwhile.
+func (s *Segment) Gate(ctx context.Context, how int) error {
+	for pause := 20 * time.Microsecond; ; pause = min(2*pause, 10*time.Millisecond) {
+		switch err := unix.Flock(s.fd, how|unix.LOCK_NB); {
+		case err == nil && !s.Linked():
+			return unix.ENOENT
+		case err != unix.EWOULDBLOCK:
+			return err
+		case ctx.Err() != nil:
+			return context.Cause(ctx)
+		}
+		time.Sleep(pause)
+	}
 }
 
-// Grow extends the object from one size to another.
-func (s *Segment) Grow(from, to int) error {
+// Linked reports whether the object still has its name.
+func (s *Segment) Linked() bool {
+	var st unix.Stat_t
+	err := unix.Fstat(s.fd, &st)
+	s.Info, s.ino = infoOf(&st), st.Ino
+	return err == nil && st.Nlink > 0
+}
+
+// Enter starts a session in the object. The mapping keeps it, even without a descriptor.
+func (s *Segment) Enter(session uint64) error { return live.Set(s.fd, unix.F_RDLCK, session, 1) }
+
+// Settle gives up the gate. The descriptor stays, so that the object can grow
+// whatever becomes of its name and of this process's rights, unless the process
+// has used up half of its descriptors.
+func (s *Segment) Settle() {
+	_ = unix.Flock(s.fd, unix.LOCK_UN)
+	var limit unix.Rlimit
+	if unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) != nil || uint64(s.fd) >= limit.Cur/2 {
+		_ = unix.Close(s.fd)
+		s.fd = -1
+	}
+}
+
+// mine guards against a program that has closed or replaced the descriptor.
+func (s *Segment) mine(fd int) bool {
+	var st unix.Stat_t
+	return unix.Fstat(fd, &st) == nil && st.Ino == s.ino && st.Dev == s.Info.dev
+}
+
+// withFD runs work on a descriptor of the object.
+func (s *Segment) withFD(work func(fd int) error) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.mine(s.fd) {
+		return work(s.fd)
+	}
+	s.fd = -1
 	fd, err := open(s.Name)
 	if err == unix.ENOENT {
 		return ErrDeleted
@@ -232,14 +193,47 @@ func (s *Segment) Grow(from, to int) error {
 		return err
 	}
 	defer unix.Close(fd)
-	var st unix.Stat_t
-	switch err := unix.Fstat(fd, &st); {
-	case err != nil:
-		return err
-	case st.Ino != s.ino:
+	if !s.mine(fd) {
 		return ErrDeleted
-	case int(st.Size) < from:
-		panic(layout.Damage("it has been truncated"))
 	}
-	return reserve(fd, from, to)
+	return work(fd)
+}
+
+// Has reports whether any of so many sessions from first on lasts, other than the segment's own.
+func (s *Segment) Has(first, count uint64) bool {
+	has := true
+	_ = s.withFD(func(fd int) error { has = live.Held(fd, first, count); return nil })
+	return has
+}
+
+// Grow extends the object from one size to another.
+func (s *Segment) Grow(from, to int) error {
+	return s.withFD(func(fd int) error {
+		if size, err := unix.Seek(fd, 0, unix.SEEK_END); err == nil && int(size) < from {
+			panic(layout.Damage("it has been truncated"))
+		}
+		return reserve(fd, from, to)
+	})
+}
+
+// Close ends the session, gives up the gate and unmaps the object.
+func (s *Segment) Close() {
+	s.unmap()
+	if s.mine(s.fd) {
+		// A child that is between fork and exec would keep both.
+		_, _ = live.Set(s.fd, unix.F_UNLCK, 0, 0), unix.Flock(s.fd, unix.LOCK_UN)
+		_ = unix.Close(s.fd)
+	}
+	s.fd = -1
+}
+
+// Trust fails unless only this user, or the members of group, can change the object.
+func (s *Segment) Trust(group int) error {
+	switch info := s.Info; {
+	case info.public:
+		return fmt.Errorf("%w: anyone may change it: remove it", unix.EACCES)
+	case info.UID != os.Geteuid() && (info.Group < 0 || info.Group != group):
+		return fmt.Errorf("%w: it belongs to user %d: to share locks, give both users the same RL_SHM_GROUP", unix.EACCES, info.UID)
+	}
+	return nil
 }

@@ -16,18 +16,20 @@ func (v *View) Check() {
 	h := v.H
 	require(h.Top > 0 && int(h.Top) <= len(v.Recs), "its header contradicts itself")
 	var kinds [4]uint32
-	var signalled, indexed, owned, free uint32
+	var called, indexed, owned, free uint32
 	for n := layout.ID(1); n < h.Top; n++ {
 		rec := &v.Recs[n]
 		kinds[rec.Life.Kind()]++
-		require(rec.Life&layout.Dying == 0 && rec.Life.Txn() <= h.Committed, "a record belongs to an unfinished change")
+		require(rec.Life&layout.Dying == 0 && rec.Life.Txn() <= h.Begun, "a record belongs to an unfinished change")
 		switch rec.Life.Kind() {
 		case layout.KindOwner:
 			owned += v.checkOwner(n)
 		case layout.KindWaiter:
-			v.Owner(rec.Bell)
-			if rec.Flags&layout.Signalled != 0 {
-				signalled++
+			w := v.Waiter(n)
+			v.Owner(w.Inbox)
+			require(v.Waiter(w.Front).Behind == n && v.Waiter(w.Behind).Front == n, "a line of waiters is broken")
+			if rec.Flags&layout.Called != 0 {
+				called++
 			}
 		}
 	}
@@ -37,17 +39,23 @@ func (v *View) Check() {
 			indexed++
 			v.Owner(rec.Owner)
 			require(int(rec.Tree) == which && 0 <= rec.Start && rec.Start <= rec.End, "a range is impossible or in the wrong tree")
-			role := which % layout.Roles
-			require((rec.Life.Kind() == layout.KindWaiter) == (role >= layout.RoleWaiting), "a tree holds the wrong kind of record")
-			require(role >= layout.RoleWaiting || (role == layout.RoleWrite) == (rec.Flags&layout.Write != 0), "a lock's type disagrees with its tree")
+			if rec.Life.Kind() == layout.KindLock {
+				require(rec.Role() == heldRole(rec), "a lock's type disagrees with its tree")
+				return
+			}
+			require(rec.Role() >= layout.Waiting, "a tree holds the wrong kind of record")
+			for behind := v.Waiter(n).Behind; behind != n; behind = v.Waiter(behind).Behind {
+				indexed++
+				require(v.Recs[behind].Role() == layout.Following, "a line of waiters has two heads")
+			}
 		})
 	}
-	for n := h.Free; n != 0; n = v.Recs[n].Owner {
+	for n := h.Free; n != 0; n = layout.As[layout.Free](&v.Recs[n], layout.KindFree).Next {
 		free++
-		require(n < h.Top && free < uint32(h.Top) && v.Recs[n].Life == layout.KindFree, "the free list is broken")
+		require(n < h.Top && free < uint32(h.Top), "the free list is broken")
 	}
 	locks, waiters := kinds[layout.KindLock], kinds[layout.KindWaiter]
-	require(indexed == locks+waiters && owned == locks+signalled && free == kinds[layout.KindFree], "a record is missing from its tree or list")
+	require(indexed == locks+waiters && owned == locks+called && free == kinds[layout.KindFree], "a record is missing from its tree or list")
 	require(h.Ranges == locks && h.Waiters == waiters && h.Owners == kinds[layout.KindOwner] && h.Used == uint32(h.Top)-1-free, "its counts are wrong")
 }
 
@@ -57,7 +65,7 @@ func (v *View) checkOwner(owner layout.ID) (count uint32) {
 		rec := &v.Recs[n]
 		count++
 		if rec.Life.Kind() == layout.KindWaiter {
-			require(rec.Bell == owner && rec.Flags&layout.Signalled != 0, "a bell lists a waiter that is not its own")
+			require(v.Waiter(n).Inbox == owner && rec.Flags&layout.Called != 0, "an inbox lists a waiter that is not its own")
 			return
 		}
 		require(rec.Owner == owner, "an owner lists a lock that is not its own")

@@ -6,7 +6,7 @@ import (
 )
 
 // Recover finishes or undoes the transaction of a holder that died, and
-// rebuilds all derived data. Waiters come back without offers or signals.
+// rebuilds all derived data. Waiters come back without offers, lines or calls.
 // It can itself be killed and run again.
 func (s *Store) Recover() {
 	h := s.H
@@ -15,7 +15,7 @@ func (s *Store) Recover() {
 	}
 	recs := s.Recs[:h.Top]
 	for n := range recs {
-		if rec := &recs[n]; s.Live(rec.Life) {
+		if rec := &recs[n]; s.live(rec.Life) {
 			rec.Life &^= layout.Dying
 		} else {
 			rec.Life = layout.KindFree
@@ -40,11 +40,11 @@ func (s *Store) Recover() {
 	for n := range h.Top {
 		rec := &recs[n]
 		if rec.Life.Kind() == layout.KindWaiter {
-			rec.Flags &^= layout.Signalled
-			rec.Tree = rec.Tree/layout.Roles*layout.Roles + layout.RoleWaiting
+			rec.Flags &^= layout.Called
+			rec.Tree = rec.Space().Tree(layout.Waiting)
 		}
 		if rec.Life.Kind() >= layout.KindLock {
-			s.Link(n)
+			s.link(n)
 			crash.Point("recover link")
 		}
 	}

@@ -102,28 +102,6 @@ func Check(recs []span, root id, slot Slot, visit func(id)) {
 	check(root, 0, 0)
 }
 
-// Previous returns the record before n in its Intervals tree, or 0.
-func Previous(recs []span, n id) id {
-	if kid := recs[n].Links[Intervals].Kid[0]; kid != 0 {
-		for range maxDepth {
-			next := recs[kid].Links[Intervals].Kid[1]
-			if next == 0 {
-				return kid
-			}
-			kid = next
-		}
-		panic(errShape)
-	}
-	for range maxDepth {
-		up := recs[n].Links[Intervals].Up
-		if up == 0 || recs[up].Links[Intervals].Kid[1] == n {
-			return up
-		}
-		n = up
-	}
-	panic(errShape)
-}
-
 // Lowest returns the first record of an Owned tree that is not empty.
 func Lowest(recs []span, root id) id {
 	for range maxDepth {

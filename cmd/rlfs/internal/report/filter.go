@@ -61,7 +61,7 @@ func (f *Filter) askMount(path string, inode proc.Inode) {
 		return
 	}
 	defer unix.Close(fd)
-	if key, _, err := door.KeyOf(fd, f.prefixes[0]); err == nil {
+	if key, _, err := door.FileOf(fd, f.prefixes[0]); err == nil {
 		f.prefixes, f.inodes = append(f.prefixes, key.Prefix), append(f.inodes, proc.Inode{Dev: key.Dev, Ino: key.Ino})
 	}
 }

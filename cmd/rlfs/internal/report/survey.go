@@ -61,7 +61,7 @@ func Take(filter *Filter) *Survey {
 	s.note(err)
 	closed := 0
 	for _, key := range keys {
-		if !slices.Contains(filter.prefixes, key.Prefix) {
+		if !slices.ContainsFunc(filter.prefixes, key.OfFile) {
 			continue
 		} else if err := s.read(key, filter); errors.Is(err, unix.EACCES) {
 			closed++

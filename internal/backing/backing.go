@@ -1,0 +1,30 @@
+// Package backing tells which file a lock table is for.
+package backing
+
+import "golang.org/x/sys/unix"
+
+// File is a file that the caller has open, so its inode number cannot pass to another.
+type File struct {
+	Prefix   string
+	Dev, Ino uint64
+	// Generation tells the file from earlier ones with its inode number, or is 0 if unknown.
+	Generation uint32
+	// Path returns the name for listings. It may be nil.
+	Path func() string
+}
+
+// getVersion is FS_IOC_GETVERSION.
+const getVersion = unix.FS_IOC_GETFLAGS&^0xffff | 'v'<<8 | 1
+
+// Generation returns that of an open regular file on a filesystem of that type,
+// or 0. It asks only filesystems that are known to keep it for a file's whole
+// life: one that changed would give the file a second table.
+func Generation(fd int, filesystem int64) uint32 {
+	switch filesystem {
+	case unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC:
+		if generation, err := unix.IoctlGetInt(fd, getVersion); err == nil {
+			return uint32(generation)
+		}
+	}
+	return 0
+}

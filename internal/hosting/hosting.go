@@ -1,0 +1,78 @@
+// Package hosting has the terms in which a mount keeps locks for other
+// processes. Package shm takes them as arguments, and so keeps that part of
+// itself from programs outside this module.
+package hosting
+
+import (
+	"fmt"
+
+	"golang.org/x/sys/unix"
+)
+
+// Scope says which other owners a request counts as itself: its kin. Their
+// locks do not conflict with it, and it converts and unlocks them as it does its own.
+type Scope uint8
+
+// The scopes. In all but Alone, a request also takes over the locks that an owner of its family has abandoned.
+const (
+	Alone    Scope = iota // no kin
+	ByGroup               // the owners of its group
+	ByFamily              // the owners of its family
+	ByBoth                // the owners that are of both
+)
+
+// Closing says what the close of one descriptor means for an owner.
+type Closing uint8
+
+// The meanings, each of which includes those before it.
+const (
+	// Flushed: a descriptor of the owner's open file was closed, perhaps the last.
+	Flushed Closing = iota
+	// Left: the owner's own process closed it, so another may be the one to unlock.
+	Left
+	// Abandoned: its present locks may be taken over or unlocked by its family.
+	Abandoned
+)
+
+// Terms are a mount's part in one request.
+type Terms struct {
+	Scope Scope
+	// Admit, if set, runs when the table would grant the request. It either
+	// refuses with an error of its own, or calls grant and returns that result.
+	Admit func(grant func() error) error
+	// Sleeps, if set, runs before the request first sleeps.
+	Sleeps func()
+}
+
+// Mount names a mounted filesystem for as long as anything on it is open.
+type Mount struct {
+	Dev uint32
+	// Birth tells it from a later one with that device number, or is 0 if unknown.
+	Birth uint32
+}
+
+// The kernel lists each FUSE filesystem here until its last open file is
+// closed, whatever has become of its daemon and its mount points.
+const devices = "/sys/class/bdi"
+
+func birthOf(dev uint32) (uint32, error) {
+	var st unix.Stat_t
+	err := unix.Lstat(fmt.Sprintf("%s/%d:%d", devices, unix.Major(uint64(dev)), unix.Minor(uint64(dev))), &st)
+	return uint32(st.Ino), err
+}
+
+// MountOf names the filesystem that has the device number now.
+func MountOf(dev uint64) Mount {
+	birth, _ := birthOf(uint32(dev))
+	return Mount{uint32(dev), birth}
+}
+
+// Gone reports whether it is certain that nobody has a file of the mount open any more.
+func (m Mount) Gone() bool {
+	var fs unix.Statfs_t
+	if m.Birth == 0 || unix.Statfs(devices, &fs) != nil || fs.Type != unix.SYSFS_MAGIC {
+		return false
+	}
+	birth, err := birthOf(m.Dev)
+	return err == unix.ENOENT || err == nil && birth != m.Birth
+}
