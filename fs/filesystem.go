@@ -8,15 +8,17 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/fs/internal/creds"
 	"github.com/rlfs/rlfs/fs/internal/files"
 	"github.com/rlfs/rlfs/fs/internal/locks"
 	"github.com/rlfs/rlfs/internal/door"
 )
 
-// filesystem is where files and locks meet: it tells the locks of closes.
+// filesystem is where files and locks meet: it tells the locks of closes, and answers the messages of package door.
 type filesystem struct {
 	*files.FS
-	locks *locks.Manager
+	locks   *locks.Manager
+	control func(door.Control) error // nil for an inner mount
 }
 
 var _ fuse.RawFileSystem = (*filesystem)(nil)
@@ -41,18 +43,38 @@ func (f *filesystem) StatFs(cancel <-chan struct{}, in *fuse.InHeader, out *fuse
 	return f.FS.StatFs(cancel, in, out)
 }
 
-// Ioctl tells the library which table an open file has.
-func (f *filesystem) Ioctl(_ <-chan struct{}, in *fuse.IoctlIn, _ []byte, _ *fuse.IoctlOut, out []byte) fuse.Status {
-	h := f.Handle(in.Fh)
-	if in.Cmd != door.Ioctl || h == nil {
-		return fuse.Status(unix.ENOTTY)
+func (f *filesystem) Ioctl(cancel <-chan struct{}, in *fuse.IoctlIn, input []byte, result *fuse.IoctlOut, output []byte) fuse.Status {
+	var answer any
+	switch in.Cmd {
+	case door.CardIoctl, door.TermsIoctl:
+		card, terms, err := f.locks.Card(in.Fh)
+		if err != nil {
+			return fuse.EIO
+		}
+		answer = map[uint32]any{door.CardIoctl: card, door.TermsIoctl: terms}[in.Cmd]
+	case door.BeneathIoctl:
+		var message door.Beneath
+		if _, err := binary.Decode(input, binary.NativeEndian, &message); err != nil || in.Flags&fuse.IOCTL_DIR != 0 {
+			return fuse.EINVAL
+		} else if code := f.locks.Beneath(in.Fh, &message); !code.Ok() {
+			return code
+		}
+		answer = message
+	case door.ControlIoctl:
+		return f.obey(&in.Caller, input)
+	default:
+		return f.FS.Ioctl(cancel, in, input, result, output)
 	}
-	key, err := f.locks.KeyOf(h)
-	if err == nil {
-		_, err = binary.Encode(out, binary.NativeEndian, door.NewCard(key, f.locks.Family(in.Fh)))
+	_, err := binary.Encode(output, binary.NativeEndian, answer)
+	return fuse.ToStatus(err)
+}
+
+func (f *filesystem) obey(caller *fuse.Caller, input []byte) fuse.Status {
+	var message door.Control
+	if _, err := binary.Decode(input, binary.NativeEndian, &message); err != nil || f.control == nil {
+		return fuse.EINVAL
+	} else if !creds.Of(caller).Caps.Has(unix.CAP_SYS_ADMIN) || unix.Geteuid() != 0 {
+		return fuse.EPERM
 	}
-	if err != nil {
-		return fuse.EIO
-	}
-	return fuse.OK
+	return fuse.ToStatus(f.control(message))
 }

@@ -13,10 +13,7 @@ import (
 //
 // It refuses and never waits: the kernel holds the inode's lock during a write,
 // so a write that waited would block the very holder it waits for.
-type enforcing struct {
-	*filesystem
-	covers func(path string) bool
-}
+type enforcing struct{ *filesystem }
 
 var _ fuse.RawFileSystem = (*enforcing)(nil)
 
@@ -34,7 +31,7 @@ func sizeOf(fd int) uint64 {
 // police runs op if the handle's file is not enforced, or the range is the caller's to use.
 func (e *enforcing) police(in *fuse.InHeader, fh uint64, typ shm.Type, touched func(fd int) shm.Range, op func() fuse.Status) fuse.Status {
 	h := e.Handle(fh)
-	if h == nil || !h.Direct() {
+	if h == nil || !e.Enforced(h.Node()) {
 		return op()
 	}
 	return e.locks.Access(in, h.Node(), fh, touched(h.FD()), typ, op)
@@ -43,8 +40,11 @@ func (e *enforcing) police(in *fuse.InHeader, fh uint64, typ shm.Type, touched f
 func (e *enforcing) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (result fuse.ReadResult, code fuse.Status) {
 	// A read without a lock owner is the kernel filling its cache, for a private
 	// mapping or a splice. From there the data would be served unchecked.
-	if h := e.Handle(in.Fh); h != nil && h.Direct() && in.ReadFlags&fuse.READ_LOCKOWNER == 0 {
-		return nil, fuse.EINVAL
+	if h := e.Handle(in.Fh); h != nil && in.ReadFlags&fuse.READ_LOCKOWNER == 0 {
+		if h.Bypasses() && e.Enforced(h.Node()) {
+			return nil, fuse.EINVAL
+		}
+		return e.FS.Read(cancel, in, buf) // it was opened before the file had an enforced name
 	}
 	touched := func(int) shm.Range { return span(in.Offset, uint64(in.Size)) }
 	code = e.police(&in.InHeader, in.Fh, shm.Read, touched, func() (code fuse.Status) {
@@ -55,6 +55,9 @@ func (e *enforcing) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (r
 }
 
 func (e *enforcing) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte) (written uint32, code fuse.Status) {
+	if in.WriteFlags&fuse.WRITE_CACHE != 0 { // from a mapping that is older than the enforced name
+		return e.FS.Write(cancel, in, data)
+	}
 	touched := func(fd int) shm.Range {
 		if files.Appends(in) {
 			return span(sizeOf(fd), uint64(len(data)))
@@ -80,11 +83,11 @@ func (e *enforcing) SetAttr(cancel <-chan struct{}, in *fuse.SetAttrIn, out *fus
 	}
 	if fh, ok := in.GetFh(); ok {
 		return e.police(&in.InHeader, fh, shm.Write, touched, op)
-	} else if !e.OpenDirect(in.NodeId) && !e.covers(e.Path(in.NodeId)) {
+	} else if !e.Enforced(in.NodeId) {
 		return op()
 	}
 	var at shm.Range
-	if code := e.With(in.NodeId, func(fd int) error { at = touched(fd); return nil }); !code.Ok() {
+	if code := e.With(&in.InHeader, func(fd int) error { at = touched(fd); return nil }); !code.Ok() {
 		return code
 	}
 	return e.locks.Access(&in.InHeader, in.NodeId, 0, at, shm.Write, op)

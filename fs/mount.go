@@ -4,27 +4,34 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"log/slog"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
+	"sync"
 
-	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/fs/internal/device"
-	"github.com/rlfs/rlfs/fs/internal/files"
 	"github.com/rlfs/rlfs/fs/internal/locks"
 	"github.com/rlfs/rlfs/internal/door"
 	"github.com/rlfs/rlfs/internal/proc"
-	"github.com/rlfs/rlfs/shm"
 )
 
-// Server is a mount that this process serves.
+// Server is a mount that this process serves, with those of the filesystems inside its source.
 type Server struct {
-	mount door.Mount
-	locks *locks.Manager
-	done  chan struct{}
+	settings *settings
+	source   int // the source itself, from which the mounts inside it can be reached
+	top      *volume
+	counts   locks.Counts
+	volumes  sync.WaitGroup
+	done     chan struct{}
+
+	mu       sync.Mutex      // guards what follows, and the volumes' limits
+	flags    uintptr         // the generic options that were asked for
+	inner    map[int]*volume // by the ID of the mount that each shows
+	bound    map[origin]bool // the bind mounts of its files
+	warnings []string
 }
 
 // Stats count a mount's lock requests since it began.
@@ -35,129 +42,87 @@ type Stats struct {
 	Reaped    uint64 // dead owners removed
 }
 
-// A plan is a mount's options, checked.
-type plan struct {
-	*Options
-	device.Spec
-	rules     locks.Rules
-	mandatory func(path string) bool
-	prefix    string
-	root      int
-	stacked   bool     // the source is itself a stacked filesystem
-	made      []string // directories to remove if the mount fails, innermost first
-}
-
 // Mount mounts, and returns once the mount works. A dead rlfs mount at the same
 // place is cleared first. On failure nothing is left mounted or made.
 func Mount(options Options) (*Server, error) {
-	p := &plan{Options: &options, root: -1}
-	server, err := p.mount()
+	s := &Server{source: -1, inner: map[int]*volume{}, done: make(chan struct{})}
+	made, err := s.prepare(&options)
+	if err == nil {
+		err = s.start()
+	}
 	if err != nil {
-		if p.root >= 0 {
-			_ = unix.Close(p.root)
-		}
-		for _, dir := range p.made {
+		_ = unix.Close(s.source)
+		for _, dir := range made {
 			_ = unix.Rmdir(dir)
 		}
 		return nil, fmt.Errorf("mount %s: %w", options.Dir, err)
 	}
-	return server, nil
+	return s, nil
 }
 
-func (p *plan) mount() (*Server, error) {
-	if p.Options.Dir == "" {
+// prepare returns the directories that it has made, innermost first.
+func (s *Server) prepare(options *Options) (made []string, err error) {
+	if options.Dir == "" {
 		return nil, errors.New("no mount point given")
 	}
-	dir, err := filepath.Abs(p.Options.Dir)
+	dir, err := filepath.Abs(options.Dir)
 	if err != nil {
 		return nil, err
-	}
-	for _, step := range []func(dir string) error{p.parse, p.prepareDir, p.openSource} {
-		if err := step(dir); err != nil {
-			return nil, err
-		}
-	}
-	fd, err := device.Mount(p.Spec)
-	if err != nil {
+	} else if s.settings, err = options.check(dir); err != nil {
 		return nil, err
 	}
-	conn := device.NewConn(fd, p.Poll)
-	server, err := p.serve(conn)
-	if err != nil {
-		conn.Close()
-		_ = device.Unmount(p.Spec.Dir, true)
+	if _, err := proc.Resolve(options.Source); options.Source != "" && err != nil {
+		return nil, fmt.Errorf("source %s: %w", options.Source, err)
 	}
-	return server, err
-}
-
-func (p *plan) parse(dir string) (err error) {
-	if p.Spec, err = p.spec(); err != nil {
-		return err
+	for missing := dir; unix.Access(missing, unix.F_OK) == unix.ENOENT; missing = filepath.Dir(missing) {
+		made = append(made, missing)
 	}
-	if p.rules, err = locks.ParseRules(p.Owner, dir); err != nil {
-		return err
-	}
-	if p.mandatory, err = p.Options.mandatory(dir); err != nil {
-		return err
-	}
-	p.prefix, err = shm.Prefix()
-	return err
-}
-
-func (p *plan) prepareDir(dir string) (err error) {
-	if source := p.Options.Source; source != "" {
-		if _, err := proc.Resolve(source); err != nil {
-			return fmt.Errorf("source %s: %w", source, err)
-		}
-	}
-	if p.Spec.Dir, err = proc.Resolve(dir); err == unix.ENOENT {
-		for missing := dir; unix.Access(missing, unix.F_OK) == unix.ENOENT; missing = filepath.Dir(missing) {
-			p.made = append(p.made, missing)
-		}
+	if len(made) > 0 {
 		if err := os.MkdirAll(dir, 0o777); err != nil {
-			return fmt.Errorf("cannot make the directory: %w", errors.Unwrap(err))
+			return made, fmt.Errorf("cannot make the directory: %w", errors.Unwrap(err))
 		}
-		p.Spec.Dir, err = proc.Resolve(dir)
 	}
-	if err != nil {
-		return err
+	if s.settings.dir, err = clearMountPoint(dir); err != nil {
+		return made, err
 	}
-	if old, err := mountAt(p.Spec.Dir); err != nil {
-		return err
+	return made, s.openSource(cmp.Or(options.Source, dir))
+}
+
+// clearMountPoint returns its path without symbolic links.
+func clearMountPoint(dir string) (_ string, err error) {
+	if dir, err = proc.Resolve(dir); err != nil {
+		return "", err
+	}
+	if old, err := mountAt(dir); err != nil {
+		return "", err
 	} else if old != nil && !old.Dead() {
-		return errors.New("already mounted: run 'rlfs unmount' on it first")
+		return "", errors.New("already mounted: run 'rlfs unmount' on it first")
 	} else if old != nil {
 		if err := device.Unmount(old.Dir, true); err != nil {
-			return fmt.Errorf("clear the dead mount: %w", err)
+			return "", fmt.Errorf("clear the dead mount: %w", err)
 		}
 	}
-	if info, err := os.Stat(p.Spec.Dir); err != nil {
-		return errors.Unwrap(err)
+	if info, err := os.Stat(dir); err != nil {
+		return "", errors.Unwrap(err)
 	} else if !info.IsDir() {
-		return fmt.Errorf("%w: the mount point must be one", unix.ENOTDIR)
-	} else if p.Spec.Dir == "/" {
-		return errors.New("the root directory cannot be a mount point")
+		return "", fmt.Errorf("%w: the mount point must be one", unix.ENOTDIR)
+	} else if dir == "/" {
+		return "", errors.New("the root directory cannot be a mount point")
 	}
-	return nil
+	return dir, nil
 }
 
-func (p *plan) openSource(dir string) (err error) {
-	source := cmp.Or(p.Options.Source, dir)
-	if p.root, err = unix.Open(source, unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0); err != nil {
+func (s *Server) openSource(source string) (err error) {
+	set := s.settings
+	if s.source, err = unix.Open(source, unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0); err != nil {
 		return fmt.Errorf("source %s: %w", source, err)
-	}
-	if p.Spec.Source, err = os.Readlink(proc.FD(p.root)); err != nil {
+	} else if set.source, err = os.Readlink(proc.FD(s.source)); err != nil {
 		return err
-	}
-	if strings.HasPrefix(p.Spec.Dir, strings.TrimSuffix(p.Spec.Source, "/")+"/") {
+	} else if strings.HasPrefix(set.dir, strings.TrimSuffix(set.source, "/")+"/") {
 		return fmt.Errorf("the mount point is inside its source %s: choose one outside, or mount the source in place", source)
-	}
-	var st unix.Statfs_t
-	if err := errors.Join(unix.Fstatfs(p.root, &st), unix.Access(proc.FD(p.root), unix.X_OK)); err != nil {
+	} else if err := unix.Access(proc.FD(s.source), unix.X_OK); err != nil {
 		return fmt.Errorf("source %s: %w", source, err)
 	}
-	p.Flags |= sourceLimits(&st)
-	p.stacked = st.Type == unix.OVERLAYFS_SUPER_MAGIC
 	return nil
 }
 
@@ -173,87 +138,62 @@ func mountAt(dir string) (*door.Mount, error) {
 	return nil, err
 }
 
-func (p *plan) serve(conn *device.Conn) (*Server, error) {
-	// Not mountAt: nothing may touch the mount before it is served.
-	mounts, err := door.Mounts()
-	server := &Server{done: make(chan struct{})}
-	source, _ := proc.InodeAt(proc.FD(p.root))
-	for _, mount := range mounts {
-		if mount.Dev == source.Dev {
-			source.Dev = 0
-		} else if mount.Dir == p.Spec.Dir {
-			server.mount = mount
-		}
-	}
-	if server.mount.Dev == 0 {
-		return nil, errors.Join(errors.New("the mount is not in /proc/self/mountinfo"), err)
+func (s *Server) start() (err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.flags = s.settings.flags
+	if s.settings.source == s.settings.dir {
+		s.warnOfInsiders()
 	}
 	unix.Umask(0) // each request brings its caller's
-	config := files.Config{Root: p.root, Dev: server.mount.Dev, Direct: p.mandatory}
-	// With passthrough a program could go on writing after a dead daemon's mirrored locks are gone.
-	if !p.NoPassthrough && !p.Mirror {
-		config.Kernel = conn
+	if s.top, err = s.mountVolume(s.source, "", s.settings.dir); err != nil {
+		return err
 	}
-	passthrough, err := files.New(config)
-	if err != nil {
-		return nil, err
-	}
-	logger := cmp.Or(p.Logger, slog.New(slog.DiscardHandler))
-	server.locks = locks.New(locks.Config{
-		Files: passthrough, Invalidate: conn.Invalidate, Dir: p.Spec.Dir, Prefix: p.prefix, Dev: server.mount.Dev, PlainDev: source.Dev,
-		Rules: p.rules, Detect: !p.NoDeadlock, Fair: p.Fair, Mirror: p.Mirror, Log: logger, OnWait: p.OnWait,
-	})
-	base := &filesystem{passthrough, server.locks}
-	var raw fuse.RawFileSystem = base
-	if p.mandatory != nil {
-		raw = &enforcing{base, p.mandatory}
-	}
-	if !conn.Start(raw, p.protocol(logger, config.Kernel != nil), server.locks) {
-		return nil, errors.New("the kernel ended the connection at once")
+	if os.Geteuid() == 0 {
+		if table, err := unix.Open("/proc/self/mountinfo", unix.O_RDONLY|unix.O_CLOEXEC, 0); err == nil {
+			s.align()
+			s.volumes.Go(func() { s.follow(table) })
+		}
 	}
 	go func() {
-		conn.Wait()
-		server.locks.Close()
-		passthrough.Close()
-		conn.Close()
-		close(server.done)
+		s.volumes.Wait()
+		_ = unix.Close(s.source)
+		close(s.done)
 	}()
-	return server, nil
+	return nil
 }
 
-func (p *plan) protocol(logger *slog.Logger, passthrough bool) *fuse.MountOptions {
-	options := &fuse.MountOptions{
-		MaxWrite: device.MaxIO, EnableLocks: true, EnableAcl: true,
-		// A RELEASE is a background request. One held back by this limit would
-		// fall behind the next lock request.
-		MaxBackground: 1<<16 - 1,
-		// Without KILLPRIV_V2 every write costs a GETXATTR round trip.
-		ExtraCapabilities: fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_DONT_MASK | fuse.CAP_SETXATTR_EXT | fuse.CAP_READDIRPLUS_AUTO | fuse.CAP_IOCTL_DIR,
-		Logger:            slog.NewLogLogger(logger.Handler(), slog.LevelDebug),
-		PanicHandler: func(fault any) fuse.Status {
-			logger.Error("request failed", "panic", fmt.Sprint(fault))
-			return fuse.EIO
-		},
+// warn needs mu.
+func (s *Server) warn(message string, pairs ...string) {
+	var attrs []any
+	line := message
+	for pair := range slices.Chunk(pairs, 2) {
+		attrs, line = append(attrs, pair[0], pair[1]), line+": "+pair[1]
 	}
-	if !passthrough {
-		options.DisabledCapabilities = fuse.CAP_PASSTHROUGH
-	} else if p.stacked {
-		options.MaxStackDepth = 2
+	s.settings.log.Warn(message, attrs...)
+	if len(s.warnings) < 16 {
+		s.warnings = append(s.warnings, line)
 	}
-	return options
+}
+
+// Warnings returns what whoever mounted should be told. The log has it too.
+func (s *Server) Warnings() []string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Clone(s.warnings)
 }
 
 // Source returns the absolute path of the directory that is shown.
-func (s *Server) Source() string { return s.mount.Source }
+func (s *Server) Source() string { return s.top.Source }
 
 // Dir returns the absolute path of the mount point.
-func (s *Server) Dir() string { return s.mount.Dir }
+func (s *Server) Dir() string { return s.top.Dir }
 
 // Done is closed when the mount has ended and its tables are released.
 func (s *Server) Done() <-chan struct{} { return s.done }
 
 // Stats returns the counts so far.
 func (s *Server) Stats() Stats {
-	l := s.locks
-	return Stats{l.Grants.Load(), l.Conflicts.Load(), l.Deadlocks.Load(), l.Reaped.Load()}
+	c := &s.counts
+	return Stats{c.Grants.Load(), c.Conflicts.Load(), c.Deadlocks.Load(), c.Reaped.Load()}
 }

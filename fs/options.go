@@ -1,6 +1,8 @@
 package fs
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 	"log/slog"
 	"os"
@@ -8,10 +10,12 @@ import (
 	"strings"
 	"time"
 
+	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/fs/internal/device"
 	"github.com/rlfs/rlfs/fs/internal/locks"
+	"github.com/rlfs/rlfs/fs/internal/locks/ownership"
+	"github.com/rlfs/rlfs/shm"
 )
 
 // Options say what to mount and how. Only Dir is required.
@@ -28,8 +32,11 @@ type Options struct {
 	Fair bool
 	// Mandatory has the globs of files on which locks are enforced.
 	Mandatory []string
-	// Mirror also holds each lock on the backing filesystem. It implies NoPassthrough.
+	// Mirror treats the source as one that other hosts share: it implies NoPassthrough, and each
+	// grant drops the file's caches. Without it, that happens only on a network filesystem.
 	Mirror bool
+	// NoMirror keeps locks in the tables alone. By default each is also a kernel lock on the backing file.
+	NoMirror bool
 	// NoPassthrough moves all data through this process.
 	NoPassthrough bool
 	// Poll is how long to look for the next request before sleeping.
@@ -59,49 +66,107 @@ var inertOptions = []string{
 	"", "defaults", "auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "group", "default_permissions",
 }
 
-func (o *Options) spec() (device.Spec, error) {
-	spec := device.Spec{AllowOther: os.Geteuid() == 0}
+// limitFlags are the restrictions of a source's mount, which no option may lift. Their ST_ flags have the same values.
+const limitFlags = unix.MS_RDONLY | unix.MS_NOSUID | unix.MS_NODEV | unix.MS_NOEXEC
+
+func allFlags() (all uintptr) {
+	for _, f := range genericFlags {
+		all |= f.flag
+	}
+	return all
+}
+
+// flagsOf returns the generic options of an entry of the mount table.
+func flagsOf(m *mountinfo.Info) (flags uintptr) {
+	options := strings.Split(m.Options+","+m.VFSOptions, ",")
+	for _, f := range genericFlags {
+		if slices.Contains(options, f.set) {
+			flags |= f.flag
+		}
+	}
+	if flags&(unix.MS_NOATIME|unix.MS_RELATIME) == 0 {
+		flags |= unix.MS_STRICTATIME
+	}
+	return flags
+}
+
+// settings are a mount's options, checked.
+type settings struct {
+	*Options
+	source, dir string // without symbolic links
+	flags       uintptr
+	allowOther  bool
+	rules       ownership.Rules
+	enforced    func(path string) bool // nil if no file is
+	prefix      string
+	log         *slog.Logger
+}
+
+func (o *Options) check(dir string) (s *settings, err error) {
+	s = &settings{Options: o, allowOther: os.Geteuid() == 0, log: cmp.Or(o.Logger, slog.New(slog.DiscardHandler))}
+	if o.Mirror && o.NoMirror {
+		return nil, errors.New("use Mirror or NoMirror, not both")
+	} else if err := s.parseGeneric(o.Generic); err != nil {
+		return nil, err
+	} else if s.rules, err = ownership.ParseRules(o.Owner, dir); err != nil {
+		return nil, err
+	} else if s.enforced, err = parseGlobs(o.Mandatory, dir); err != nil {
+		return nil, err
+	}
+	s.prefix, err = shm.Prefix()
+	return s, err
+}
+
+func (s *settings) parseGeneric(options []string) error {
 next:
-	for _, option := range o.Generic {
+	for _, written := range options {
+		option := strings.ToLower(written)
 		name, _, _ := strings.Cut(option, "=")
-		if slices.Contains(inertOptions, option) || name == "comment" || name == "user" || strings.HasPrefix(strings.ToLower(name), "x-") {
+		if slices.Contains(inertOptions, option) || name == "comment" || name == "user" || strings.HasPrefix(name, "x-") {
 			continue
 		} else if option == "allow_other" {
-			spec.AllowOther = true
+			s.allowOther = true
 			continue
 		}
 		for _, f := range genericFlags {
-			if option == f.set || option == f.clear {
-				if spec.Flags &^= f.flag; option == f.set {
-					spec.Flags |= f.flag
-				}
-				continue next
+			switch option {
+			case f.set:
+				s.flags |= f.flag
+			case f.clear:
+				s.flags &^= f.flag
+			default:
+				continue
 			}
+			continue next
 		}
-		return spec, fmt.Errorf("unknown option %q: see 'rlfs mount --help'", option)
+		return fmt.Errorf("unknown option %q: see 'rlfs mount --help'", written)
 	}
-	return spec, nil
+	return nil
 }
 
-// sourceLimits returns the restrictions of the source's mount, which no option may lift.
-func sourceLimits(st *unix.Statfs_t) uintptr {
-	// These four ST_ flags have the values of their MS_ flags.
-	return uintptr(st.Flags) & (unix.ST_RDONLY | unix.ST_NOSUID | unix.ST_NODEV | unix.ST_NOEXEC)
+func (s *settings) mirroring() locks.Mirroring {
+	switch {
+	case s.Mirror:
+		return locks.MirrorAlways
+	case s.NoMirror:
+		return locks.MirrorNever
+	}
+	return locks.MirrorIfAble
 }
 
-// mandatory returns the test for enforced files, or nil if there are none.
-func (o *Options) mandatory(dir string) (func(path string) bool, error) {
-	if len(o.Mandatory) == 0 {
+// parseGlobs returns the test for a path, or nil if there are no patterns.
+func parseGlobs(patterns []string, dir string) (func(path string) bool, error) {
+	if len(patterns) == 0 {
 		return nil, nil
 	}
-	globs := make([]locks.Glob, len(o.Mandatory))
-	for i, pattern := range o.Mandatory {
+	globs := make([]ownership.Glob, len(patterns))
+	for i, pattern := range patterns {
 		var err error
-		if globs[i], err = locks.ParseGlob(pattern, dir); err != nil {
+		if globs[i], err = ownership.ParseGlob(pattern, dir); err != nil {
 			return nil, err
 		}
 	}
 	return func(path string) bool {
-		return slices.ContainsFunc(globs, func(g locks.Glob) bool { return g.Match(path) })
+		return slices.ContainsFunc(globs, func(g ownership.Glob) bool { return g.Match(path) })
 	}, nil
 }

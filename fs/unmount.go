@@ -2,15 +2,17 @@ package fs
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
-	"strings"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/fs/internal/client"
 	"github.com/rlfs/rlfs/fs/internal/device"
 	"github.com/rlfs/rlfs/internal/door"
 	"github.com/rlfs/rlfs/internal/proc"
@@ -20,10 +22,10 @@ import (
 // end with its last open file. A busy mount gives an error that names its users
 // and matches unix.EBUSY.
 func (s *Server) Unmount(detach bool) error {
-	if now, err := mountAt(s.mount.Dir); err != nil || now == nil || now.Dev != s.mount.Dev {
-		return errors.Join(fmt.Errorf("unmount %s: the mount is no longer uppermost there", s.mount.Dir), err)
+	if now, err := mountAt(s.top.Dir); err != nil || now == nil || now.Dev != s.top.Dev {
+		return errors.Join(fmt.Errorf("unmount %s: the mount is no longer uppermost there", s.top.Dir), err)
 	}
-	return unmount(s.mount, detach)
+	return unmount(s.top.Mount, detach, func() { _ = s.control(door.Control{}) })
 }
 
 // Unmount ends the rlfs mount at dir, whichever process serves it, and gives
@@ -39,11 +41,11 @@ func Unmount(dir string) error {
 	} else if mount == nil {
 		return fmt.Errorf("unmount %s: not an rlfs mount", dir)
 	} else if mount.Dead() {
-		return unmount(*mount, true)
+		return unmount(*mount, true, nil)
 	}
 	daemon := daemonOf(path)
 	defer unix.Close(daemon)
-	if err := unmount(*mount, false); err != nil || daemon < 0 {
+	if err := unmount(*mount, false, func() { _ = control(path, door.Control{}) }); err != nil || daemon < 0 {
 		return err
 	}
 	// It lives on if another mount namespace still has the mount.
@@ -70,38 +72,70 @@ func daemonOf(dir string) int {
 	return -1
 }
 
-func unmount(mount door.Mount, detach bool) error {
-	err := device.Unmount(mount.Dir, detach)
+// unmount takes the inner mounts first. If it then fails, it calls restore to bring them back.
+func unmount(mount door.Mount, detach bool, restore func()) (err error) {
+	var inner []door.Mount
+	if !detach && os.Geteuid() == 0 {
+		inner = innerMounts(mount)
+	}
+	devs := []uint64{mount.Dev}
+	for _, m := range inner {
+		devs = append(devs, m.Dev)
+	}
+	// A program that stays must never find an inner mount missing.
+	if len(inner) > 0 && len(usersOf(devs)) > 0 {
+		err = unix.EBUSY
+	}
+	gone := 0
+	for _, m := range append(inner, mount) {
+		if err != nil {
+			break
+		} else if m == mount || !client.Do(func() { err = device.Unmount(m.Dir, detach) }) {
+			err = device.Unmount(m.Dir, detach)
+		}
+		gone++
+	}
+	if err != nil && gone > 1 {
+		restore()
+	}
 	if err == unix.EBUSY {
-		return fmt.Errorf("unmount %s: %w: in use by %s", mount.Dir, err, usersOf(mount.Dev))
+		users := cmp.Or(listOf(usersOf(devs), 10), "another user's process, or a mount beneath it")
+		return fmt.Errorf("unmount %s: %w: in use by %s", mount.Dir, err, users)
 	} else if err != nil {
 		return fmt.Errorf("unmount %s: %w", mount.Dir, err)
 	}
 	return nil
 }
 
-// usersOf names the processes that have a file, mapping or directory on a device.
-func usersOf(dev uint64) string {
-	var users []string
-	mapped := fmt.Appendf(nil, " %02x:%02x ", unix.Major(dev), unix.Minor(dev))
+// innerMounts returns those of the filesystems inside a mount's source, innermost first.
+func innerMounts(outer door.Mount) []door.Mount {
+	mounts, _ := door.Mounts()
+	at := slices.Index(mounts, outer)
+	mounts = slices.DeleteFunc(mounts[at+1:], func(m door.Mount) bool {
+		dir, shown := outer.Shows(m.Source)
+		return !shown || dir != m.Dir || dir == outer.Dir
+	})
+	slices.SortFunc(mounts, func(a, b door.Mount) int { return cmp.Compare(b.Dir, a.Dir) })
+	return mounts
+}
+
+// usersOf names the processes that have a file, mapping or directory on some devices.
+func usersOf(devs []uint64) (users []string) {
 	for _, pid := range proc.Numbers("/proc") {
-		uses := bytes.Contains(proc.Read(pid, "maps"), mapped)
+		maps := proc.Read(pid, "maps")
+		uses := slices.ContainsFunc(devs, func(dev uint64) bool {
+			return bytes.Contains(maps, fmt.Appendf(nil, " %02x:%02x ", unix.Major(dev), unix.Minor(dev)))
+		})
 		for _, link := range []string{"cwd", "root"} {
 			inode, _ := proc.InodeAt("/proc/" + strconv.Itoa(pid) + "/" + link)
-			uses = uses || inode.Dev == dev
+			uses = uses || slices.Contains(devs, inode.Dev)
 		}
 		for inode := range proc.Files(pid) {
-			uses = uses || inode.Dev == dev
+			uses = uses || slices.Contains(devs, inode.Dev)
 		}
 		if uses {
-			users = append(users, fmt.Sprintf("%s (pid %d)", proc.Command(pid), pid))
+			users = append(users, nameOf(pid))
 		}
 	}
-	const shown = 10
-	if len(users) == 0 {
-		return "another user's process, or a mount beneath it"
-	} else if len(users) > shown {
-		users = append(users[:shown], fmt.Sprintf("and %d more", len(users)-shown))
-	}
-	return strings.Join(users, ", ")
+	return users
 }

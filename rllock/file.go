@@ -9,27 +9,22 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/backing"
 	"github.com/rlfs/rlfs/shm"
 )
 
 // File is an open file and an owner of locks. It is safe for concurrent use.
 // It stays open until Close: the garbage collector does not close it.
 type File struct {
-	file   *os.File
-	fd     int
-	name   string
-	flags  int
-	prefix string
-	fair   atomic.Bool
-	closed atomic.Bool
-	joined atomic.Pointer[membership] // nil until the file has a table
-}
-
-// A membership is a File's place in its table.
-type membership struct {
-	file  backing.File
-	owner *shm.Owner
+	file        *os.File
+	fd          int
+	name        string
+	flags       int
+	prefix      string
+	fair        atomic.Bool
+	mirrored    atomic.Bool
+	description *description
+	closed      atomic.Bool
+	joined      atomic.Pointer[membership] // nil until the file has a table
 }
 
 // open has every open File. Fork and Exec hold its mutex, so that the set stands still.
@@ -58,7 +53,7 @@ func (f *File) isClosed() bool { return f == nil || f.file == nil || f.closed.Lo
 
 // Open opens a file as [os.OpenFile] does. Its table is made at the first lock.
 func Open(path string, flag int, perm os.FileMode) (*File, error) {
-	f := &File{name: path, flags: flag}
+	f := &File{name: path, flags: flag, description: newDescription()}
 	var err error
 	if f.prefix, err = shm.Prefix(); err != nil {
 		return nil, f.fail("open", err)
@@ -98,12 +93,6 @@ func (f *File) leave() bool {
 	return true
 }
 
-func (f *File) release() {
-	if m := f.joined.Load(); m != nil {
-		m.owner.Close()
-	}
-}
-
 // Close closes the descriptor, ends the waits on it and releases its locks.
 // Co-owners keep theirs.
 func (f *File) Close() error {
@@ -116,7 +105,7 @@ func (f *File) Close() error {
 	// The locks go while the file is open, since its inode number is free for a new
 	// file after that. A network filesystem has to write back first, as it does at any close.
 	var unwritten error
-	if m := f.joined.Load(); m != nil && m.file.Generation == 0 {
+	if m := f.joined.Load(); m != nil && m.place.Generation == 0 {
 		if fd, err := unix.FcntlInt(uintptr(f.fd), unix.F_DUPFD_CLOEXEC, 0); err == nil {
 			unwritten = f.fail("close", unix.Close(fd))
 		}
@@ -165,28 +154,31 @@ func (f *File) Dup2(newfd int) (*File, error) {
 	if err != nil {
 		return nil, f.fail("dup2", err)
 	}
-	if err := unix.Dup3(f.fd, newfd, unix.O_CLOEXEC); err != nil {
-		twin.release()
-		return nil, f.fail("dup2", err)
-	}
 	// The number is never free in between, so its os.File passes to the new File.
-	if old := open.files[newfd]; old != nil && old.leave() {
+	old := open.files[newfd]
+	if old != nil && old.leave() {
 		twin.file = old.file
 		old.release()
+	}
+	if err := unix.Dup3(f.fd, newfd, unix.O_CLOEXEC); err != nil {
+		if m := twin.joined.Load(); m != nil {
+			m.end()
+		}
+		return nil, f.fail("dup2", err)
 	}
 	twin.enter()
 	return twin, nil
 }
 
 func (f *File) twin(fd int) (*File, error) {
-	twin := &File{fd: fd, name: f.name, flags: f.flags, prefix: f.prefix}
+	twin := &File{fd: fd, name: f.name, flags: f.flags, prefix: f.prefix, description: f.description}
 	twin.fair.Store(f.fair.Load())
-	if m := f.joined.Load(); m != nil {
-		owner, err := m.owner.Clone(uint32(fd))
-		if err != nil {
-			return nil, err
-		}
-		twin.joined.Store(&membership{m.file, owner})
+	twin.mirrored.Store(f.mirrored.Load())
+	m, err := f.share()
+	if m == nil {
+		return twin, err
 	}
-	return twin, nil
+	owner, err := m.owner.Clone(uint32(fd))
+	twin.joined.Store(&membership{place: m.place, table: m.table, owner: owner})
+	return twin, err
 }

@@ -39,6 +39,8 @@ type manifestFile struct {
 	Fair       bool
 	Dev, Ino   uint64 // as fstat gives them
 	Key        shm.Key
+	Mirrored   bool
+	Group      uint64     // of its description
 	Generation uint32     // see backing.File
 	Ticket     shm.Ticket // zero if the File had no table
 }
@@ -67,12 +69,16 @@ func prepare() (_ *handover, err error) {
 			return nil, f.fail("hand over", err)
 		}
 		entry := manifestFile{FD: fd, Flags: f.flags, Name: []byte(f.name), Prefix: f.prefix, Fair: f.fair.Load(), Dev: st.Dev, Ino: st.Ino}
-		if joined := f.joined.Load(); joined != nil {
+		entry.Mirrored, entry.Group = f.mirrored.Load(), f.description.group
+		f.description.forked.Store(true)
+		if joined, err := f.share(); err != nil {
+			return nil, f.fail("hand over", err)
+		} else if joined != nil {
 			if entry.Ticket, err = h.Add(joined.owner); err != nil {
 				return nil, f.fail("hand over", err)
 			}
-			entry.Key = shm.Key{Prefix: joined.file.Prefix, Dev: joined.file.Dev, Ino: joined.file.Ino}
-			entry.Generation = joined.file.Generation
+			entry.Key = shm.Key{Prefix: joined.place.Prefix, Dev: joined.place.Dev, Ino: joined.place.Ino}
+			entry.Generation = joined.place.Generation
 		}
 		m.Files = append(m.Files, entry)
 	}

@@ -1,6 +1,7 @@
 package rllock
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -13,7 +14,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/backing"
+	"github.com/rlfs/rlfs/internal/door"
+	"github.com/rlfs/rlfs/internal/hosting"
 	"github.com/rlfs/rlfs/internal/proc"
 	"github.com/rlfs/rlfs/shm"
 )
@@ -54,8 +56,16 @@ var inherit = sync.OnceValues(func() (files []*File, err error) {
 	}
 	open.Lock()
 	defer open.Unlock()
+	descriptions := map[uint64]*description{}
 	for _, entry := range m.Files {
-		f := &File{fd: entry.FD, name: string(entry.Name), flags: entry.Flags, prefix: entry.Prefix}
+		group := cmp.Or(entry.Group, newDescription().group)
+		if descriptions[group] == nil {
+			descriptions[group] = &description{group: group}
+			descriptions[group].copied.Store(true)
+			descriptions[group].forked.Store(true)
+		}
+		f := &File{fd: entry.FD, name: string(entry.Name), flags: entry.Flags, prefix: entry.Prefix, description: descriptions[group]}
+		f.mirrored.Store(entry.Mirrored)
 		f.fair.Store(entry.Fair)
 		if failure := f.adopt(&entry); failure != nil {
 			err = errors.Join(err, f.fail("inherit", failure))
@@ -81,15 +91,16 @@ func (f *File) adopt(entry *manifestFile) error {
 		return nil
 	}
 	ctx := context.Background()
-	file := backing.File{Prefix: entry.Key.Prefix, Dev: entry.Key.Dev, Ino: entry.Key.Ino, Generation: entry.Generation}
-	table, err := shm.FindFile(ctx, file)
+	place, _ := door.PlaceOf(f.fd, f.prefix)
+	place.Prefix, place.Dev, place.Ino, place.Generation = entry.Key.Prefix, entry.Key.Dev, entry.Key.Ino, entry.Generation
+	table, err := shm.FindFile(ctx, place.File)
 	if err != nil {
 		return err
 	}
 	defer table.Close()
 	owner, err := table.Adopt(ctx, entry.Ticket)
 	if err == nil {
-		f.joined.Store(&membership{file, owner})
+		f.joined.Store(&membership{place: place, table: table.Host(hosting.Mount{}), owner: owner})
 	}
 	return err
 }

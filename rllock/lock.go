@@ -8,16 +8,12 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/backing"
 	"github.com/rlfs/rlfs/internal/door"
-	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/internal/hosting"
 	"github.com/rlfs/rlfs/shm"
 )
 
-var (
-	detectionOff atomic.Bool
-	pid          = os.Getpid()
-)
+var detectionOff atomic.Bool
 
 // SetDeadlockDetection turns deadlock detection on (the default) or off for
 // this process's later waits.
@@ -58,7 +54,7 @@ func (f *File) TryRLock(start, length int64) (bool, error) { return f.try(shm.Re
 
 func (f *File) try(typ shm.Type, start, length int64) (bool, error) {
 	err := f.set(context.Background(), typ, start, length, false)
-	if door.Blocker(err) != nil {
+	if door.Blocker(err) != nil || err == hosting.ErrOutside {
 		return false, nil
 	}
 	return err == nil, f.fail("lock", err)
@@ -164,8 +160,7 @@ func (f *File) set(ctx context.Context, typ shm.Type, start, length int64, wait 
 			return err
 		}
 	}
-	request := shm.Request{Range: at, Type: typ, Wait: wait, Fair: f.fair.Load(), Detect: !detectionOff.Load()}
-	return door.Lock(ctx, func() error { return m.owner.Lock(ctx, request) })
+	return m.set(ctx, f, shm.Request{Range: at, Type: typ, Wait: wait, Fair: f.fair.Load(), Detect: !detectionOff.Load()})
 }
 
 func (f *File) query(start int64, lk *unix.Flock_t) error {
@@ -174,48 +169,22 @@ func (f *File) query(start int64, lk *unix.Flock_t) error {
 		return err
 	}
 	ctx := context.Background()
-	m := f.joined.Load()
-	if m == nil {
-		if m, err = f.join(ctx, shm.FindFile); err == shm.ErrNoTable {
-			lk.Type = unix.F_UNLCK
-			return nil
-		} else if err != nil {
-			return err
-		}
+	find := shm.FindFile
+	if f.mirrored.Load() {
+		find = shm.OpenFile // the kernel may have locks on a file that has no table
 	}
-	blocker, err := door.Query(ctx, func() (*shm.Lock, error) { return m.owner.Query(ctx, shm.Request{Range: at, Type: shm.Type(lk.Type)}) })
+	m, err := f.join(ctx, find)
+	if err == shm.ErrNoTable {
+		lk.Type = unix.F_UNLCK
+		return nil
+	} else if err != nil {
+		return err
+	}
+	blocker, err := m.query(ctx, f, shm.Request{Range: at, Type: shm.Type(lk.Type)})
 	if blocker != nil {
 		*lk = unix.Flock_t{Type: int16(blocker.Type), Start: blocker.Start, Len: blocker.Len(), Pid: int32(blocker.PID)}
 	} else if err == nil {
 		lk.Type = unix.F_UNLCK
 	}
 	return err
-}
-
-// join makes f an owner in its table.
-func (f *File) join(ctx context.Context, open func(context.Context, backing.File) (*shm.Table, error)) (*membership, error) {
-	file, family, err := door.FileOf(f.fd, f.prefix)
-	if f.isClosed() { // the number may be another file's by now
-		return nil, os.ErrClosed
-	} else if err != nil {
-		return nil, err
-	}
-	file.Path = func() string { path, _ := os.Readlink(proc.FD(f.fd)); return path }
-	// Until the table is joined, a Close must not let the inode number pass to a new file.
-	var table *shm.Table
-	if raw, failure := f.file.SyscallConn(); failure != nil || raw.Control(func(uintptr) { table, err = open(ctx, file) }) != nil {
-		return nil, os.ErrClosed
-	}
-	if err != nil {
-		return nil, err
-	}
-	defer table.Close()
-	owner := table.NewOwner(shm.Identity{PID: pid, UID: uint32(os.Geteuid()), Handle: uint32(f.fd), Family: family})
-	if !f.joined.CompareAndSwap(nil, &membership{file, owner}) {
-		owner.Close()
-	}
-	if f.isClosed() {
-		f.release()
-	}
-	return f.joined.Load(), nil
 }

@@ -102,8 +102,8 @@ func (t *Table) Access(ctx context.Context, r Range, typ Type, own func(l Lock, 
 // Held returns the locks that this process's owners hold in a range, in one of the two spaces.
 //
 // Deprecated: only a mount needs it.
-func (t *Table) Held(ctx context.Context, r Range, flock bool) ([]Lock, error) {
-	return Host{t: t}.Held(ctx, r, flock)
+func (t *Table) Held(_ context.Context, r Range, flock bool) ([]Lock, error) {
+	return Host{t: t}.Held(r, flock)
 }
 
 // Empty reports whether nobody holds a range. In doubt it answers no.

@@ -3,12 +3,13 @@ package shm
 import (
 	"cmp"
 	"context"
+	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/rlfs/rlfs/internal/hosting"
 	"github.com/rlfs/rlfs/shm/internal/layout"
+	"github.com/rlfs/rlfs/shm/internal/registry"
 	"github.com/rlfs/rlfs/shm/internal/rules"
 	"github.com/rlfs/rlfs/shm/internal/segment"
 	"github.com/rlfs/rlfs/shm/internal/store"
@@ -24,6 +25,7 @@ type Host struct {
 
 type hostState struct {
 	stamp   sync.Once
+	ranges  atomic.Int64 // see Host.Count
 	syncing sync.Mutex
 	synced  atomic.Uint64 // what Sync last saw of other processes
 	told    atomic.Uint64 // what Reaped has reported
@@ -60,11 +62,7 @@ func (t *Table) stampHosted() {
 
 // Lock is [Owner.Lock].
 func (k Taker) Lock(ctx context.Context, r Request, terms hosting.Terms) error {
-	if err := r.check(); err != nil {
-		return err
-	}
-	c := call{k.o, r, terms}
-	return c.lock(ctx)
+	return k.o.LockOn(ctx, r, terms)
 }
 
 // Query is [Owner.Query].
@@ -113,22 +111,87 @@ func (k Taker) Flush(how hosting.Closing) (holds bool) {
 // Settled says that the close that Flush recorded was not the last.
 func (k Taker) Settled() { k.edit(func(owner *layout.Owner) { owner.Flags &^= layout.Closing }) }
 
-// Held returns the locks that this process's owners hold in a range, in one of the two spaces.
-func (h Host) Held(ctx context.Context, r Range, flock bool) (locks []Lock, err error) {
-	claim, session := rules.Claim{Range: rules.Range(r)}, h.t.run.Session
-	if flock {
-		claim.Space = layout.Flocks
-	}
-	err = h.t.run.Look(ctx, txn.Forever, func(v *store.View) {
-		locks = locks[:0]
+// held returns the locks that overlap a claim and that keep accepts.
+func (t *Table) held(claim rules.Claim, keep func(*store.View, *store.Entry) bool) (entries []store.Entry, err error) {
+	err = t.run.Look(context.Background(), txn.Forever, func(v *store.View) {
+		entries = entries[:0]
 		claim.Locks(v, func(n layout.ID) bool {
-			if e := v.Entry(n); e.Owner.Session == session {
-				locks = append(locks, describe(&e, session))
+			if e := v.Entry(n); keep(v, &e) {
+				entries = append(entries, e)
 			}
 			return true
 		})
 	})
-	return locks, err
+	return entries, err
+}
+
+func (t *Table) sorted(entries []store.Entry) []Lock {
+	locks := make([]Lock, len(entries))
+	for i := range entries {
+		locks[i] = describe(&entries[i], t.run.Session)
+	}
+	slices.SortFunc(locks, func(a, b Lock) int { return cmp.Compare(a.Start, b.Start) })
+	return locks
+}
+
+// Held returns, by start, the locks that the mount keeps in a range, in one of the two spaces.
+func (h Host) Held(r Range, flock bool) ([]Lock, error) {
+	entries, err := h.t.held(claimOn(r, flock), func(_ *store.View, e *store.Entry) bool { return h.keeps(&e.Owner) })
+	return h.t.sorted(entries), err
+}
+
+// Holds reports whether Held has any lock. In doubt it answers yes.
+func (h Host) Holds(flock bool) bool {
+	claim, holds := claimOn(Range(rules.Everything), flock), true
+	err := h.t.run.Look(context.Background(), txn.Closing, func(v *store.View) {
+		holds = h.Count() > 0 && !claim.Locks(v, func(n layout.ID) bool { return !h.keeps(v.Owner(v.Recs[n].Owner)) })
+	})
+	return holds || err != nil
+}
+
+func (h Host) keeps(owner *layout.Owner) bool {
+	return owner.Session == h.t.run.Session && (h.mount.Dev == 0 || owner.Mount == h.mount.Dev)
+}
+
+func claimOn(r Range, flock bool) rules.Claim {
+	if flock {
+		return rules.Claim{Range: rules.Range(r), Space: layout.Flocks}
+	}
+	return rules.Claim{Range: rules.Range(r)}
+}
+
+// Others returns what Held would once the taker had unlocked the range.
+func (k Taker) Others(r Range, scope hosting.Scope) ([]Lock, error) {
+	c := call{k.o, Request{Range: r}, hosting.Terms{Scope: scope}}
+	claim := c.claim()
+	entries, err := c.t.held(claim, func(v *store.View, e *store.Entry) bool {
+		return e.Owner.Session == claim.Session && e.Owner.Mount == c.record.Mount && claim.Relation(v, &e.Span) == rules.Stranger
+	})
+	return c.t.sorted(entries), err
+}
+
+// Shared returns, by start, the locks in a range of the library's living owners of a group, other than one that may be nil.
+func (h Host) Shared(r Range, group uint64, except *Owner) ([]Lock, error) {
+	claim := rules.Claim{Range: rules.Range(r)}
+	if except != nil {
+		claim.Owner = except.rec()
+	}
+	entries, err := h.t.held(claim, func(_ *store.View, e *store.Entry) bool { return e.Owner.Mount == 0 && e.Owner.Group == group })
+	return h.t.sorted(h.t.reaper.Living(entries)), err
+}
+
+// Count returns about how many locks this process keeps in the table, if it is a mount's.
+func (h Host) Count() int { return int(h.t.host.ranges.Load()) }
+
+// counted, within a transaction, runs a change to this process's locks.
+func (t *Table) counted(change func()) {
+	before := t.queue.H.Ranges
+	change()
+	if by := int64(t.queue.H.Ranges) - int64(before); by != 0 && t.census.Any() {
+		t.host.ranges.Add(by)
+	} else if !t.census.Any() && t.host.ranges.Load() != 0 {
+		t.host.ranges.Store(0)
+	}
 }
 
 // Empty reports whether nobody holds a range. In doubt it answers no.
@@ -153,6 +216,9 @@ func (h Host) Sync(refresh func()) {
 	}
 }
 
+// Others reports whether any other process has been seen to use the table.
+func (h Host) Others() bool { return h.t.run.Foreign() > 1 }
+
 // Reaped returns how many dead owners this process has removed since the last call.
 func (h Host) Reaped() int {
 	for told := &h.t.host.told; ; {
@@ -162,66 +228,8 @@ func (h Host) Reaped() int {
 	}
 }
 
-// Access begins a read or write that has to respect locks. It fails at once
-// with a [*Conflict] if the range meets a conflicting lock that own does not
-// accept. Otherwise the access is under way until done is called, and no later
-// conflicting grant returns before then. own runs inside the table's mutex.
-func (h Host) Access(ctx context.Context, r Range, typ Type, own func(l Lock, abandoned bool) bool) (done func(), err error) {
-	return h.t.access(ctx, r, typ, func(e *store.Entry) bool {
-		return own(describe(e, h.t.run.Session), rules.Abandoned(&e.Owner, &e.Span))
-	})
-}
-
-func (t *Table) access(ctx context.Context, r Range, typ Type, own func(*store.Entry) bool) (done func(), err error) {
-	if err := (&Request{Range: r, Type: typ}).check(); err != nil {
-		return nil, err
-	}
-	claim, st := rules.Claim{Range: rules.Range(r), Write: typ == Write}, &t.run.Store
-	for {
-		var met store.Entry
-		var guard layout.ID
-		var refusal error
-		err := t.run.Update(ctx, txn.Patience, func() {
-			if !claim.Opposed(&st.View, func(n layout.ID) bool { met = st.Entry(n); return own(&met) }) {
-				return
-			} else if refusal = st.Reserve(2); refusal == nil {
-				guard = st.AddLock(layout.Accesses, &layout.Span{Start: r.Start, End: r.End, Owner: t.site.Clerk.In(st), Flags: claim.Flags()})
-			}
-		})
-		if err := cmp.Or(err, t.run.Fail(refusal)); err != nil {
-			return nil, err
-		} else if guard != 0 {
-			return func() { t.run.Eventually(txn.Promptly, func() { st.Delete(guard) }) }, nil
-		}
-		if reaped, err := t.reaper.IfDead(ctx, txn.Patience, &met); err != nil {
-			return nil, err
-		} else if !reaped {
-			return nil, &Conflict{identify(&met, t.run.Session)}
-		}
-	}
-}
-
-// drain waits for the accesses that began before a grant and conflict with it.
-// No new one can begin. It cannot be cancelled, since the lock is held by now;
-// an access is one system call long.
-func (t *Table) drain(r *Request, grantedAt uint64) error {
-	claim, ctx := rules.Claim{Range: rules.Range(r.Range), Space: layout.Accesses, Write: r.Type == Write}, context.Background()
-	for pause := 10 * time.Microsecond; ; pause = min(2*pause, 10*time.Millisecond) {
-		var earlier store.Entry
-		err := t.run.Look(ctx, txn.Forever, func(v *store.View) {
-			earlier.ID = 0
-			claim.Opposed(v, func(n layout.ID) bool {
-				if v.Recs[n].Life.Txn() < grantedAt {
-					earlier = v.Entry(n)
-				}
-				return earlier.ID == 0
-			})
-		})
-		if err != nil || earlier.ID == 0 {
-			return err
-		} else if _, err := t.reaper.IfDead(ctx, txn.Forever, &earlier); err != nil {
-			return err
-		}
-		time.Sleep(pause)
-	}
+// TermsOf returns the group that shares this process's tables, or -1, and their format version.
+func TermsOf(hosting.Mount) (group int, format uint32) {
+	group, _ = registry.Group()
+	return group, layout.Version
 }

@@ -114,7 +114,7 @@ func findBlockers(entries []store.Entry, locks []Lock) {
 			}
 			return true
 		})
-		if len(l.Blockers) > 0 {
+		if len(l.Blockers) > 0 || span.Space() == layout.Accesses {
 			continue
 		} else if ahead := turn.Ahead(&st.View); ahead != 0 {
 			l.Blockers = []int{position[ahead]}

@@ -71,9 +71,10 @@ func (o *Owner) Lock(ctx context.Context, r Request) error {
 }
 
 // inSlot carries out a request that needs no transaction, and reports whether this was one.
+// On a file that was opened through a mount each request needs one, for Host.Sync.
 func (o *Owner) inSlot(r *Request) bool {
 	slot, run := layout.Slot{Start: r.Start, End: r.End, Owner: o.rec()}, o.t.run
-	if slot.Owner == 0 || o.space != layout.Ranges || o.record.Mount != 0 || r.Scope != Alone || r.Hooks != nil {
+	if slot.Owner == 0 || o.space != layout.Ranges || o.record.Family != 0 || o.record.Mount != 0 || r.Scope != Alone || r.Hooks != nil {
 		return false
 	} else if r.Type == Unlock {
 		return run.Directly(func() bool { return !o.closed.Load() && quick.Unlock(&run.Store.View, run.Session, &slot) })
@@ -85,6 +86,19 @@ func (o *Owner) inSlot(r *Request) bool {
 	return run.Directly(func() bool { return !o.closed.Load() && quick.Lock(&run.Store.View, run.Session, &slot) })
 }
 
+// LockOn is Lock on further terms.
+func (o *Owner) LockOn(ctx context.Context, r Request, terms hosting.Terms) error {
+	if err := r.check(); err != nil {
+		return err
+	}
+	c := call{o, r, terms}
+	err := c.lock(ctx)
+	if err == hosting.ErrOutside && r.Wait {
+		return c.waitOutside(ctx)
+	}
+	return err
+}
+
 func (c *call) lock(ctx context.Context) error {
 	if c.request.Type == Unlock {
 		return c.transact(ctx, txn.Forever, c.unlock)
@@ -94,7 +108,7 @@ func (c *call) lock(ctx context.Context) error {
 		if err != nil || obstacle == nil {
 			return err
 		} else if c.request.Wait {
-			return c.wait(ctx)
+			return c.asWaiter(ctx, (*waiter).wait)
 		}
 		if reaped, err := c.t.reaper.IfDead(ctx, txn.Patience, obstacle); err != nil {
 			return err
@@ -134,7 +148,8 @@ func (c *call) unlock() error {
 		t.plan.UnlockKin(&t.queue.View, &claim)
 	}
 	t.plan.Unlock(&t.queue.View, &claim)
-	err := t.plan.Release(t.queue.Store, c.space)
+	var err error
+	t.counted(func() { err = t.plan.Release(t.queue.Store, c.space) })
 	if err == nil && t.plan.Relaxes {
 		t.queue.Offer(c.space, claim.Range)
 	}
@@ -223,7 +238,9 @@ func (c *call) grant(claim *rules.Claim, stamp rules.Stamp, w *waiter) error {
 		t.plan.LockKin(&t.queue.View, claim)
 	}
 	t.plan.Lock(&t.queue.View, claim, stamp)
-	if err := t.plan.Grant(t.queue.Store, c.space); err != nil {
+	var err error
+	t.counted(func() { err = t.plan.Grant(t.queue.Store, c.space) })
+	if err != nil {
 		return err
 	}
 	t.queue.Owner(claim.Owner).Flags &^= layout.Left

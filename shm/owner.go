@@ -73,7 +73,7 @@ func (t *Table) NewOwner(who Identity) *Owner {
 		t.stampHosted()
 	}
 	if who.Flock {
-		o.space = layout.Flocks
+		o.space, o.record.Flags = layout.Flocks, layout.Flocker
 	}
 	return o
 }
@@ -115,7 +115,7 @@ func (o *Owner) Close() {
 			w.dequeue(t.queue.Withdraw)
 		}
 		t.census.Count(&o.record, -1)
-		t.reaper.Drop(o.rec())
+		t.counted(func() { t.reaper.Drop(o.rec()) })
 	})
 }
 

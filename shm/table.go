@@ -46,15 +46,15 @@ type Table struct {
 	sweep  sync.Once // of the dead owners that a handover leaves
 }
 
-// counted lets the cache count a table's references.
-type counted struct{ *Table }
+// A shared lets the cache count a table's references.
+type shared struct{ *Table }
 
-func (c counted) Retain() bool { return c.run.Retain() }
+func (c shared) Retain() bool { return c.run.Retain() }
 
-func (c counted) Release() { c.run.Release() }
+func (c shared) Release() { c.run.Release() }
 
 var (
-	tables  = registry.NewCache[counted]()
+	tables  = registry.NewCache[shared]()
 	reopens atomic.Uint32
 )
 
@@ -107,9 +107,9 @@ func attach(ctx context.Context, joining registry.Joining) (*Table, error) {
 	if err != nil {
 		return nil, err
 	}
-	kept := counted{}
+	kept := shared{}
 	if err = t.vet(ctx); err == nil {
-		kept, err = tables.Put(&member.File, counted{t})
+		kept, err = tables.Put(&member.File, shared{t})
 	}
 	if kept.Table != t {
 		t.Close()
@@ -184,7 +184,7 @@ func (t *Table) recovered() {
 func (t *Table) Close() { t.run.Release() }
 
 func (t *Table) leave() {
-	tables.Remove(&t.member.File, counted{t})
+	tables.Remove(&t.member.File, shared{t})
 	if internal := []layout.ID{t.post.Inbox.ID, t.site.Clerk.ID}; internal[0]|internal[1] != 0 {
 		// If the mutex is not to be had, the records are a dead session's.
 		_ = t.run.Update(context.Background(), 0, func() { t.reaper.Drop(internal[0]); t.reaper.Drop(internal[1]) })
@@ -199,7 +199,7 @@ func (t *Table) leave() {
 // openNotes returns the table of notes, which stays open for as long as t does.
 func (t *Table) openNotes(ctx context.Context) (*waits.Site, error) {
 	if t.notes.Load() == nil {
-		notes, err := Open(ctx, Key(registry.NotesKey(t.member.File.Prefix, t.member.Info.Group)), "")
+		notes, err := Open(ctx, Key(registry.NotesKey(t.member.File.Prefix, t.member.Group)), "")
 		if err != nil {
 			return nil, err
 		} else if !t.notes.CompareAndSwap(nil, notes) {

@@ -90,7 +90,7 @@ func describe(e *store.Entry, session uint64) Lock {
 		Range: Range(rules.RangeOf(&e.Span)), Type: Read, Waiting: e.Waits(),
 		Identity: Identity{
 			PID: int(o.PID), UID: o.UID, Handle: o.Handle, Mount: o.Mount,
-			Group: o.Group, Family: o.Family, Flock: e.Span.Space() == layout.Flocks,
+			Group: o.Group, Family: o.Family, Flock: o.Flags&layout.Flocker != 0,
 		},
 		Owner: int(e.Span.Owner), Command: e.Command(), Since: time.Duration(e.Span.Since),
 		Classic: o.Mount != 0 && o.Flags&layout.Classic != 0,

@@ -27,6 +27,7 @@ const (
 	launchedVar = "RLFS_LAUNCHED"
 	launchFD    = 3
 	mounted     = "\x00"
+	separator   = "\x00\x00" // ends each warning before that
 )
 
 // launcher returns the pipe, if this process is such a daemon.
@@ -59,8 +60,10 @@ func launch() error {
 	}
 	answer, _ := io.ReadAll(ours)
 	if warning, ok := strings.CutSuffix(string(answer), mounted); ok {
-		if warning != "" {
-			warn(errors.New(warning))
+		for line := range strings.SplitSeq(warning, separator) {
+			if line != "" {
+				warn(errors.New(line))
+			}
 		}
 		return nil
 	}
@@ -80,6 +83,9 @@ func (m *mountFlags) serve(level slog.Level, parent *os.File) error {
 		if err != nil {
 			fmt.Fprint(parent, err)
 			return err
+		}
+		for _, warning := range server.Warnings() {
+			fmt.Fprint(parent, warning, separator)
 		}
 		fmt.Fprint(parent, mounted)
 		_ = parent.Close()

@@ -36,7 +36,7 @@ func newLogger(level slog.Level, path string, launcher *os.File) (*slog.Logger, 
 		path = defaultLog()
 		_ = os.MkdirAll(filepath.Dir(path), 0o700)
 		if sink, err = openLog(path); err != nil {
-			fmt.Fprintf(launcher, "no log is kept (%v): use --log-file. ", err)
+			fmt.Fprintf(launcher, "no log is kept (%v): use --log-file%s", err, separator)
 			sink = io.Discard
 		}
 	}

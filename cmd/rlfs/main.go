@@ -68,6 +68,9 @@ RL_SHM_GROUP shares new tables with a group; otherwise they are one user's.`,
 	for _, command := range extraCommands {
 		root.AddCommand(command())
 	}
+	for _, cmd := range root.Commands() {
+		widenSwitches(cmd)
+	}
 	return root
 }
 
@@ -95,10 +98,22 @@ func withMountHelperForm(root *cobra.Command, args []string) []string {
 
 func warn(err error) { fmt.Fprintln(os.Stderr, "rlfs:", text.Line(err.Error())) }
 
+func execute(root *cobra.Command, args []string) error {
+	args = withMountHelperForm(root, args)
+	if len(args) > 0 && args[0] == "mount" {
+		mount, _, _ := root.Find(args[:1])
+		rest, err := joinValues(mount.Flags(), args[1:])
+		if err != nil {
+			return err
+		}
+		args = append(args[:1:1], rest...)
+	}
+	root.SetArgs(args)
+	return root.Execute()
+}
+
 func main() {
-	root := rootCommand()
-	root.SetArgs(withMountHelperForm(root, os.Args[1:]))
-	err := root.Execute()
+	err := execute(rootCommand(), os.Args[1:])
 	if err == nil {
 		return
 	}

@@ -1,9 +1,9 @@
 package main
 
 import (
-	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
@@ -24,26 +24,6 @@ type mountFlags struct {
 	prefix, group         string
 }
 
-// onOff is a flag that takes on or off.
-type onOff bool
-
-func (v *onOff) Type() string { return "on|off" }
-
-func (v *onOff) String() string {
-	if *v {
-		return "on"
-	}
-	return "off"
-}
-
-func (v *onOff) Set(s string) error {
-	if s != "on" && s != "off" {
-		return errors.New("use on or off")
-	}
-	*v = s == "on"
-	return nil
-}
-
 func mountCommand() *cobra.Command {
 	m := &mountFlags{deadlock: true, passthrough: true}
 	cmd := &cobra.Command{
@@ -58,6 +38,9 @@ matches its path from DIR, and ** crosses directories.
 -o takes every flag without its dashes (owner=process,fair) and the generic
 options of mount(8): ro, noatime, nosuid, nodev, noexec, sync, nofail, _netdev,
 x-systemd.* and their kin. A user other than root may add allow_other.
+With remount, it replaces the generic options of a running mount.
+
+A switch takes on, off, true, false, yes or no, in any letter case.
 
 SIGINT and SIGTERM unmount. If the mount is busy, it ends when its last user
 leaves, and a second signal ends the daemon at once.`,
@@ -71,9 +54,10 @@ leaves, and a second signal ends the daemon at once.`,
 	f.StringArrayVar(&o.Owner, "owner", nil, "who owns a lock: `MODE[:GLOB]`, with auto (the default), description or process; repeatable, the last match wins")
 	f.Var(&m.deadlock, "deadlock", "refuse a wait that closes a cycle")
 	f.BoolVar(&o.Fair, "fair", false, "queue blocking requests, so that readers cannot starve a writer")
-	f.StringArrayVar(&o.Mandatory, "mandatory", nil, "enforce locks against reads and writes, on all files or, with --mandatory=`GLOB`, on those that match; repeatable")
-	f.Lookup("mandatory").NoOptDefVal = "*"
-	f.BoolVar(&o.Mirror, "mirror", false, "also hold each lock on the backing filesystem, for other hosts")
+	f.Var(globsFlag{&o.Mandatory}, "mandatory", "enforce locks against reads and writes, on all files or, with --mandatory=`GLOB`, on those that match; repeatable")
+	f.Lookup("mandatory").NoOptDefVal, f.Lookup("mandatory").DefValue = "*", ""
+	f.Var(mirrorFlag{&o.Mirror, &o.NoMirror}, "mirror", "also hold each lock as a kernel lock on the backing file; on treats any source as one that other hosts share")
+	f.Lookup("mirror").NoOptDefVal = "on"
 	f.Var(&m.passthrough, "passthrough", "let the kernel move data without the daemon, where it can")
 	f.DurationVar(&o.Poll, "poll", 50*time.Microsecond, "how long to look for the next request before sleeping")
 	f.BoolVarP(&m.foreground, "foreground", "f", false, "stay in the foreground, and log to standard error")
@@ -85,6 +69,7 @@ leaves, and a second signal ends the daemon at once.`,
 	f.StringArrayVarP(&m.list, "options", "o", nil, "comma-separated mount `OPTIONS`")
 	for name, values := range map[string][]string{
 		"owner": {"auto", "description", "process"}, "deadlock": {"on", "off"}, "passthrough": {"on", "off"},
+		"mirror":    {"auto", "on", "off"},
 		"log-level": {"debug", "info", "warn", "error"},
 	} {
 		_ = cmd.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp))
@@ -112,9 +97,9 @@ func splitOptions(list string) (options []string) {
 func (m *mountFlags) applyOptions(flags *pflag.FlagSet) error {
 	for _, option := range splitOptions(strings.Join(m.list, ",")) {
 		name, value, hasValue := strings.Cut(option, "=")
-		flag := flags.Lookup(strings.ReplaceAll(name, "_", "-"))
+		flag := flags.Lookup(strings.ReplaceAll(strings.ToLower(name), "_", "-"))
 		switch {
-		case flag == nil || name == "options" || name == "help":
+		case flag == nil || flag.Name == "options" || flag.Name == "help":
 			m.options.Generic = append(m.options.Generic, option)
 			continue
 		case !hasValue && flag.NoOptDefVal == "":
@@ -138,6 +123,9 @@ func (m *mountFlags) run(cmd *cobra.Command, args []string) error {
 		if o.Source = args[0]; o.Source == "" {
 			return usageError("the source is empty")
 		}
+	}
+	if slices.ContainsFunc(o.Generic, func(option string) bool { return strings.EqualFold(option, "remount") }) {
+		return fs.Remount(o.Dir, o.Generic)
 	}
 	if o.Poll < 0 || o.Poll > 10*time.Millisecond {
 		return usageError("poll %v: use a time from 0 to 10ms", o.Poll)

@@ -15,12 +15,13 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/hosting"
 	"github.com/rlfs/rlfs/rllock"
 )
 
 type runFlags struct {
-	read, nonblock, fair bool
-	span, timeout        string
+	read, nonblock, fair, mirror bool
+	span, timeout                string
 }
 
 func runCommand() *cobra.Command {
@@ -30,7 +31,7 @@ func runCommand() *cobra.Command {
 		Short: "Run a command while holding a lock on a range",
 		Long: `Lock a range of FILE, which is made if need be, and run COMMAND. It works on any
 filesystem, without a mount. The lock lasts as long as COMMAND does, even if
-rlfs is killed. Programs that use kernel locks on a plain directory do not see it.
+rlfs is killed. It is a kernel lock too, so it excludes programs that use fcntl.
 
 Signals are passed on. The exit status is COMMAND's, or 128 plus the signal that
 ended it; 75 if the lock was not to be had; 126 or 127 if COMMAND could not be
@@ -44,6 +45,7 @@ run or found.`,
 	f.StringVarP(&r.timeout, "timeout", "w", "", "give up after `DURATION`, such as 500ms, or a number of seconds")
 	f.BoolVarP(&r.nonblock, "nonblock", "n", false, "give up at once")
 	f.BoolVar(&r.fair, "fair", false, "queue behind earlier waiters")
+	f.BoolVar(&r.mirror, "mirror", true, "hold it as a kernel lock too; --mirror=off uses the table alone")
 	return cmd
 }
 
@@ -129,7 +131,7 @@ func (r *runFlags) run(cmd *cobra.Command, args []string) error {
 			return err
 		}
 	}
-	return supervise(child, signals)
+	return supervise(child, file, signals)
 }
 
 func (r *runFlags) open(path string) (*rllock.File, error) {
@@ -138,10 +140,14 @@ func (r *runFlags) open(path string) (*rllock.File, error) {
 		flags = os.O_RDONLY
 	}
 	file, err := rllock.Open(path, flags|os.O_CREATE|unix.O_NOCTTY|unix.O_NONBLOCK, 0o666)
-	if err == nil {
-		file.SetFair(r.fair)
+	if err != nil {
+		return nil, err
 	}
-	return file, err
+	file.SetFair(r.fair)
+	if r.mirror {
+		return file, file.Mirror()
+	}
+	return file, nil
 }
 
 func (r *runFlags) lock(file *rllock.File, start, length int64, patience time.Duration) (err error) {
@@ -176,8 +182,12 @@ func cannotRun(err error) error {
 	return exitError{exitCannotRun, err}
 }
 
-func supervise(child *exec.Cmd, signals <-chan os.Signal) error {
-	if err := rllock.Fork(child); err != nil {
+func supervise(child *exec.Cmd, file *rllock.File, signals <-chan os.Signal) error {
+	err := rllock.Fork(child)
+	if errors.Is(err, errors.ErrUnsupported) {
+		err = file.Lend(hosting.Mount{}, child.Start)
+	}
+	if err != nil {
 		return cannotRun(err)
 	}
 	go func() {

@@ -1,7 +1,11 @@
 // Package backing tells which file a lock table is for.
 package backing
 
-import "golang.org/x/sys/unix"
+import (
+	"slices"
+
+	"golang.org/x/sys/unix"
+)
 
 // File is a file that the caller has open, so its inode number cannot pass to another.
 type File struct {
@@ -11,6 +15,19 @@ type File struct {
 	Generation uint32
 	// Path returns the name for listings. It may be nil.
 	Path func() string
+	// Writers says who may write the file, and so may be trusted with its table. It may be nil.
+	Writers func() Writers
+	// Private keeps a table that this process makes from those writers.
+	Private bool
+}
+
+// Remote reports whether a filesystem of that type may be changed by other hosts.
+func Remote(filesystem int64) bool {
+	const lustre, gfs2 = 0x0bd00bd0, 0x01161970
+	return slices.Contains([]int64{
+		unix.NFS_SUPER_MAGIC, unix.CEPH_SUPER_MAGIC, unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC, unix.SMB_SUPER_MAGIC, unix.FUSE_SUPER_MAGIC,
+		unix.V9FS_MAGIC, unix.AFS_SUPER_MAGIC, unix.AFS_FS_MAGIC, unix.OCFS2_SUPER_MAGIC, lustre, gfs2,
+	}, filesystem)
 }
 
 // getVersion is FS_IOC_GETVERSION.

@@ -34,6 +34,10 @@ const (
 	Abandoned
 )
 
+// ErrOutside is the refusal of Terms.Admit for a lock that no table knows. It
+// has no event, so a request that waits asks again and again.
+var ErrOutside = fmt.Errorf("another program holds a kernel lock there: %w", unix.EAGAIN)
+
 // Terms are a mount's part in one request.
 type Terms struct {
 	Scope Scope

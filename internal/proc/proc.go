@@ -7,6 +7,7 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -101,4 +102,32 @@ func BootClock() time.Duration {
 	var now unix.Timespec
 	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &now)
 	return time.Duration(now.Nano())
+}
+
+// Own reports whether /proc shows this process's pid namespace.
+var Own = sync.OnceValue(func() bool {
+	self, _ := os.Readlink("/proc/self")
+	return self == strconv.Itoa(os.Getpid())
+})
+
+// Call returns the number and the first two arguments of the system call in
+// which a thread is blocked. Only a process that may trace it can tell.
+func Call(thread int) (number int, args [2]uint64, known bool) {
+	// A thread that has just sent a request may not be asleep yet.
+	for tries := 0; tries < 100 && Own(); tries++ {
+		fields := strings.Fields(string(Read(thread, "syscall")))
+		if len(fields) == 1 && fields[0] == "running" {
+			_, _, _ = unix.Syscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
+			time.Sleep(time.Duration(tries/10) * 10 * time.Microsecond)
+			continue
+		} else if len(fields) <= len(args) {
+			break
+		}
+		number, _ = strconv.Atoi(fields[0])
+		for i := range args {
+			args[i], _ = strconv.ParseUint(fields[1+i], 0, 64)
+		}
+		return number, args, number >= 0
+	}
+	return 0, args, false
 }

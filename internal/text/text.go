@@ -30,3 +30,15 @@ func Line(s string) string {
 	}
 	return b.String()
 }
+
+// OwnerRule returns the option that gives one file the ownership that POSIX has, quoted for a shell.
+func OwnerRule(name string) string {
+	var glob strings.Builder
+	for _, c := range []byte(name) {
+		if strings.IndexByte(`\*?[]{}`, c) >= 0 {
+			glob.WriteByte('\\')
+		}
+		glob.WriteByte(c)
+	}
+	return "--owner 'process:" + strings.ReplaceAll(glob.String(), "'", `'\''`) + "'"
+}

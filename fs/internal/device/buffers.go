@@ -1,12 +1,20 @@
 package device
 
-import "golang.org/x/sys/unix"
+import (
+	"unsafe"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+)
 
 const (
 	// MaxIO is the largest read or write in one request.
 	MaxIO = 1 << 20
-	// bufferSize leaves room for headers.
-	bufferSize   = MaxIO + 4096
+	// The headers end where a page does, so that data can go to and from a file opened with O_DIRECT.
+	page         = 4096
+	inStart      = page - unsafe.Sizeof(fuse.WriteIn{})
+	outStart     = page - unsafe.Sizeof(fuse.OutHeader{})
+	bufferSize   = MaxIO + 2*page
 	spareBuffers = 3
 )
 
@@ -24,7 +32,7 @@ func (c *Conn) borrow() *buffers {
 	if err != nil {
 		return <-c.buffers
 	}
-	return &buffers{mem, mem[:bufferSize], mem[bufferSize:]}
+	return &buffers{mem, mem[inStart:bufferSize], mem[bufferSize+outStart:]}
 }
 
 func (c *Conn) giveBack(buf *buffers) {

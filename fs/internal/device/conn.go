@@ -14,10 +14,16 @@ import (
 
 // Opcodes, from the kernel's fuse.h.
 const (
+	opLookup        = 1
+	opForget        = 2
+	opGetAttr       = 3
+	opOpen          = 14
 	opRead          = 15
 	opWrite         = 16
+	opStatFS        = 17
 	opRelease       = 18
 	opFsync         = 20
+	opGetXAttr      = 22
 	opFlush         = 25
 	opInit          = 26
 	opFsyncDir      = 30
@@ -25,8 +31,11 @@ const (
 	opSetLk         = 32
 	opSetLkW        = 33
 	opInterrupt     = 36
+	opIoctl         = 39
+	opBatchForget   = 42
 	opFallocate     = 43
 	opCopyFileRange = 47
+	opStatx         = 52
 )
 
 // Locker answers the lock requests. ctx ends when the caller is interrupted.
@@ -54,13 +63,14 @@ type Conn struct {
 	turn       uint64
 	lastThread uint32
 
-	serving  atomic.Uint64 // the turn that the reader is answering, or 0
-	idle     atomic.Bool   // the reader is asleep in the kernel
-	parked   atomic.Bool   // so is the watchdog
-	rouse    chan struct{}
-	readers  sync.WaitGroup
-	sleepers atomic.Int32 // lock requests that have yielded
-	buffers  chan *buffers
+	serving        atomic.Uint64 // the turn that the reader is answering, or 0
+	idle           atomic.Bool   // the reader is asleep in the kernel
+	parked         atomic.Bool   // so is the watchdog
+	rouse          chan struct{}
+	readers        sync.WaitGroup
+	sleepers       atomic.Int32 // lock requests that have yielded
+	buffers        chan *buffers
+	looks, changes *lane
 	// replies rises before each reply and is read after each request. A request
 	// often relies on an earlier reply, and Go cannot see that order in the kernel.
 	replies atomic.Uint64
@@ -81,6 +91,7 @@ func NewConn(fd int, poll time.Duration) *Conn {
 	}
 	return &Conn{
 		fd: fd, poll: poll, rouse: make(chan struct{}, 1), buffers: make(chan *buffers, spareBuffers),
+		looks: newLane(), changes: newLane(),
 		calls: map[uint64]interruptible{}, reads: map[uint64]pendingRead{},
 		ready: make(chan struct{}), done: make(chan struct{}),
 	}
@@ -212,35 +223,59 @@ func (c *Conn) watch() {
 
 // serve answers a request through go-fuse, and reports whether this goroutine is still the reader.
 func (c *Conn) serve(turn uint64, header *fuse.InHeader, buf *buffers, n int) bool {
-	opcode, unique := header.Opcode, header.Unique
-	if opcode == opRelease {
-		c.locker.Releasing((*fuse.ReleaseIn)(unsafe.Pointer(header)).Fh)
+	opcode, node, lane := header.Opcode, header.NodeId, c.laneOf(header.Opcode)
+	if lane != nil && !lane.enter(node, buf.in[:n]) {
+		return true
 	}
 	slow := opcode == opFsync || opcode == opFsyncDir || opcode == opFallocate || opcode == opCopyFileRange
-	if opcode == opRead || opcode == opWrite {
-		// Several threads that move data are served side by side.
+	switch opcode {
+	case opRelease:
+		c.locker.Releasing((*fuse.ReleaseIn)(unsafe.Pointer(header)).Fh)
+	case opRead, opWrite: // several threads that move data are served side by side
 		slow, c.lastThread = header.Pid != c.lastThread, header.Pid
 	}
-	if opcode == opRead {
-		defer c.noteRead(turn, (*fuse.ReadIn)(unsafe.Pointer(header)).Fh)()
-	}
-	c.serving.Store(turn)
-	if slow {
+	c.answer(turn, buf, n, func() {
+		c.serving.Store(turn)
+		if slow {
+			c.yield(turn)
+		}
+	})
+	for lane != nil {
+		next := lane.leave(node)
+		if next == nil {
+			break
+		}
 		c.yield(turn)
-	} else if opcode == opFlush {
-		c.awaitReads(turn, (*fuse.FlushIn)(unsafe.Pointer(header)).Fh)
-	}
-	size, status := c.proto.HandleRequest([][]byte{buf.in[:n]}, [][]byte{buf.out})
-	if !status.Ok() {
-		c.reply(&reply{header: fuse.OutHeader{Unique: unique}}, status, 0)
-	} else if size > 0 {
-		c.replies.Add(1)
-		_, _ = unix.Write(c.fd, buf.out[:size])
+		n = copy(buf.in, next)
+		node = header.NodeId
+		c.answer(turn, buf, n, func() {})
 	}
 	if opcode == opInit {
 		close(c.ready)
 	}
 	return c.finish(turn, opcode == opFlush || opcode == opRelease)
+}
+
+// answer calls begun once a later request may be read.
+func (c *Conn) answer(turn uint64, buf *buffers, n int, begun func()) {
+	header := (*fuse.InHeader)(unsafe.Pointer(&buf.in[0]))
+	if header.Opcode == opRead {
+		defer c.noteRead(turn, (*fuse.ReadIn)(unsafe.Pointer(header)).Fh)()
+	}
+	begun()
+	if header.Opcode == opFlush {
+		c.awaitReads(turn, (*fuse.FlushIn)(unsafe.Pointer(header)).Fh)
+	}
+	size, status := c.proto.HandleRequest([][]byte{buf.in[:n]}, [][]byte{buf.out})
+	if out := (*fuse.OutHeader)(unsafe.Pointer(&buf.out[0])); size > 0 && status.Ok() && out.Status != 0 {
+		status = fuse.Status(-out.Status)
+	}
+	if !status.Ok() {
+		c.reply(&reply{header: fuse.OutHeader{Unique: header.Unique}}, status, 0)
+	} else if size > 0 {
+		c.replies.Add(1)
+		_, _ = unix.Write(c.fd, buf.out[:size])
+	}
 }
 
 func (c *Conn) finish(turn uint64, mayWake bool) (reader bool) {

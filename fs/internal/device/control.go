@@ -27,16 +27,33 @@ func (c *Conn) CloseBacking(id int32) {
 	_ = unix.IoctlSetPointerInt(c.fd, iocBackingClose, int(id))
 }
 
-// Invalidate makes the kernel forget a node's attributes, and with data also
-// write back and drop its cached pages.
-func (c *Conn) Invalidate(node uint64, data bool) {
+// notify sends the kernel a message, with a name if that is not empty.
+func notify[Body any](c *Conn, kind int32, body Body, name string) {
 	message := struct {
-		fuse.OutHeader
-		fuse.NotifyInvalInodeOut
-	}{fuse.OutHeader{Status: -fuse.NOTIFY_INVAL_INODE}, fuse.NotifyInvalInodeOut{Ino: node, Off: -1}}
-	message.OutHeader.Length = uint32(unsafe.Sizeof(message))
-	if data {
-		message.Off = 0
+		header fuse.OutHeader
+		body   Body
+	}{fuse.OutHeader{Status: -kind}, body}
+	parts := [][]byte{unsafe.Slice((*byte)(unsafe.Pointer(&message)), unsafe.Sizeof(message))}
+	message.header.Length = uint32(len(parts[0]))
+	if name != "" {
+		parts = append(parts, append([]byte(name), 0))
+		message.header.Length += uint32(len(name) + 1)
 	}
-	_, _, _ = unix.Syscall(unix.SYS_WRITE, uintptr(c.fd), uintptr(unsafe.Pointer(&message)), unsafe.Sizeof(message))
+	_, _ = unix.Writev(c.fd, parts)
+}
+
+// DropAttributes makes the kernel forget a node's attributes and ACL. It never waits.
+func (c *Conn) DropAttributes(node uint64) {
+	notify(c, fuse.NOTIFY_INVAL_INODE, fuse.NotifyInvalInodeOut{Ino: node, Off: -1}, "")
+}
+
+// DropPages makes the kernel write back and drop a node's pages. It may wait for
+// this very daemon, and then cannot be killed: see package client for the better way.
+func (c *Conn) DropPages(node uint64) {
+	notify(c, fuse.NOTIFY_INVAL_INODE, fuse.NotifyInvalInodeOut{Ino: node}, "")
+}
+
+// DropName makes the kernel look a name up again. It may wait as DropPages does.
+func (c *Conn) DropName(parent uint64, name string) {
+	notify(c, fuse.NOTIFY_INVAL_ENTRY, fuse.NotifyInvalEntryOut{Parent: parent, NameLen: uint32(len(name))}, name)
 }

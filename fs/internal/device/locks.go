@@ -59,6 +59,8 @@ func (c *Conn) reply(r *reply, status fuse.Status, body uintptr) {
 	size := unsafe.Sizeof(r.header)
 	if status.Ok() {
 		size += body
+	} else if status < 0 || status >= 512 {
+		status = fuse.EIO // the kernel would drop the reply, and the caller would wait for good
 	}
 	r.header.Length, r.header.Status = uint32(size), -int32(status)
 	c.replies.Add(1)

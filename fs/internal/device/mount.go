@@ -20,6 +20,7 @@ type Spec struct {
 	Source, Dir string
 	Flags       uintptr // unix.MS_RDONLY and its kin
 	AllowOther  bool
+	Kind        uint32 // of the source, as in unix.S_IFMT
 }
 
 var flagNames = []struct {
@@ -43,7 +44,7 @@ func Mount(spec Spec) (int, error) {
 	if err != nil {
 		return -1, err
 	}
-	options += fmt.Sprintf(",fd=%d,rootmode=%o,user_id=0,group_id=%d", fd, unix.S_IFDIR, os.Getegid())
+	options += fmt.Sprintf(",fd=%d,rootmode=%o,user_id=0,group_id=%d", fd, spec.Kind, os.Getegid())
 	if err := unix.Mount(spec.Source, spec.Dir, door.Type, spec.Flags, options); err != nil {
 		_ = unix.Close(fd)
 		if err == unix.EPERM {

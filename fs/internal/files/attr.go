@@ -1,7 +1,7 @@
 package files
 
 import (
-	"slices"
+	"cmp"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -10,7 +10,7 @@ import (
 )
 
 // number is the inode number that the mount shows. The mount is one device, so
-// a file of another filesystem under the source has its device mixed in.
+// a file of another one, as in a btrfs subvolume, has its device mixed in.
 func (fs *FS) number(i inode) uint64 {
 	if i.dev == fs.rootDev {
 		return i.ino
@@ -28,114 +28,124 @@ func (fs *FS) describe(st *unix.Statx_t, out *fuse.Attr) {
 	}
 }
 
-func (fs *FS) attributes(n *node, fd int, out *fuse.AttrOut) error {
-	st, err := statFD(fd)
-	if err == nil {
-		fs.describe(&st, &out.Attr)
-		out.SetTimeout(cacheFor)
-		fs.follow(n, &st)
-	}
-	return err
+func (fs *FS) attributes(n *node, st *unix.Statx_t, out *fuse.AttrOut) {
+	fs.describe(st, &out.Attr)
+	out.SetTimeout(cacheFor)
+	fs.tell(n, st)
 }
 
-// follow notes the birth time of a file that is certainly the node's:
-// overlayfs changes it when it copies the file up.
-func (fs *FS) follow(n *node, st *unix.Statx_t) {
+func (fs *FS) tell(n *node, st *unix.Statx_t) {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	n.birth = birthOf(st)
+	n.tell(st)
 }
 
 // GetAttr implements fuse.RawFileSystem.
 func (fs *FS) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
-	return fs.on(in.NodeId, func(n *node, fd int) error { return fs.attributes(n, fd, out) })
+	return fs.on(&in.InHeader, in.NodeId, func(n *node, fd int) error {
+		st, err := statFD(fd)
+		if err == nil {
+			fs.attributes(n, &st, out)
+		}
+		return err
+	})
 }
 
 // Statx implements fuse.RawFileSystem.
 func (fs *FS) Statx(_ <-chan struct{}, in *fuse.StatxIn, out *fuse.StatxOut) fuse.Status {
-	return fs.on(in.NodeId, func(_ *node, fd int) error {
+	return fs.on(&in.InHeader, in.NodeId, func(n *node, fd int) error {
 		st, err := statAt(fd, "", unix.AT_EMPTY_PATH|int(in.SxFlags&(unix.AT_STATX_FORCE_SYNC|unix.AT_STATX_DONT_SYNC)))
+		if err != nil {
+			return err
+		}
+		fs.tell(n, &st)
 		st.Ino = fs.number(inodeOf(&st))
 		out.FromStatx(&st)
 		out.SetTimeout(cacheFor)
-		return err
+		return nil
 	})
 }
 
 // SetAttr implements fuse.RawFileSystem.
 func (fs *FS) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
-	return fs.on(in.NodeId, func(n *node, fd int) error {
-		for _, step := range []func(*fuse.SetAttrIn, *node, int) error{fs.setPrivileges, setOwner, setMode, fs.setSize, setTimes} {
-			if err := step(in, n, fd); err != nil {
-				return err
-			}
+	return fs.on(&in.InHeader, in.NodeId, func(n *node, fd int) error {
+		d := fs.doubtOf(n, fd)
+		var err error
+		if in.Valid&^(fuse.FATTR_FH|fuse.FATTR_LOCKOWNER|fuse.FATTR_CTIME|fuse.FATTR_KILL_SUIDGID) == 0 {
+			err = fs.setNothing(&in.InHeader, n, fd)
+		} else {
+			err = fs.set(in, n, fd, d)
 		}
-		return fs.attributes(n, fd, out)
+		st, failure := statFD(fd)
+		if failure == nil && fs.expects(in, n, &st) {
+			fs.changedItself(n, &st)
+		}
+		if err := cmp.Or(err, failure, fs.settle(fd, unix.MS_SYNCHRONOUS)); err != nil {
+			return err
+		}
+		fs.attributes(n, &st, out)
+		return nil
 	})
 }
 
-// setPrivileges does what CAP_HANDLE_KILLPRIV_V2 leaves to the daemon. The
-// kernel asks by a flag, or, before a passthrough write, by a request that sets
-// nothing. chown(-1, -1) looks the same and comes unchecked, so only the file's
-// owner and its writers are obeyed.
-func (fs *FS) setPrivileges(in *fuse.SetAttrIn, n *node, fd int) error {
-	empty := in.Valid&^(fuse.FATTR_FH|fuse.FATTR_LOCKOWNER|fuse.FATTR_CTIME|fuse.FATTR_KILL_SUIDGID) == 0
-	if !empty && in.Valid&fuse.FATTR_KILL_SUIDGID == 0 {
-		return nil
-	}
-	if empty {
-		st, err := statFD(fd)
-		if err != nil {
-			return err
-		}
-		mine := in.Caller.Uid == 0 || in.Caller.Uid == st.Uid
-		if !mine && withoutPrivileges(&st, &in.Caller) != st.Mode && !fs.written(n) {
-			return unix.EPERM
-		} else if mine && !fs.written(n) {
-			return unix.Fchownat(fd, "", -1, -1, unix.AT_EMPTY_PATH)
-		}
-	}
-	return fs.dropPrivileges(fd, &in.Caller)
+// expects reports whether the file has the owner that the request leaves it with.
+func (fs *FS) expects(in *fuse.SetAttrIn, n *node, st *unix.Statx_t) bool {
+	uid, chown := in.GetUID()
+	return chown && uid == st.Uid || fs.toldRights(n).uid == st.Uid
 }
 
-// written reports whether the node is open for writing.
-func (fs *FS) written(n *node) bool {
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	return n.open != nil && slices.ContainsFunc(n.open.handles, func(h *Handle) bool { return h.writable })
-}
-
-func setOwner(in *fuse.SetAttrIn, _ *node, fd int) error {
+func (fs *FS) set(in *fuse.SetAttrIn, n *node, fd int, d doubt) error {
+	owner := fs.asOwner(n)
 	uid, setUID := in.GetUID()
 	gid, setGID := in.GetGID()
-	if !setUID && !setGID {
-		return nil
+	switch _, truncates := in.GetSize(); {
+	case truncates:
+		return fs.truncate(in, n, fd, d)
+	case setUID && uid != fs.toldRights(n).uid:
+		owner = nil // the kernel allows this only with CAP_CHOWN, whoever owns the file
+	case setGID && owner != nil:
+		owner.GID = gid // the kernel has checked that the caller may give that group
 	}
-	return unix.Fchownat(fd, "", int(uid), int(gid), unix.AT_EMPTY_PATH)
+	return fs.guard(&in.InHeader, d, owner, func() error {
+		if setUID || setGID {
+			if err := unix.Fchownat(fd, "", int(int32(uid)), int(int32(gid)), unix.AT_EMPTY_PATH); err != nil {
+				return err
+			}
+		}
+		if err := setMode(in, fd); err != nil {
+			return err
+		}
+		return setTimes(in, fd)
+	})
 }
 
-func setMode(in *fuse.SetAttrIn, _ *node, fd int) error {
+func setMode(in *fuse.SetAttrIn, fd int) error {
 	if mode, set := in.GetMode(); set {
 		return unix.Chmod(proc.FD(fd), mode)
 	}
 	return nil
 }
 
-func (fs *FS) setSize(in *fuse.SetAttrIn, _ *node, fd int) error {
-	size, set := in.GetSize()
-	if !set {
-		return nil
-	}
+func (fs *FS) truncate(in *fuse.SetAttrIn, n *node, fd int, d doubt) error {
+	cut := func() error { return unix.Truncate(proc.FD(fd), int64(in.Size)) }
 	// An open descriptor may write to a file that its mode no longer lets anyone open.
 	if fh, ok := in.GetFh(); ok {
 		if h := fs.Handle(fh); h != nil && h.writable {
-			return unix.Ftruncate(h.FD(), int64(size))
+			cut, d = func() error { return unix.Ftruncate(h.FD(), int64(in.Size)) }, trusted
 		}
 	}
-	return unix.Truncate(proc.FD(fd), int64(size))
+	if d == trusted && in.Valid&fuse.FATTR_KILL_SUIDGID != 0 {
+		if err := fs.dropPrivileges(n, fd, &in.Caller); err != nil {
+			return err
+		}
+	}
+	if err := fs.guard(&in.InHeader, d, fs.asWriter(n), cut); err != nil {
+		return err
+	}
+	return cmp.Or(setMode(in, fd), setTimes(in, fd))
 }
 
-func setTimes(in *fuse.SetAttrIn, _ *node, fd int) error {
+func setTimes(in *fuse.SetAttrIn, fd int) error {
 	if in.Valid&(fuse.FATTR_ATIME|fuse.FATTR_MTIME) == 0 {
 		return nil
 	}

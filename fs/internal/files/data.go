@@ -5,24 +5,62 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// through runs an operation on a handle's descriptor.
-func (fs *FS) through(fh uint64, op func(fd int) error) fuse.Status {
+// through runs an operation on a handle.
+func (fs *FS) through(fh uint64, op func(h *Handle) error) fuse.Status {
 	h := fs.Handle(fh)
 	if h == nil {
 		return fuse.EBADF
 	}
 	for {
-		if err := op(h.FD()); err != unix.EINTR {
+		if err := op(h); err != unix.EINTR {
 			return status(err)
 		}
 	}
 }
 
+// changing is through for an operation that takes room on the disk.
+func (fs *FS) changing(fh uint64, op func(h *Handle) error) fuse.Status {
+	return fs.through(fh, func(h *Handle) error {
+		err := fs.asWriter(h.node).Do(func() error { return op(h) })
+		if err == nil && fs.has(unix.MS_SYNCHRONOUS) {
+			return unix.Fsync(h.FD())
+		}
+		return err
+	})
+}
+
+// transfer moves data by the flags that the program's file has now. Direct I/O
+// that the backing file cannot take, as when the kernel has cut it up, goes through its cache.
+func (fs *FS) transfer(h *Handle, flags uint32, move func(fd int) (int, error)) (int, error) {
+	if flags&unix.O_DIRECT != 0 {
+		h.openDirect.Do(func() {
+			if fd, err := fs.reopen(h.FD(), h.flags|unix.O_DIRECT); err == nil {
+				h.direct = newRef(fd)
+			}
+		})
+		if h.direct != nil {
+			if n, err := move(h.direct.fd); err != unix.EINVAL {
+				return n, err
+			}
+		}
+	}
+	return move(h.FD())
+}
+
+func (fs *FS) notePages(n *node) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	n.paged = true
+}
+
 // Read implements fuse.RawFileSystem.
 func (fs *FS) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
 	var n int
-	if code := fs.through(in.Fh, func(fd int) (err error) {
-		n, err = unix.Pread(fd, buf, int64(in.Offset))
+	if code := fs.through(in.Fh, func(h *Handle) (err error) {
+		if in.ReadFlags&fuse.READ_LOCKOWNER == 0 {
+			fs.notePages(h.node)
+		}
+		n, err = fs.transfer(h, in.Flags, func(fd int) (int, error) { return unix.Pread(fd, buf, int64(in.Offset)) })
 		return err
 	}); !code.Ok() {
 		return nil, code
@@ -37,41 +75,68 @@ func Appends(in *fuse.WriteIn) bool {
 
 // Write implements fuse.RawFileSystem.
 func (fs *FS) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (written uint32, code fuse.Status) {
-	code = fs.through(in.Fh, func(fd int) error {
-		if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
-			if err := fs.dropPrivileges(fd, &in.Caller); err != nil {
-				return err
-			}
+	if h := fs.Handle(in.Fh); h != nil && in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
+		if err := fs.dropPrivileges(h.node, h.FD(), &in.Caller); err != nil {
+			return 0, status(err)
 		}
-		flags := 0
-		if Appends(in) {
-			flags = unix.RWF_APPEND
+	}
+	flags := 0
+	if Appends(in) {
+		flags = unix.RWF_APPEND
+	}
+	code = fs.changing(in.Fh, func(h *Handle) error {
+		if in.WriteFlags&fuse.WRITE_CACHE != 0 {
+			defer fs.writingBack(h)()
+		} else if !h.bypasses {
+			fs.notePages(h.node)
 		}
-		n, err := unix.Pwritev2(fd, [][]byte{data}, int64(in.Offset), flags)
+		n, err := fs.transfer(h, in.Flags, func(fd int) (int, error) { return unix.Pwritev2(fd, [][]byte{data}, int64(in.Offset), flags) })
 		written = uint32(max(n, 0))
+		if written > 0 {
+			fs.mu.Lock()
+			defer fs.mu.Unlock()
+			h.node.sized = max(h.node.sized, in.Offset+uint64(written))
+		}
 		return err
 	})
 	return written, code
 }
 
+// writingBack keeps Refresh from taking the write of a mapped page, which it may itself have caused, for another's change.
+func (fs *FS) writingBack(h *Handle) (done func()) {
+	before, _ := statFD(h.FD())
+	return func() {
+		after, _ := statFD(h.FD())
+		fs.mu.Lock()
+		defer fs.mu.Unlock()
+		n := h.node
+		n.wroteBack = versionOf(&after)
+		if n.seen == versionOf(&before) {
+			n.seen = n.wroteBack
+		}
+	}
+}
+
 // Fsync implements fuse.RawFileSystem.
 func (fs *FS) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	const dataOnly = 1
-	if in.FsyncFlags&dataOnly != 0 {
-		return fs.through(in.Fh, unix.Fdatasync)
-	}
-	return fs.through(in.Fh, unix.Fsync)
+	return fs.through(in.Fh, func(h *Handle) error {
+		if in.FsyncFlags&dataOnly != 0 {
+			return unix.Fdatasync(h.FD())
+		}
+		return unix.Fsync(h.FD())
+	})
 }
 
 // Fallocate implements fuse.RawFileSystem.
 func (fs *FS) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
-	return fs.through(in.Fh, func(fd int) error { return unix.Fallocate(fd, in.Mode, int64(in.Offset), int64(in.Length)) })
+	return fs.changing(in.Fh, func(h *Handle) error { return unix.Fallocate(h.FD(), in.Mode, int64(in.Offset), int64(in.Length)) })
 }
 
 // Lseek implements fuse.RawFileSystem.
 func (fs *FS) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
-	return fs.through(in.Fh, func(fd int) error {
-		offset, err := unix.Seek(fd, int64(in.Offset), int(in.Whence))
+	return fs.through(in.Fh, func(h *Handle) error {
+		offset, err := unix.Seek(h.FD(), int64(in.Offset), int(in.Whence))
 		out.Offset = uint64(offset)
 		return err
 	})
@@ -79,13 +144,13 @@ func (fs *FS) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fus
 
 // CopyFileRange implements fuse.RawFileSystem.
 func (fs *FS) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (written uint32, code fuse.Status) {
-	to := fs.Handle(in.FhOut)
-	if to == nil {
+	from := fs.Handle(in.FhIn)
+	if from == nil {
 		return 0, fuse.EBADF
 	}
-	code = fs.through(in.FhIn, func(fd int) error {
+	code = fs.changing(in.FhOut, func(to *Handle) error {
 		offIn, offOut := int64(in.OffIn), int64(in.OffOut)
-		n, err := unix.CopyFileRange(fd, &offIn, to.FD(), &offOut, int(min(in.Len, 1<<30)), int(in.Flags))
+		n, err := unix.CopyFileRange(from.FD(), &offIn, to.FD(), &offOut, int(min(in.Len, 1<<30)), int(in.Flags))
 		written = uint32(max(n, 0))
 		return err
 	})

@@ -1,18 +1,23 @@
 package files
 
 import (
+	"slices"
+	"sync"
+
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 )
 
 // OpenDir implements fuse.RawFileSystem.
 func (fs *FS) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	return fs.on(in.NodeId, func(n *node, path int) error {
-		fd, err := fs.reopen(path, unix.O_RDONLY|unix.O_DIRECTORY)
-		if err == nil {
-			fs.addHandle(n, newRef(fd), unix.O_RDONLY, out)
-		}
-		return err
+	return fs.on(&in.InHeader, in.NodeId, func(n *node, path int) error {
+		return fs.guard(&in.InHeader, fs.doubtOfPath(n, path), nil, func() error {
+			fd, err := fs.open(path, unix.O_RDONLY|unix.O_DIRECTORY)
+			if err == nil {
+				fs.addHandle(n, newRef(fd), unix.O_RDONLY, out)
+			}
+			return err
+		})
 	})
 }
 
@@ -24,47 +29,74 @@ func (fs *FS) FsyncDir(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	return fs.Fsync(cancel, in)
 }
 
+// A listing reads its directory straight through, and seeks only when the
+// program does. On ramfs an offset counts entries, so a seek would skip some after
+// a removal, and on btrfs a seek brings in the entries made since, without end.
+type listing struct {
+	mu      sync.Mutex
+	offset  uint64          // of the first of entries
+	entries []fuse.DirEntry // read from the backing directory, and perhaps not yet taken by the kernel
+}
+
+// from returns the entries from an offset on, and none only at the end.
+func (l *listing) from(fd int, offset uint64) ([]fuse.DirEntry, error) {
+	taken := slices.IndexFunc(l.entries, func(e fuse.DirEntry) bool { return e.Off == offset })
+	switch {
+	case offset != 0 && offset == l.offset:
+	case offset != 0 && taken >= 0:
+		l.entries = l.entries[taken+1:]
+	default:
+		if _, err := unix.Seek(fd, int64(offset), unix.SEEK_SET); err != nil {
+			return nil, err
+		}
+		l.entries = nil
+	}
+	l.offset = offset
+	if len(l.entries) > 0 {
+		return l.entries, nil
+	}
+	const size, longest = 16 << 10, 512 // Parse looks at as much as any one entry could take
+	buf := make([]byte, size+longest)
+	n, err := unix.Getdents(fd, buf[:size])
+	l.entries = nil
+	for at := 0; at < n; {
+		var entry fuse.DirEntry
+		at += entry.Parse(buf[at:])
+		l.entries = append(l.entries, entry)
+	}
+	return l.entries, err
+}
+
 // list offers entries to add, from the request's offset, until it declines one.
-func (fs *FS) list(in *fuse.ReadIn, size uint32, add func(h *Handle, entry fuse.DirEntry) bool) fuse.Status {
+func (fs *FS) list(in *fuse.ReadIn, add func(h *Handle, entry fuse.DirEntry) bool) fuse.Status {
 	h := fs.Handle(in.Fh)
 	if h == nil {
 		return fuse.EBADF
 	}
-	h.reading.Lock()
-	defer h.reading.Unlock()
-	if _, err := unix.Seek(h.FD(), int64(in.Offset), unix.SEEK_SET); err != nil {
-		return status(err)
-	}
-	const longest = 512 // above the size of any one entry
-	buf := make([]byte, size+longest)
-	n, err := unix.Getdents(h.FD(), buf[:size])
-	if err != nil {
-		return status(err)
-	}
-	for at := 0; at < n; {
-		var entry fuse.DirEntry
-		at += entry.Parse(buf[at:])
+	h.listing.mu.Lock()
+	defer h.listing.mu.Unlock()
+	entries, err := h.listing.from(h.FD(), in.Offset)
+	for _, entry := range entries {
 		entry.Ino = fs.number(inode{h.node.inode.dev, entry.Ino})
 		if !add(h, entry) {
 			break
 		}
 	}
-	return fuse.OK
+	return status(err)
 }
 
 // ReadDir implements fuse.RawFileSystem.
 func (fs *FS) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
-	return fs.list(in, in.Size, func(_ *Handle, entry fuse.DirEntry) bool { return out.AddDirEntry(entry) })
+	return fs.list(in, func(_ *Handle, entry fuse.DirEntry) bool { return out.AddDirEntry(entry) })
 }
 
 // ReadDirPlus implements fuse.RawFileSystem.
 func (fs *FS) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
-	// An entry takes several times the room here that it takes in getdents.
-	return fs.list(in, max(in.Size/4, 1024), func(h *Handle, entry fuse.DirEntry) bool {
+	return fs.list(in, func(h *Handle, entry fuse.DirEntry) bool {
 		found := out.AddDirLookupEntry(entry)
 		if found != nil && entry.Name != "." && entry.Name != ".." {
 			// An entry left without a node is still listed.
-			_ = fs.lookup(h.node, h.FD(), entry.Name, false, found)
+			_ = fs.lookup(sighting{link: link{parent: h.node, name: entry.Name}}, h.FD(), found)
 		}
 		return found != nil
 	})

@@ -2,13 +2,13 @@
 // nothing of locks.
 //
 // Every operation works from a descriptor and at most one name, and follows no
-// symbolic link. [FS.hold] is the one way from a node to its backing file.
-// The kernel checks permissions (default_permissions), so the daemon acts with
-// its own rights, except that it creates files under the caller's ids.
+// symbolic link. [FS.on] is the one way from a node to its backing file. The
+// kernel checks permissions (default_permissions), and [FS.guard] makes sure
+// that it did so against the file as it is now.
 package files
 
 import (
-	"container/list"
+	"math/rand/v2"
 	"os"
 	"slices"
 	"sync"
@@ -17,25 +17,33 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/fs/internal/client"
 )
 
 // cacheFor is how long the kernel may keep a name or attributes. It bounds how
 // late a change made directly in the source shows.
 const cacheFor = time.Second
 
-// Kernel registers files for kernel passthrough.
+// Kernel is what the filesystem asks of the kernel; see package device.
 type Kernel interface {
 	OpenBacking(fd int) (int32, error)
 	CloseBacking(id int32)
+	DropAttributes(node uint64)
+	DropPages(node uint64)
+	DropName(parent uint64, name string)
 }
 
 // Config is what New needs.
 type Config struct {
-	Root   int    // an O_PATH descriptor of the source, which the FS takes over
+	Root   int    // a descriptor of the source, which the FS takes over
+	Dir    string // the mount point
 	Dev    uint64 // the mount's own device
-	Kernel Kernel // nil to move all data through the daemon
-	// Direct says, by its path from the root, whether a file's I/O must bypass every cache.
-	Direct func(path string) bool
+	Kernel Kernel
+	// Passthrough lets the kernel move data without the daemon, where it can.
+	Passthrough bool
+	// Enforced says, by its path from the root, whether a file's I/O must reach the daemon. It may be nil.
+	Enforced func(path string) bool
 }
 
 // FS is the passthrough filesystem.
@@ -44,29 +52,34 @@ type FS struct {
 	config     Config
 	privileged bool
 	rootDev    uint64
-	pins       bool // whether a removed file may be kept open
-	local      bool // the source has nothing to do at a close, and copies nothing up
-	procFD     int  // /proc/self/fd
+	kind       int64  // of the source, as statfs gives it
+	generation uint64 // tells this daemon's nodes from an earlier one's, in a saved file handle
+	procFD     int    // /proc/self/fd
+	mountFD    int    // for open_by_handle_at, or -1
+	flags      atomic.Uintptr
 	noBacking  atomic.Bool
 
 	// renaming is held shared while a name changes, and exclusively by a search
 	// that has to see names stand still.
 	renaming sync.RWMutex
 
-	mu         sync.Mutex // guards what follows, and the fields of every node
-	nodes      map[uint64]*node
-	byInode    map[inode]*node
-	peak       int // of len(nodes), since the maps were made
-	handles    map[uint64]*Handle
-	lastID     uint64
-	cached     list.List // of *node, the most recently used first
-	cacheLimit int
-	tidy       *time.Timer
+	mu       sync.Mutex // guards what follows, and the fields of every node
+	nodes    map[uint64]*node
+	byInode  map[inode]*node
+	peak     int // of len(nodes), since the maps were made
+	tidy     *time.Timer
+	handles  map[uint64]*Handle
+	lastID   uint64
+	dirs     holders // of directories that were used lately
+	pins     holders // of files that a name may no longer lead to
+	retries  map[uint32]time.Time
+	aliases  map[string]*node
+	enforced map[inode]int64 // the births of files that have had an enforced name
 }
 
 var _ fuse.RawFileSystem = (*FS)(nil)
 
-// New returns the filesystem of a directory.
+// New returns the filesystem of a directory, or of one file.
 func New(config Config) (*FS, error) {
 	st, err := statFD(config.Root)
 	if err != nil {
@@ -76,31 +89,44 @@ func New(config Config) (*FS, error) {
 	if err != nil {
 		return nil, &os.PathError{Op: "open", Path: "/proc/self/fd", Err: err}
 	}
+	client.Prepare()
 	var limit unix.Rlimit
 	var statfs unix.Statfs_t
 	_, _ = unix.Getrlimit(unix.RLIMIT_NOFILE, &limit), unix.Fstatfs(config.Root, &statfs)
-	root := &node{id: fuse.FUSE_ROOT_ID, inode: inodeOf(&st), lookups: 1, dir: true, file: newRef(config.Root)}
-	return &FS{
+	root := &node{id: fuse.FUSE_ROOT_ID, inode: inodeOf(&st), lookups: 1, dir: isDir(&st), file: newRef(config.Root)}
+	root.told.rights = rightsOf(&st)
+	fs := &FS{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), config: config, privileged: os.Geteuid() == 0,
-		rootDev: root.inode.dev, procFD: procFD, lastID: root.id, cacheLimit: int(min(limit.Cur/8, 1024)),
-		// NFS renames an open file instead of removing it, and then its directory is not empty.
-		pins:  statfs.Type != unix.NFS_SUPER_MAGIC,
-		local: slices.Contains([]int64{unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.TMPFS_MAGIC}, int64(statfs.Type)),
+		rootDev: root.inode.dev, kind: int64(statfs.Type), generation: uint64(rand.Uint32()), procFD: procFD, mountFD: -1, lastID: root.id,
 		nodes: map[uint64]*node{root.id: root}, byInode: map[inode]*node{root.inode: root}, handles: map[uint64]*Handle{},
-	}, nil
+		retries: map[uint32]time.Time{}, aliases: map[string]*node{}, enforced: map[inode]int64{},
+	}
+	fs.dirs.limit, fs.pins.limit = int(min(limit.Cur/8, 1024)), int(min(limit.Cur/8, 16384))
+	if fs.privileged && root.dir && fs.isLocal(root) {
+		fs.mountFD, _ = fs.reopen(config.Root, unix.O_RDONLY)
+	}
+	return fs, nil
 }
 
-func (fs *FS) isLocal(n *node) bool { return fs.local && n.inode.dev == fs.rootDev }
+// isLocal reports whether a node's filesystem has nothing to do at a close, and copies nothing up.
+func (fs *FS) isLocal(n *node) bool {
+	return n.inode.dev == fs.rootDev && slices.Contains([]int64{unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.TMPFS_MAGIC}, fs.kind)
+}
+
+// SetFlags tells the filesystem the mount's generic options, as unix.MS_SYNCHRONOUS and its kin.
+func (fs *FS) SetFlags(flags uintptr) { fs.flags.Store(flags) }
+
+func (fs *FS) has(flags uintptr) bool { return fs.flags.Load()&flags != 0 }
 
 // Close closes every descriptor. No request may be under way.
 func (fs *FS) Close() {
 	for _, h := range fs.handles {
-		h.ref.drop()
+		h.close()
 	}
 	for _, n := range fs.nodes {
 		n.file.drop()
 	}
-	_ = unix.Close(fs.procFD)
+	_, _ = unix.Close(fs.procFD), unix.Close(fs.mountFD)
 }
 
 func status(err error) fuse.Status {
@@ -113,12 +139,15 @@ func status(err error) fuse.Status {
 }
 
 // on runs an operation on a descriptor of a node.
-func (fs *FS) on(id uint64, op func(n *node, fd int) error) fuse.Status {
+func (fs *FS) on(in *fuse.InHeader, id uint64, op func(n *node, fd int) error) fuse.Status {
 	n := fs.node(id)
 	if n == nil {
 		return fuse.Status(unix.ESTALE)
 	}
 	file, err := fs.hold(n)
+	if err == unix.ESTALE {
+		err = fs.stale(in)
+	}
 	if err != nil {
 		return status(err)
 	}
@@ -126,9 +155,17 @@ func (fs *FS) on(id uint64, op func(n *node, fd int) error) fuse.Status {
 	return status(op(n, file.fd))
 }
 
+// With runs op on a descriptor, which may be O_PATH, of a request's node.
+func (fs *FS) With(in *fuse.InHeader, op func(fd int) error) fuse.Status {
+	return fs.on(in, in.NodeId, func(_ *node, fd int) error { return op(fd) })
+}
+
 // StatFs implements fuse.RawFileSystem.
 func (fs *FS) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
-	return fs.on(in.NodeId, func(_ *node, fd int) error {
+	if client.Is(in.Pid) {
+		return fuse.Status(unix.ESTALE) // see lookAgain
+	}
+	return fs.With(in, func(fd int) error {
 		var st unix.Statfs_t
 		err := unix.Fstatfs(fd, &st)
 		*out = fuse.StatfsOut{
@@ -137,4 +174,22 @@ func (fs *FS) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) 
 		}
 		return err
 	})
+}
+
+// settle puts a change to a file or directory on the disk, if the mount has one of the flags.
+func (fs *FS) settle(fd int, flags uintptr) error {
+	if !fs.has(flags) {
+		return nil
+	}
+	st, err := statFD(fd)
+	if err != nil || !isDir(&st) && st.Mode&unix.S_IFMT != unix.S_IFREG {
+		return err // to open anything else would have effects of its own
+	}
+	open, err := fs.reopen(fd, unix.O_RDONLY|unix.O_NONBLOCK)
+	if err != nil {
+		unix.Sync() // a user's own file that it may not read
+		return nil
+	}
+	defer unix.Close(open)
+	return unix.Fsync(open)
 }

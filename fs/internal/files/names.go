@@ -1,6 +1,8 @@
 package files
 
 import (
+	"cmp"
+	"slices"
 	"strconv"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -9,20 +11,43 @@ import (
 	"github.com/rlfs/rlfs/internal/proc"
 )
 
-func (fs *FS) lookup(parent *node, dir int, name string, created bool, out *fuse.EntryOut) error {
-	st, err := statAt(dir, name, 0)
-	if err != nil {
+// syncNames has the options under which a change of names is on the disk before it returns.
+const syncNames = unix.MS_SYNCHRONOUS | unix.MS_DIRSYNC
+
+func (fs *FS) lookup(s sighting, dir int, out *fuse.EntryOut) (err error) {
+	if s.st, err = statAt(dir, s.name, 0); err != nil {
 		return err
-	} else if inodeOf(&st).dev == fs.config.Dev {
+	} else if inodeOf(&s.st).dev == fs.config.Dev {
 		return unix.ELOOP // the mount has been bound inside its own source
 	}
-	fs.enter(parent, name, &st, created, out)
+	s.handle = fs.handleAt(dir, s.name)
+	fs.enter(&s, out)
 	return nil
 }
 
 // Lookup implements fuse.RawFileSystem.
 func (fs *FS) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	return fs.on(in.NodeId, func(parent *node, dir int) error { return fs.lookup(parent, dir, name, false, out) })
+	if fs.lookUpAlias(in, name, out) {
+		return fuse.OK
+	}
+	return fs.on(in, in.NodeId, func(parent *node, dir int) error {
+		s := sighting{link: link{parent: parent, name: name}}
+		if !fs.retrying(in) {
+			return fs.lookup(s, dir, out)
+		}
+		// The kernel repeats a call only once, so this time the file must not slip away.
+		file, st, err := openPath(dir, name)
+		if err != nil {
+			fs.retried(in)
+			return err
+		}
+		defer file.drop()
+		if s.st, s.handle = st, fs.handleAt(file.fd, ""); inodeOf(&st).dev == fs.config.Dev {
+			return unix.ELOOP
+		}
+		fs.keep(&fs.dirs, fs.enter(&s, out), file)
+		return nil
+	})
 }
 
 // masked applies the caller's umask, unless the directory's default ACL takes its place.
@@ -37,11 +62,13 @@ func masked(dir int, mode, umask uint32) uint32 {
 
 // make creates a name as the caller, and looks it up.
 func (fs *FS) make(in *fuse.InHeader, name string, out *fuse.EntryOut, create func(dir int) error) fuse.Status {
-	return fs.on(in.NodeId, func(parent *node, dir int) error {
-		if err := fs.asCaller(&in.Caller, func() error { return create(dir) }); err != nil {
+	return fs.on(in, in.NodeId, func(parent *node, dir int) error {
+		if err := fs.guard(in, fs.doubtOfPath(parent, dir), fs.as(in.Uid, in.Gid), func() error { return create(dir) }); err != nil {
+			return err
+		} else if err := fs.settle(dir, syncNames); err != nil {
 			return err
 		}
-		return fs.lookup(parent, dir, name, true, out)
+		return fs.lookup(sighting{link: link{parent: parent, name: name}, created: true}, dir, out)
 	})
 }
 
@@ -64,7 +91,7 @@ func (fs *FS) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name string,
 
 // Readlink implements fuse.RawFileSystem.
 func (fs *FS) Readlink(_ <-chan struct{}, in *fuse.InHeader) (target []byte, code fuse.Status) {
-	code = fs.on(in.NodeId, func(_ *node, fd int) error {
+	code = fs.With(in, func(fd int) error {
 		buf := make([]byte, unix.PathMax)
 		n, err := unix.Readlinkat(fd, "", buf)
 		target = buf[:max(n, 0)]
@@ -74,9 +101,9 @@ func (fs *FS) Readlink(_ <-chan struct{}, in *fuse.InHeader) (target []byte, cod
 }
 
 // onBoth is on for two nodes.
-func (fs *FS) onBoth(a, b uint64, op func(a, b *node, fdA, fdB int) error) fuse.Status {
-	return fs.on(a, func(first *node, fdA int) error {
-		if code := fs.on(b, func(second *node, fdB int) error { return op(first, second, fdA, fdB) }); !code.Ok() {
+func (fs *FS) onBoth(in *fuse.InHeader, a, b uint64, op func(a, b *node, fdA, fdB int) error) fuse.Status {
+	return fs.on(in, a, func(first *node, fdA int) error {
+		if code := fs.on(in, b, func(second *node, fdB int) error { return op(first, second, fdA, fdB) }); !code.Ok() {
 			return unix.Errno(code)
 		}
 		return nil
@@ -85,38 +112,65 @@ func (fs *FS) onBoth(a, b uint64, op func(a, b *node, fdA, fdB int) error) fuse.
 
 // Link implements fuse.RawFileSystem.
 func (fs *FS) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
-	return fs.onBoth(in.Oldnodeid, in.NodeId, func(_, parent *node, fd, dir int) error {
-		if err := unix.Linkat(fs.procFD, strconv.Itoa(fd), dir, name, unix.AT_SYMLINK_FOLLOW); err != nil {
+	return fs.onBoth(&in.InHeader, in.Oldnodeid, in.NodeId, func(old, parent *node, fd, dir int) error {
+		err := fs.guard(&in.InHeader, max(fs.doubtOfPath(old, fd), fs.doubtOfPath(parent, dir)), fs.asWriter(parent), func() error {
+			return unix.Linkat(fs.procFD, strconv.Itoa(fd), dir, name, unix.AT_SYMLINK_FOLLOW)
+		})
+		if err != nil {
+			return err
+		} else if err := fs.settle(fd, syncNames); err != nil {
+			return err
+		} else if err := fs.settle(dir, syncNames); err != nil {
 			return err
 		}
-		return fs.lookup(parent, dir, name, false, out)
+		return fs.lookup(sighting{link: link{parent: parent, name: name}}, dir, out)
 	})
 }
 
-func (fs *FS) nodeOf(st *unix.Statx_t) *node {
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	return fs.byInode[inodeOf(st)]
+// A victim is a file that is about to lose a name.
+type victim struct {
+	link
+	node *node // nil if there is no such file, or the kernel does not know it
+	file *ref
+	doubt
 }
 
-// pin keeps a file that is about to lose a name reachable until the kernel
-// forgets it: a call that has already looked it up must still find it.
-func (fs *FS) pin(dir int, name string) {
-	if !fs.pins {
-		return
+// victimAt looks at a name. The kernel has checked the file that it knows by that name, which may be another.
+func (fs *FS) victimAt(parent *node, dir int, name string) victim {
+	v := victim{link: link{parent: parent, name: name}}
+	file, st, err := openPath(dir, name)
+	if err != nil {
+		return v
 	}
-	if file, st, err := openPath(dir, name); err == nil {
-		if n := fs.nodeOf(&st); n != nil {
-			fs.cache(n, file)
-		}
-		file.drop()
+	v.file, v.node, v.doubt = file, fs.nodeOf(&st), outdated
+	if v.node != nil && (st.Nlink > maxLinks || slices.Contains(fs.linksOf(v.node), v.link)) {
+		v.doubt = fs.doubtOf(v.node, file.fd)
 	}
+	if v.doubt != trusted && fs.toldRights(parent).mode&unix.S_ISVTX == 0 && !isDir(&st) {
+		v.doubt = trusted // nothing of the file matters
+	}
+	return v
+}
+
+// spare keeps a victim reachable until the kernel forgets it: it may be a working
+// directory or a bind mount, and a call that has already looked it up must still find it.
+func (fs *FS) spare(v *victim) {
+	// NFS renames an open file instead of removing it, and then its directory is not empty.
+	if v.node != nil && fs.kind != unix.NFS_SUPER_MAGIC {
+		fs.keep(&fs.pins, v.node, v.file)
+	}
+	v.file.drop()
 }
 
 func (fs *FS) remove(in *fuse.InHeader, name string, flags int) fuse.Status {
-	return fs.on(in.NodeId, func(_ *node, dir int) error {
-		fs.pin(dir, name)
-		return unix.Unlinkat(dir, name, flags)
+	return fs.on(in, in.NodeId, func(parent *node, dir int) error {
+		v := fs.victimAt(parent, dir, name)
+		fs.spare(&v)
+		if err := fs.guard(in, max(fs.doubtOfPath(parent, dir), v.doubt), nil, func() error { return unix.Unlinkat(dir, name, flags) }); err != nil {
+			return err
+		}
+		fs.unlink(v.node, v.link, gone)
+		return fs.settle(dir, syncNames)
 	})
 }
 
@@ -132,28 +186,43 @@ func (fs *FS) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Stat
 
 // Rename implements fuse.RawFileSystem.
 func (fs *FS) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
-	return fs.onBoth(in.NodeId, in.Newdir, func(from, to *node, fromDir, toDir int) error {
+	return fs.onBoth(&in.InHeader, in.NodeId, in.Newdir, func(from, to *node, fromDir, toDir int) error {
+		moved, replaced := fs.victimAt(from, fromDir, oldName), fs.victimAt(to, toDir, newName)
+		moved.file.drop()
 		exchange := in.Flags&unix.RENAME_EXCHANGE != 0
-		if !exchange {
-			fs.pin(toDir, newName)
+		if exchange {
+			replaced.file.drop()
+		} else {
+			fs.spare(&replaced)
 		}
-		fs.renaming.RLock()
-		defer fs.renaming.RUnlock()
-		if err := unix.Renameat2(fromDir, oldName, toDir, newName, uint(in.Flags)); err != nil {
+		d := max(fs.doubtOfPath(from, fromDir), fs.doubtOfPath(to, toDir), moved.doubt, replaced.doubt)
+		err := fs.guard(&in.InHeader, d, fs.asWriter(to), func() error {
+			fs.renaming.RLock()
+			defer fs.renaming.RUnlock()
+			if err := unix.Renameat2(fromDir, oldName, toDir, newName, uint(in.Flags)); err != nil {
+				return err
+			}
+			fs.unlink(replaced.node, replaced.link, gone)
+			fs.renamed(moved.link, replaced.link, toDir)
+			if exchange {
+				fs.renamed(replaced.link, moved.link, fromDir)
+			}
+			return nil
+		})
+		if err != nil {
 			return err
 		}
-		if fs.renamed(to, toDir, newName); exchange {
-			fs.renamed(from, fromDir, oldName)
-		}
-		return nil
+		return cmp.Or(fs.settle(toDir, syncNames), fs.settle(fromDir, syncNames))
 	})
 }
 
-func (fs *FS) renamed(parent *node, dir int, name string) {
-	st, err := statAt(dir, name, 0)
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	if n := fs.byInode[inodeOf(&st)]; err == nil && n != nil && n.id != fuse.FUSE_ROOT_ID {
-		n.parent, n.name, n.birth = parent, name, birthOf(&st)
+func (fs *FS) renamed(from, to link, dir int) {
+	st, err := statAt(dir, to.name, 0)
+	if n := fs.nodeOf(&st); err == nil && n != nil {
+		fs.unlink(n, from, gone)
+		fs.mu.Lock()
+		defer fs.mu.Unlock()
+		n.birth = nanos(st.Btime)
+		fs.link(n, to)
 	}
 }

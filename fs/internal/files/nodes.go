@@ -1,80 +1,75 @@
 package files
 
 import (
+	"bytes"
 	"container/list"
 	"maps"
 	"runtime/debug"
 	"slices"
-	"strconv"
 	"strings"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 )
 
-// maxDepth ends a walk up the parents, which renames made behind the mount's back can turn into a loop.
-const maxDepth = 10_000
+const (
+	// maxDepth ends a walk up the parents, which renames made behind the mount's back can turn into a loop.
+	maxDepth = 10_000
+	maxLinks = 8
+)
 
 type inode struct{ dev, ino uint64 }
 
 func inodeOf(st *unix.Statx_t) inode { return inode{unix.Mkdev(st.Dev_major, st.Dev_minor), st.Ino} }
 
-func birthOf(st *unix.Statx_t) int64 { return st.Btime.Sec*1e9 + int64(st.Btime.Nsec) }
+func nanos(t unix.StatxTimestamp) int64 { return t.Sec*1e9 + int64(t.Nsec) }
 
-// A node is a file that the kernel knows. It keeps no descriptor of its own
-// unless it is open or in the cache: it is found again by its name.
+func isDir(st *unix.Statx_t) bool { return st.Mode&unix.S_IFMT == unix.S_IFDIR }
+
+// A link is a name by which the kernel has found a node.
+type link struct {
+	parent *node
+	name   string
+	fate
+}
+
+// The fate of a link goes from leads to gone when the mount itself changes the
+// name. When an outsider does, it is strayed until the kernel has been told.
+type fate uint8
+
+const (
+	leads fate = iota
+	strayed
+	gone
+)
+
+// A node is a file that the kernel knows.
 type node struct {
-	id      uint64
-	inode   inode
-	birth   int64 // tells it from a later file with the same inode number
-	lookups uint64
-	parent  *node
-	name    string
-	dir     bool
+	id       uint64
+	inode    inode
+	birth    int64            // tells it from a later file with the same inode number,
+	handle   *unix.FileHandle // and so does this, exactly, where there is one
+	dir      bool
+	lookups  uint64
+	lookedUp time.Duration // see uptime
+	links    []link        // the latest first; the slice is replaced, never changed
 
-	file  *ref // an O_PATH descriptor, while cached
+	told      told
+	seen      version // as of the last grant
+	wroteBack version // as the last write of a mapped page left it
+	sized uint64 // the kernel takes it to have at least this size
+	paged     bool    // the kernel may have pages of it in the mount's own cache
+	enforced  bool
+
+	file  *ref // an O_PATH descriptor, while a holders has it
 	place *list.Element
 	open  *openState // while it has handles
 }
 
-// openState is what all handles of a node must agree on.
-type openState struct {
-	handles []*Handle
-	decide  sync.Once
-	backing int32 // the kernel's id for passthrough, or 0
-	direct  atomic.Bool
-}
+var started = time.Now()
 
-// A ref is a descriptor that stays open while anyone uses it.
-type ref struct {
-	fd    int
-	users atomic.Int32
-}
-
-func newRef(fd int) *ref { return (&ref{fd: fd}).share() }
-
-func (r *ref) share() *ref { r.users.Add(1); return r }
-
-func (r *ref) drop() {
-	if r != nil && r.users.Add(-1) == 0 {
-		_ = unix.Close(r.fd)
-	}
-}
-
-func statAt(dir int, name string, flags int) (st unix.Statx_t, err error) {
-	err = unix.Statx(dir, name, flags|unix.AT_SYMLINK_NOFOLLOW|unix.AT_NO_AUTOMOUNT, unix.STATX_BASIC_STATS|unix.STATX_BTIME, &st)
-	return st, err
-}
-
-func statFD(fd int) (unix.Statx_t, error) { return statAt(fd, "", unix.AT_EMPTY_PATH) }
-
-// reopen opens the very file that a descriptor has.
-func (fs *FS) reopen(fd, flags int) (int, error) {
-	return unix.Openat(fs.procFD, strconv.Itoa(fd), flags|unix.O_CLOEXEC, 0)
-}
+func uptime() time.Duration { return time.Since(started) }
 
 func (fs *FS) node(id uint64) *node {
 	fs.mu.Lock()
@@ -82,128 +77,131 @@ func (fs *FS) node(id uint64) *node {
 	return fs.nodes[id]
 }
 
-// hold returns a descriptor of the node's file, which the caller drops. If the
-// name now leads elsewhere it fails with ESTALE, and the kernel looks it up again.
-func (fs *FS) hold(n *node) (*ref, error) {
-	file, err := fs.find(n, 0)
-	if err == unix.ESTALE {
-		fs.renaming.Lock()
-		defer fs.renaming.Unlock()
-		return fs.find(n, 0)
-	}
-	return file, err
-}
-
-func (fs *FS) find(n *node, depth int) (*ref, error) {
+func (fs *FS) nodeOf(st *unix.Statx_t) *node {
 	fs.mu.Lock()
-	file, parent, name, birth := n.file, n.parent, n.name, n.birth
-	if n.place != nil {
-		fs.cached.MoveToFront(n.place)
-	} else if file == nil && n.open != nil {
-		file = n.open.handles[0].ref
-	}
-	if file != nil {
-		defer fs.mu.Unlock()
-		return file.share(), nil
-	}
-	fs.mu.Unlock()
-	if parent == nil || depth > maxDepth {
-		return nil, unix.ESTALE
-	}
-	dir, err := fs.find(parent, depth+1)
-	if err != nil {
-		return nil, err
-	}
-	defer dir.drop()
-	file, st, err := openPath(dir.fd, name)
-	if err == unix.ENOENT || err == nil && (inodeOf(&st) != n.inode || birthOf(&st) != birth) {
-		file.drop()
-		return nil, unix.ESTALE
-	} else if err == nil && n.dir {
-		fs.cache(n, file)
-	}
-	return file, err
+	defer fs.mu.Unlock()
+	return fs.byInode[inodeOf(st)]
 }
 
-func openPath(dir int, name string) (*ref, unix.Statx_t, error) {
-	fd, err := unix.Openat(dir, name, unix.O_PATH|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return nil, unix.Statx_t{}, err
-	}
-	st, err := statFD(fd)
-	if err != nil {
-		_ = unix.Close(fd)
-		return nil, st, err
-	}
-	return newRef(fd), st, nil
-}
-
-// cache keeps a descriptor of a directory, or of a file that is losing its name.
-func (fs *FS) cache(n *node, file *ref) {
-	var evicted *ref
+func (fs *FS) linksOf(n *node) []link {
 	fs.mu.Lock()
-	if n.file == nil && n.lookups > 0 {
-		n.file, n.place = file.share(), fs.cached.PushFront(n)
-		if fs.cached.Len() > fs.cacheLimit {
-			evicted = fs.uncache(fs.cached.Back().Value.(*node))
-		}
-	}
-	fs.mu.Unlock()
-	evicted.drop()
+	defer fs.mu.Unlock()
+	return n.links
 }
 
-func (fs *FS) uncache(n *node) *ref {
-	file := n.file
-	if n.place != nil {
-		fs.cached.Remove(n.place)
+// link needs mu.
+func (fs *FS) link(n *node, l link) {
+	if n.id != fuse.FUSE_ROOT_ID && (len(n.links) == 0 || n.links[0] != l) {
+		others := slices.DeleteFunc(slices.Clone(n.links), func(old link) bool { return n.dir || old.fate == gone || old.is(l) })
+		n.links = append([]link{l}, others[:min(len(others), maxLinks-1)]...)
 	}
-	n.file, n.place = nil, nil
-	return file
+	fs.noteName(n)
 }
 
-// enter counts one lookup of a file, and describes it to the kernel. created
-// says that the file is new, whatever a node with its inode number claims.
-func (fs *FS) enter(parent *node, name string, st *unix.Statx_t, created bool, out *fuse.EntryOut) *node {
-	key, dir := inodeOf(st), st.Mode&unix.S_IFMT == unix.S_IFDIR
+// noteName needs mu. Once a file has had an enforced name, it stays enforced, even if the kernel forgets it.
+func (fs *FS) noteName(n *node) {
+	if fs.config.Enforced == nil || n.dir || n.enforced {
+		return
+	}
+	birth, known := fs.enforced[n.inode]
+	n.enforced = known && birth == n.birth || slices.ContainsFunc(n.links, func(l link) bool { return fs.config.Enforced(pathOf(l)) })
+}
+
+func (l link) is(other link) bool { return l.parent == other.parent && l.name == other.name }
+
+// unlink notes that a name no longer leads to the node, which may be nil.
+func (fs *FS) unlink(n *node, l link, now fate) {
 	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	if n != nil && slices.ContainsFunc(n.links, l.is) {
+		n.links = append(slices.DeleteFunc(slices.Clone(n.links), l.is), link{l.parent, l.name, now})
+	}
+}
+
+// A sighting is a file as a lookup finds it.
+type sighting struct {
+	link
+	st      unix.Statx_t
+	handle  *unix.FileHandle
+	created bool // the file is new, whatever a node with its inode number claims
+}
+
+// is needs mu.
+func (s *sighting) is(n *node) bool {
+	if n.file != nil || n.open != nil {
+		return true // a descriptor pins its inode number
+	} else if s.handle != nil && n.handle != nil {
+		return bytes.Equal(s.handle.Bytes(), n.handle.Bytes())
+	}
+	return !s.created && n.birth == nanos(s.st.Btime) && n.told.mode&unix.S_IFMT == s.st.Mode&unix.S_IFMT
+}
+
+// enter counts one lookup of a file, and describes it to the kernel.
+func (fs *FS) enter(s *sighting, out *fuse.EntryOut) *node {
+	key := inodeOf(&s.st)
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
 	n := fs.byInode[key]
-	// A descriptor pins its inode number, so a node with one is this very file.
-	if n == nil || n.file == nil && n.open == nil && (created || n.birth != birthOf(st) || n.dir != dir) {
+	if n == nil || !s.is(n) {
 		fs.lastID++
-		n = &node{id: fs.lastID, inode: key, dir: dir}
+		n = &node{id: fs.lastID, inode: key, dir: isDir(&s.st), handle: s.handle, sized: s.st.Size, told: told{rights: rightsOf(&s.st)}}
 		fs.nodes[n.id], fs.byInode[key] = n, n
 		fs.peak = max(fs.peak, len(fs.nodes))
+		if s.created {
+			delete(fs.enforced, key)
+		}
 	}
+	n.lookedUp = uptime()
+	fs.entry(n, &s.st, out)
+	fs.link(n, s.link)
+	return n
+}
+
+// entry needs mu.
+func (fs *FS) entry(n *node, st *unix.Statx_t, out *fuse.EntryOut) {
 	n.lookups++
-	if n.birth = birthOf(st); n.id != fuse.FUSE_ROOT_ID {
-		n.parent, n.name = parent, name
-	}
-	fs.mu.Unlock()
-	out.NodeId = n.id
+	n.tell(st)
+	out.NodeId, out.Generation = n.id, fs.generation
 	out.SetEntryTimeout(cacheFor)
 	out.SetAttrTimeout(cacheFor)
 	fs.describe(st, &out.Attr)
-	return n
 }
 
 // Forget implements fuse.RawFileSystem.
 func (fs *FS) Forget(id, lookups uint64) {
 	var file *ref
+	defer func() { file.drop() }()
 	fs.mu.Lock()
-	if n := fs.nodes[id]; n != nil && id != fuse.FUSE_ROOT_ID {
-		if n.lookups -= min(lookups, n.lookups); n.lookups == 0 {
-			file = fs.uncache(n)
-			delete(fs.nodes, id)
-			if fs.byInode[n.inode] == n {
-				delete(fs.byInode, n.inode)
-			}
+	defer fs.mu.Unlock()
+	n := fs.nodes[id]
+	if n == nil || id == fuse.FUSE_ROOT_ID {
+		return
+	}
+	n.lookups -= min(lookups, n.lookups)
+	if n.lookups > 0 {
+		return
+	}
+	file = fs.letGo(n)
+	delete(fs.nodes, id)
+	if fs.byInode[n.inode] == n {
+		delete(fs.byInode, n.inode)
+		delete(fs.enforced, n.inode)
+		if n.enforced && !removed(file) {
+			fs.enforced[n.inode] = n.birth
 		}
 	}
 	if fs.tidy == nil && fs.peak > 10_000 && len(fs.nodes) < fs.peak/4 {
 		fs.tidy = time.AfterFunc(500*time.Millisecond, fs.shrink)
 	}
-	fs.mu.Unlock()
-	file.drop()
+}
+
+// removed reports whether there is a file, and it has no name left.
+func removed(file *ref) bool {
+	if file == nil {
+		return false
+	}
+	st, err := statAt(file.fd, "", unix.AT_EMPTY_PATH|unix.AT_STATX_DONT_SYNC)
+	return err == nil && st.Nlink == 0
 }
 
 // shrink gives back the memory of forgotten nodes, which Go's maps would keep.
@@ -215,19 +213,33 @@ func (fs *FS) shrink() {
 	debug.FreeOSMemory()
 }
 
-// Path returns a node's latest name, from the root and without a leading slash.
-func (fs *FS) Path(id uint64) string {
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	var names []string
-	for n := fs.nodes[id]; n != nil && n.parent != nil && len(names) < maxDepth; n = n.parent {
-		names = append(names, n.name)
+// pathOf needs mu.
+func pathOf(l link) string {
+	names := []string{l.name}
+	for n := l.parent; len(n.links) > 0 && len(names) < maxDepth; n = n.links[0].parent {
+		names = append(names, n.links[0].name)
 	}
 	slices.Reverse(names)
 	return strings.Join(names, "/")
 }
 
-// With runs op on a descriptor, which may be O_PATH, of a node's file.
-func (fs *FS) With(id uint64, op func(fd int) error) fuse.Status {
-	return fs.on(id, func(_ *node, fd int) error { return op(fd) })
+// Path returns a node's latest name, from the root and without a leading slash.
+func (fs *FS) Path(id uint64) string {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	if n := fs.nodes[id]; n != nil && len(n.links) > 0 {
+		return pathOf(n.links[0])
+	}
+	return ""
+}
+
+// Enforced reports whether Config.Enforced has chosen any name of the node.
+func (fs *FS) Enforced(id uint64) bool {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	n := fs.nodes[id]
+	if n != nil && n.open == nil {
+		fs.noteName(n) // a directory above it may have been renamed
+	}
+	return n != nil && n.enforced
 }

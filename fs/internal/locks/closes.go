@@ -6,11 +6,12 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"github.com/rlfs/rlfs/fs/internal/locks/ownership"
+	"github.com/rlfs/rlfs/internal/hosting"
+	"github.com/rlfs/rlfs/internal/mirror"
 	"github.com/rlfs/rlfs/internal/proc"
 	"github.com/rlfs/rlfs/shm"
 )
-
-var everything = shm.Range{Start: 0, End: shm.Infinity}
 
 // Flush handles the close of one descriptor, which the closer waits for.
 func (m *Manager) Flush(in *fuse.FlushIn) {
@@ -18,71 +19,43 @@ func (m *Manager) Flush(in *fuse.FlushIn) {
 	if d == nil {
 		return
 	}
-	f := d.file
-	// The table's mutex may be slow to get, so the work is chosen first and done after.
-	var work []func()
-	f.mu.Lock()
-	for _, t := range d.takers {
-		switch own := t.lockOwner == in.LockOwner && !t.flock; {
-		case own && f.mode == modeProcess:
-			t.retired = true
-			work = append(work, func() { m.endProcessLocks(d, t) })
-		case own:
-			// The kernel gives a dead process's lock_owner to the next process.
-			t.retired = true
-			how := shm.Left
-			if f.mode == modeAuto {
-				how = shm.Abandoned
-			}
-			work = append(work, func() { d.flush(t, how) })
-		case proc.HasThread(t.pid, int(in.Pid)):
-			work = append(work, func() { d.flush(t, shm.Left) })
-		case t.retired || !t.flushed:
-			work = append(work, func() { d.flush(t, shm.Flushed) })
+	d.file.mu.Lock()
+	takers, mode := slices.Clone(d.takers), d.file.mode
+	d.file.mu.Unlock()
+	for _, t := range takers {
+		closer := ownership.Another
+		if t.lockOwner == in.LockOwner && t.kind != flockCall {
+			closer = ownership.TakerItself
+		} else if proc.HasThread(t.pid, int(in.Pid)) {
+			closer = ownership.ItsProcess
 		}
+		m.flush(d, t, mode, closer, int(in.Pid))
 	}
+}
+
+func (m *Manager) flush(d *description, t *taker, mode ownership.Mode, closer ownership.Closer, thread int) {
+	f := d.file
+	how, ends := ownership.OnClose(mode, closer)
+	f.mu.Lock()
+	idle := t.calls == 0
+	if closer == ownership.TakerItself || closer == ownership.ItsProcess && idle {
+		f.become(t, retired)
+	}
+	spent := idle && t.state != active // it can gain no lock
 	f.mu.Unlock()
-	for _, do := range work {
-		do()
-	}
-}
-
-// flush also forgets a taker that has no locks: the next request makes a new one.
-func (d *description) flush(t *taker, how shm.Closing) {
-	d.file.mu.Lock()
-	idle := t.calls == 0 && (t.retired || how >= shm.Left)
-	if idle {
-		t.retired = true // from here on it can gain no lock
-	}
-	d.file.mu.Unlock()
-	holds := t.owner.Flush(how)
-	if idle && !holds {
-		d.drop(t)
-		return
-	}
-	d.file.mu.Lock()
-	t.flushed = holds
-	d.file.mu.Unlock()
-}
-
-func (d *description) drop(t *taker) {
-	d.file.mu.Lock()
-	d.takers = slices.DeleteFunc(d.takers, func(other *taker) bool { return other == t })
-	d.file.mu.Unlock()
-	t.owner.Close()
-}
-
-func (m *Manager) endProcessLocks(d *description, t *taker) {
-	d.file.mu.Lock()
-	busy := t.calls > 0
-	d.file.mu.Unlock()
-	if busy {
+	if ends && !idle {
 		// Another thread waits through a descriptor of its own, and goes on waiting.
-		_ = t.owner.Lock(context.Background(), shm.Request{Range: everything, Type: shm.Unlock})
-	} else {
-		d.drop(t)
+		unlock := func() error {
+			return t.Lock(context.Background(), shm.Request{Range: mirror.Everything, Type: shm.Unlock}, hosting.Terms{})
+		}
+		_ = m.release(f, t, mirror.Everything, hosting.Alone, unlock)
+	} else if ends || !m.closings.flush(t, how, thread) && spent {
+		m.drop(d, t)
+	} else if closer == ownership.TakerItself {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		f.become(t, stray)
 	}
-	d.file.mirror.weaken(d.file.table.Load(), everything, false)
 }
 
 // Releasing implements device.Locker.
@@ -127,16 +100,14 @@ func (m *Manager) Release(fh uint64) {
 	}
 	f := d.file
 	f.mu.Lock()
-	takers := d.takers
-	d.takers = nil
-	delete(f.ofd, d.ofd)
+	takers := slices.Clone(d.takers)
 	f.mu.Unlock()
+	d.beneath.close()
 	for _, t := range takers {
-		t.owner.Close()
+		m.drop(d, t)
 	}
-	if len(takers) > 0 {
-		f.mirror.weaken(f.table.Load(), everything, false)
-		f.mirror.weaken(f.table.Load(), everything, true)
+	if f.table.Load() != nil {
+		m.endLoans(d)
 	}
 	m.mu.Lock()
 	delete(m.descriptions, fh)

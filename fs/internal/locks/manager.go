@@ -1,10 +1,8 @@
 // Package locks turns a mount's open files into owners in the shared tables.
 //
-// A description is one FUSE handle. A taker is one process that locks through
-// it, with one lock_owner: the kernel's token for the process (classic calls)
-// or for the description (OFD calls). Each taker is an shm.Owner whose Family
-// is its description and whose Group is its lock_owner, and an --owner mode is
-// the shm.Scope that says which takers count as one.
+// A description is one FUSE handle, and a taker one process that locks through
+// it. Package ownership says which takers count as one. This package keeps them,
+// and around each request it mirrors, refreshes caches and enforces.
 package locks
 
 import (
@@ -13,6 +11,7 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"path"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -21,8 +20,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/fs/internal/files"
+	"github.com/rlfs/rlfs/fs/internal/locks/ownership"
 	"github.com/rlfs/rlfs/internal/backing"
 	"github.com/rlfs/rlfs/internal/door"
+	"github.com/rlfs/rlfs/internal/hosting"
 	"github.com/rlfs/rlfs/internal/proc"
 	"github.com/rlfs/rlfs/shm"
 )
@@ -30,25 +31,31 @@ import (
 // Config is what New needs.
 type Config struct {
 	Files *files.FS
-	// Invalidate drops the kernel's attributes of a node, and with data its pages.
-	Invalidate           func(node uint64, data bool)
-	Dir, Prefix          string
-	Dev                  uint64 // of the mount
-	PlainDev             uint64 // of the source, unless that is an rlfs mount
-	Rules                Rules
-	Detect, Fair, Mirror bool
-	Log                  *slog.Logger
-	OnWait               func(time.Duration)
+	Mount hosting.Mount
+	// Top is where the outermost mount is, and Inner where this one is below that.
+	Top, Inner   string
+	Prefix       string
+	Rules        ownership.Rules
+	Detect, Fair bool
+	Mirror       Mirroring
+	// Remote says that other hosts may change the source, without a sign here.
+	Remote bool
+	Log    *slog.Logger
+	OnWait func(time.Duration)
+	*Counts
 }
+
+// Counts are those of a mount and its inner mounts.
+type Counts struct{ Grants, Conflicts, Deadlocks, Reaped atomic.Uint64 }
 
 // Manager holds the lock state of one mount.
 type Manager struct {
 	Config
-	Grants, Conflicts, Deadlocks, Reaped atomic.Uint64
-
-	families uint64 // a description's Family is this plus its handle
-	pids     pidCounter
-	idle     lingering
+	families uint64 // a description's family is this plus its handle
+	callers  callers
+	closings closings
+	hints    hints
+	kernel   atomic.Uint32 // a kernelState
 	warned   atomic.Int64
 	pending  atomic.Int32 // len(releasing)
 
@@ -61,48 +68,50 @@ type Manager struct {
 // New returns a manager with no locks.
 func New(config Config) *Manager {
 	return &Manager{
-		Config: config, families: rand.Uint64(), pids: openPIDCounter(),
+		Config: config, families: rand.Uint64(),
 		descriptions: map[uint64]*description{}, files: map[uint64]*file{}, releasing: map[*description]chan struct{}{},
 	}
 }
 
 // A file is the state that all descriptions of a node share.
 type file struct {
-	node   uint64
-	key    backing.File
-	users  int
-	table  atomic.Pointer[shm.Table] // nil until there is a need for one
-	mirror *mirror
+	node    uint64
+	place   door.Place
+	users   int
+	table   atomic.Pointer[shm.Table] // nil until there is a need for one
+	mirrors [2]fileMirror             // for ranges and for flock
+	shared  atomic.Bool               // another process has been seen to use the table
 
-	mu    sync.Mutex // guards what follows, and the takers of the file's descriptions
-	mode  shm.Scope  // 0 until the first lock
-	calls int        // under way
-	// ofd has the lock_owners that are known to stand for descriptions, for --mandatory.
-	ofd map[uint64]bool
+	mu     sync.Mutex // guards what follows, and the takers of the file's descriptions
+	mode   ownership.Mode
+	calls  int         // under way
+	opens  map[int]int // how many classic takers each process has
+	ofd    int         // takers that make F_OFD_* calls
+	strays int         // takers whose process has left them with locks
 }
 
 // A description is a handle that has been used for locking.
 type description struct {
-	file   *file
-	handle *files.Handle
-	family uint64
+	file    *file
+	handle  *files.Handle
+	family  uint64
+	beneath beneath
+
+	// file.mu guards these.
 	takers []*taker
-	ofd    uint64 // its entry in file.ofd, or 0
-	shared bool   // its flock is a shared one
+	shared bool // its flock is a shared one
 }
 
-// KeyOf returns the key of a handle's table. If the backing file is itself on
-// an rlfs mount, that is the lower mount's.
-func (m *Manager) KeyOf(h *files.Handle) (backing.File, error) {
-	if dev, ino := h.Inode(); dev == m.PlainDev {
-		return backing.File{Prefix: m.Prefix, Dev: dev, Ino: ino}, nil
+// placeOf returns where the locks of a backing file belong. If it is itself on an rlfs mount, that is the lower mount's table.
+func (m *Manager) placeOf(fd int) (door.Place, error) {
+	place, err := door.PlaceOf(fd, m.Prefix)
+	if place.Way == door.Through { // to this daemon, the lower mount is then a filesystem like any other
+		inode, _ := proc.InodeAt(proc.FD(fd))
+		place.File = backing.File{Prefix: m.Prefix, Dev: inode.Dev, Ino: inode.Ino}
 	}
-	key, _, err := door.FileOf(h.FD(), m.Prefix)
-	return key, err
+	place.Private = unix.Geteuid() == 0
+	return place, err
 }
-
-// Family returns the number by which the tables know a handle.
-func (m *Manager) Family(fh uint64) uint64 { return m.families + fh }
 
 // known returns a handle's description, or nil if it has never locked.
 func (m *Manager) known(fh uint64) *description {
@@ -119,32 +128,41 @@ func (m *Manager) describe(fh uint64) (*description, error) {
 	if h == nil {
 		return nil, unix.EBADF
 	}
-	key, err := m.KeyOf(h)
+	f, err := m.useFile(h.Node(), h.FD())
 	if err != nil {
 		return nil, err
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	d := m.descriptions[fh]
-	if d == nil {
-		d = &description{file: m.useFile(h.Node(), key), handle: h, family: m.Family(fh)}
-		m.descriptions[fh] = d
+	if m.descriptions[fh] == nil {
+		m.descriptions[fh] = &description{file: f, handle: h, family: m.families + fh}
+	} else {
+		f.users--
 	}
-	return d, nil
+	return m.descriptions[fh], nil
 }
 
-// useFile needs mu. leaveFile undoes it.
-func (m *Manager) useFile(node uint64, key backing.File) *file {
-	f := m.files[node]
-	if f == nil {
-		f = &file{node: node, key: key}
-		if m.Mirror {
-			f.mirror = newMirror()
+// useFile is undone by leaveFile.
+func (m *Manager) useFile(node uint64, fd int) (*file, error) {
+	for fresh := (*file)(nil); ; {
+		m.mu.Lock()
+		if m.files[node] == nil && fresh != nil {
+			m.files[node] = fresh
 		}
-		m.files[node] = f
+		f := m.files[node]
+		if f != nil {
+			f.users++
+		}
+		m.mu.Unlock()
+		if f != nil {
+			return f, nil
+		}
+		place, err := m.placeOf(fd)
+		if err != nil {
+			return nil, err
+		}
+		fresh = &file{node: node, place: place, opens: map[int]int{}}
 	}
-	f.users++
-	return f
 }
 
 func (m *Manager) leaveFile(f *file) {
@@ -155,47 +173,48 @@ func (m *Manager) leaveFile(f *file) {
 		delete(m.files, f.node)
 	}
 	m.mu.Unlock()
-	if !last {
-		return
-	}
-	f.mirror.close()
-	if table := f.table.Load(); table != nil {
-		m.idle.add(table)
-	}
-}
-
-func (m *Manager) pathOf(f *file) string { return path.Join(m.Dir, m.Files.Path(f.node)) }
-
-// tableOf returns the file's table. Without create it may fail with shm.ErrNoTable.
-func (m *Manager) tableOf(ctx context.Context, f *file, create bool) (table *shm.Table, err error) {
-	if table := f.table.Load(); table != nil {
-		return table, nil
-	}
-	if create {
-		table, err = shm.OpenFile(ctx, f.key)
-	} else {
-		table, err = shm.FindFile(ctx, f.key)
-	}
-	if err == nil && !f.table.CompareAndSwap(nil, table) {
+	if table := f.table.Load(); last && table != nil {
 		table.Close()
 	}
-	return table, err
 }
+
+// nameOf returns a file's path from the root of the outermost mount.
+func (m *Manager) nameOf(f *file) string { return path.Join(m.Inner, m.Files.Path(f.node)) }
+
+func (m *Manager) pathOf(f *file) string { return path.Join(m.Top, m.nameOf(f)) }
+
+// tableOf returns the file's table by shm.OpenFile or shm.FindFile. fd is a descriptor of the file.
+func (m *Manager) tableOf(ctx context.Context, f *file, fd int, open func(context.Context, backing.File) (*shm.Table, error)) (shm.Host, error) {
+	if f.table.Load() == nil {
+		backed := f.place.File
+		backed.Path, backed.Writers = func() string { return m.pathOf(f) }, func() backing.Writers { return backing.WritersOf(fd) }
+		table, err := open(ctx, backed)
+		if err != nil {
+			return shm.Host{}, err
+		} else if !f.table.CompareAndSwap(nil, table) {
+			table.Close()
+		}
+	}
+	return f.table.Load().Host(m.Mount), nil
+}
+
+// refused reports whether an error is another owner's lock.
+func refused(err error) bool { return door.Blocker(err) != nil || err == hosting.ErrOutside }
 
 // status turns an error into the errno that the caller sees, and logs what an errno cannot say.
 func (m *Manager) status(err error, f *file) fuse.Status {
-	var deadlock *shm.Deadlock
 	switch {
 	case err == nil:
 		return fuse.OK
-	case door.Blocker(err) != nil || err == errRemote:
+	case refused(err):
 		m.Conflicts.Add(1)
 		return fuse.EAGAIN
 	case err == context.Canceled:
 		return fuse.EINTR
 	case err == unix.EBADF:
 		return fuse.EBADF
-	case errors.As(err, &deadlock):
+	}
+	if deadlock, is := errors.AsType[*shm.Deadlock](err); is {
 		m.Deadlocks.Add(1)
 		m.Log.Warn("deadlock", "path", m.pathOf(f), "cycle", deadlock.Error())
 		return fuse.Status(unix.EDEADLK)
@@ -207,25 +226,44 @@ func (m *Manager) status(err error, f *file) fuse.Status {
 	return fuse.Status(unix.ENOLCK)
 }
 
-// Close ends the owners of the descriptions whose release the kernel dropped
-// at unmount. After a forced unmount a taker may still have its file, and can
-// still write to it: its locks are left to outlive this process.
+// Close ends the descriptions whose release the kernel dropped at unmount. After
+// a forced unmount, though, programs still have their files and can still write to
+// them. Their locks then stay until the last is closed, and outlive this process.
 func (m *Manager) Close() {
-	opened := map[int]map[proc.Inode]string{}
-	for fh, d := range m.descriptions {
-		_, ino := d.handle.Inode()
-		open := false
-		for _, t := range d.takers {
-			if opened[t.pid] == nil {
-				opened[t.pid] = proc.Files(t.pid)
-			}
-			_, has := opened[t.pid][proc.Inode{Dev: m.Dev, Ino: ino}]
-			open = open || has
-		}
-		if !open {
+	releaseAll := func() {
+		for fh := range m.descriptions {
 			m.Release(fh)
 		}
+		shm.FlushTables(m.Mount)
 	}
-	m.idle.expire(true)
-	m.pids.close()
+	// The kernel ends the connection a moment before the filesystem.
+	for tries := 0; tries < 50; tries++ {
+		if len(m.descriptions) == 0 || m.unused() {
+			releaseAll()
+			return
+		}
+		time.Sleep(4 * time.Millisecond)
+	}
+	shm.FlushTables(m.Mount)
+	go func() {
+		for !m.unused() {
+			time.Sleep(time.Second)
+		}
+		releaseAll()
+	}()
+}
+
+// unused reports whether it is certain that nobody has a locked file open.
+func (m *Manager) unused() bool {
+	if m.Mount.Birth != 0 {
+		return m.Mount.Gone()
+	}
+	for _, d := range m.descriptions {
+		_, ino := d.handle.Inode()
+		unseen := slices.ContainsFunc(d.takers, func(t *taker) bool { return t.pid == 0 })
+		if unseen || !proc.Own() || len(proc.Openers(proc.Inode{Dev: uint64(m.Mount.Dev), Ino: ino})) > 0 {
+			return false
+		}
+	}
+	return true
 }

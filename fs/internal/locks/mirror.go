@@ -1,221 +1,185 @@
 package locks
 
 import (
-	"cmp"
-	"context"
 	"errors"
-	"fmt"
-	"math/rand/v2"
-	"slices"
 	"sync"
-	"time"
 
-	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/door"
+	"github.com/rlfs/rlfs/internal/hosting"
+	"github.com/rlfs/rlfs/internal/mirror"
 	"github.com/rlfs/rlfs/shm"
 )
 
-// errRemote says that the backing filesystem has a conflicting lock.
-var errRemote = errors.New("locked on the backing filesystem")
+// Mirroring says whether a mount's locks are kernel locks on the backing file too.
+type Mirroring uint8
 
-// A mirror holds, as kernel locks on the backing file, the union of this
-// mount's locks on one file. The kernel's side is strengthened before the table
-// grants and weakened after it releases, so it never covers less than the table.
-type mirror struct {
+// The choices.
+const (
+	MirrorIfAble Mirroring = iota
+	MirrorAlways
+	MirrorNever
+)
+
+// What is known of the source's own locks, in Manager.kernel. It is learnt once.
+const (
+	kernelUntried = iota
+	kernelWorks
+	kernelLacksLocks
+)
+
+func (m *Manager) mirrors(f *file) bool {
+	// The locks of a lower mount whose table cannot be joined are to be had in no other way.
+	return f.place.Way == door.Through || m.Mirror != MirrorNever && m.kernel.Load() != kernelLacksLocks
+}
+
+// lacksLocks reports whether an error of the kernel's shows a source that has to be served without its locks.
+func (m *Manager) lacksLocks(err error, f *file) bool {
+	if !errors.Is(err, mirror.ErrNoLocks) {
+		m.kernel.CompareAndSwap(kernelUntried, kernelWorks)
+		return false
+	} else if m.Mirror != MirrorIfAble || f.place.Way != door.Plain || f.place.Filesystem == unix.NFS_SUPER_MAGIC {
+		return false // NFS gives the same error while its server's lock service is away
+	} else if m.kernel.CompareAndSwap(kernelUntried, kernelLacksLocks) {
+		m.Log.Warn("the source has no locks of its own, so only programs that use rlfs on this host exclude each other", "path", m.pathOf(f))
+	}
+	return m.kernel.Load() == kernelLacksLocks
+}
+
+// A fileMirror is the union of a mount's locks of one kind on a file. It borrows
+// a handle's backing descriptor, so that a lock opens nothing and takes no descriptor of its own.
+type fileMirror struct {
 	mu sync.Mutex
-	// Descriptions of its own, for ranges and for flock, or -1: a handle's
-	// descriptor closes too early, and NFS would mix the two kinds on one.
-	fds [2]int
+	mirror.Union
+	lender *description // nil if the descriptor is the mirror's own
+	mode   int          // its access mode
+	drop   func()       // gives it back; nil if there is none
 }
 
-func newMirror() *mirror { return &mirror{fds: [2]int{-1, -1}} }
+type mirrored struct {
+	shm.Host
+	flock bool
+}
 
-func (r *mirror) fd(flock bool) *int {
+func (l mirrored) Held(at shm.Range) ([]shm.Lock, error) { return l.Host.Held(at, l.flock) }
+
+func (l mirrored) Count() int {
+	if l.flock {
+		return 0
+	}
+	return l.Host.Count()
+}
+
+func (m *Manager) mirrorOf(f *file, flock bool) (*fileMirror, mirrored) {
+	locks := mirrored{f.table.Load().Host(m.Mount), flock}
 	if flock {
-		return &r.fds[1]
+		return &f.mirrors[1], locks
 	}
-	return &r.fds[0]
+	return &f.mirrors[0], locks
 }
 
-func (r *mirror) close() {
-	if r == nil {
+// A loan is a descriptor for a fileMirror.
+type loan struct {
+	fd, mode int
+	lender   *description
+	drop     func()
+}
+
+func (m *Manager) reopened(d *description, mode int) (loan, error) {
+	fd, err := m.Files.Reopen(d.handle, mode)
+	return loan{fd, mode, nil, func() { _ = unix.Close(fd) }}, err
+}
+
+// borrow returns a descriptor that can hold the description's locks, and read locks too if that is to be had.
+func (m *Manager) borrow(d *description, flock bool) loan {
+	mode := d.handle.Mode()
+	// On a network filesystem, flock and fcntl on one description would be one lock, and flock needs the modes that fcntl does.
+	if mode == unix.O_WRONLY && !flock || m.Remote && flock {
+		for _, mode := range []int{unix.O_RDWR, mode} {
+			if own, err := m.reopened(d, mode); err == nil {
+				return own
+			}
+		}
+	}
+	return loan{d.handle.FD(), mode, d, d.handle.Keep()}
+}
+
+// use needs mu. It gives back whichever descriptor is left over.
+func (r *fileMirror) use(f *file, locks mirrored, next loan) {
+	kernel := mirror.Kernel{FD: next.fd, Flock: locks.flock, Mounted: f.place.Way == door.Joined, WriteOnly: next.mode == unix.O_WRONLY}
+	if r.drop == nil {
+		r.Union = mirror.Union{Kernel: kernel}
+	} else if r.Move(locks, kernel) {
+		r.drop()
+	} else {
+		next.drop()
 		return
 	}
-	for _, fd := range r.fds {
-		if fd >= 0 {
-			_ = unix.Close(fd)
-		}
-	}
+	r.lender, r.mode, r.drop = next.lender, next.mode, next.drop
 }
 
-// openMirror needs mirror.mu.
-func (m *Manager) openMirror(d *description, flock bool) (err error) {
-	fd := d.file.mirror.fd(flock)
-	for _, mode := range []int{unix.O_RDWR, unix.O_RDONLY, unix.O_WRONLY} {
-		if *fd < 0 {
-			*fd, err = m.Files.Reopen(d.handle, mode)
-		}
-	}
-	return err
-}
-
-func (r *mirror) set(typ shm.Type, at shm.Range, flock bool) (err error) {
-	for err = unix.EINTR; err == unix.EINTR; {
-		if flock {
-			how := map[shm.Type]int{shm.Read: unix.LOCK_SH, shm.Write: unix.LOCK_EX, shm.Unlock: unix.LOCK_UN}[typ]
-			err = unix.Flock(*r.fd(flock), how|unix.LOCK_NB)
-		} else {
-			err = unix.FcntlFlock(uintptr(*r.fd(flock)), unix.F_OFD_SETLK, &unix.Flock_t{Type: int16(typ), Start: at.Start, Len: at.Len()})
-		}
-	}
-	if err == unix.EAGAIN || err == unix.EACCES {
-		return errRemote
-	} else if err != nil {
-		return fmt.Errorf("lock the backing file: %w", err)
-	}
-	return nil
-}
-
-// uncovered returns the parts of a range that no lock covers, or with
-// writesOnly, no write lock. locks are sorted by start.
-func uncovered(at shm.Range, locks []shm.Lock, writesOnly bool) (gaps []shm.Range) {
-	for i := range locks {
-		l := &locks[i]
-		if writesOnly && l.Type != shm.Write || l.End < at.Start || l.Start > at.End {
-			continue
-		}
-		if l.Start > at.Start {
-			gaps = append(gaps, shm.Range{Start: at.Start, End: l.Start - 1})
-		}
-		if l.End >= at.End {
-			return gaps
-		}
-		at.Start = l.End + 1
-	}
-	return append(gaps, at)
-}
-
-func heldIn(table *shm.Table, at shm.Range, flock bool) ([]shm.Lock, error) {
-	locks, err := table.Held(context.Background(), at, flock)
-	slices.SortFunc(locks, func(a, b shm.Lock) int { return cmp.Compare(a.Start, b.Start) })
-	return locks, err
-}
-
-// strengthen needs mu. It never turns a write lock into a read lock.
-func (r *mirror) strengthen(table *shm.Table, request *shm.Request, flock bool) error {
-	if request.Type == shm.Write {
-		return r.set(shm.Write, request.Range, flock)
-	}
-	held, err := heldIn(table, request.Range, flock)
-	for _, gap := range uncovered(request.Range, held, false) {
-		if err == nil {
-			err = r.set(shm.Read, gap, flock)
-		}
-	}
-	return err
-}
-
-// weaken gives up what the table no longer needs in a range.
-func (r *mirror) weaken(table *shm.Table, at shm.Range, flock bool) {
-	if r != nil {
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		r.match(table, at, flock)
-	}
-}
-
-// match needs mu. If the table cannot be read, the kernel's locks stay.
-func (r *mirror) match(table *shm.Table, at shm.Range, flock bool) {
-	if *r.fd(flock) < 0 {
-		return
-	}
-	held, err := heldIn(table, at, flock)
-	if err != nil {
-		return
-	}
-	for _, weak := range uncovered(at, held, true) {
-		free := uncovered(weak, held, false)
-		unlocked := make([]shm.Lock, len(free))
-		for i, gap := range free {
-			unlocked[i].Range = gap
-			_ = r.set(shm.Unlock, gap, flock)
-		}
-		for _, read := range uncovered(weak, unlocked, false) {
-			_ = r.set(shm.Read, read, flock)
-		}
-	}
-}
-
-// lockMirrored waits for a remote holder by asking again and again: a blocking
-// call into a network filesystem could not be interrupted.
-func (c *call) lockMirrored(ctx context.Context) error {
-	r, flock := c.file.mirror, c.taker.flock
-	if c.request.Type != shm.Write {
-		// Pages that a mapping has changed must be on their way before the lock goes.
-		c.m.Invalidate(c.file.node, true)
-	}
-	if c.request.Type == shm.Unlock {
-		defer r.weaken(c.table, c.request.Range, flock)
-		return c.lockTable(ctx)
-	}
-	c.hooks.Admit = func(grant func() error) error {
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		if err := c.m.openMirror(c.description, flock); err != nil {
-			return err
-		}
-		defer r.match(c.table, c.request.Range, flock)
-		if err := r.strengthen(c.table, &c.request, flock); err != nil {
-			return err
-		}
-		return grant()
-	}
-	for pause := 200 * time.Microsecond; ; pause = min(2*pause, 20*time.Millisecond) {
-		if err := c.lockTable(ctx); err == nil {
-			refresh(c.handle.FD())
-			return nil
-		} else if err != errRemote || !c.request.Wait {
-			return err
-		}
-		c.sleeps()
-		select {
-		case <-time.After(pause/2 + rand.N(pause)):
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
-}
-
-// refresh does for a backing FUSE filesystem what NFS and CephFS do themselves
-// when they grant a lock: it drops what this host has cached of the file.
-func refresh(fd int) {
-	var fs unix.Statfs_t
-	if unix.Fstatfs(fd, &fs) == nil && fs.Type == unix.FUSE_SUPER_MAGIC {
-		_ = unix.Statx(fd, "", unix.AT_EMPTY_PATH|unix.AT_STATX_FORCE_SYNC, unix.STATX_BASIC_STATS, new(unix.Statx_t))
-		_ = unix.Fadvise(fd, 0, 0, unix.FADV_DONTNEED)
-	}
-}
-
-// queryMirror returns the lower of a local blocker and the backing filesystem's.
-func (m *Manager) queryMirror(d *description, in *fuse.LkIn, local *shm.Lock) (*shm.Lock, error) {
-	r := d.file.mirror
+func (c *call) grantMirrored(request shm.Request, grant func() error) error {
+	r, locks := c.m.mirrorOf(c.file, c.taker.kind == flockCall)
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if err := m.openMirror(d, false); err != nil {
-		return nil, err
+	tooWeak := !locks.flock && r.mode != unix.O_RDWR && (r.mode == unix.O_RDONLY) == (request.Type == shm.Write)
+	if r.drop == nil || tooWeak {
+		r.use(c.file, locks, c.m.borrow(c.description, locks.flock))
 	}
-	at := shm.Range{Start: int64(in.Lk.Start), End: int64(in.Lk.End)}
-	lock := unix.Flock_t{Type: int16(in.Lk.Typ), Start: at.Start, Len: at.Len()}
-	if err := unix.FcntlFlock(uintptr(*r.fd(false)), unix.F_OFD_GETLK, &lock); err != nil {
-		return nil, fmt.Errorf("query the backing file: %w", err)
+	err := r.Grant(locks, request, grant)
+	if c.m.lacksLocks(err, c.file) {
+		return grant()
 	}
-	if lock.Type == unix.F_UNLCK || local != nil && local.Start <= lock.Start {
-		return local, nil
+	return err
+}
+
+// release runs what takes a range from a taker and its kin.
+func (m *Manager) release(f *file, t *taker, at shm.Range, scope hosting.Scope, release func() error) error {
+	r, locks := m.mirrorOf(f, t.kind == flockCall)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.drop == nil {
+		return release()
 	}
-	remote := &shm.Lock{Range: shm.Range{Start: lock.Start, End: shm.Infinity}, Type: shm.Type(lock.Type)}
-	if remote.PID = max(int(lock.Pid), 0); lock.Len > 0 {
-		remote.End = lock.Start + lock.Len - 1
+	return r.Release(locks, at, func() ([]shm.Lock, error) { return t.Others(at, scope) }, release)
+}
+
+// endLoans follows a description's release. A descriptor that is open for writing would keep the file from being run.
+func (m *Manager) endLoans(d *description) {
+	f := d.file
+	for _, flock := range []bool{false, true} {
+		r, locks := m.mirrorOf(f, flock)
+		r.mu.Lock()
+		if r.lender == d {
+			r.lender = nil
+		}
+		switch {
+		case r.drop == nil || r.lender != nil:
+		case !locks.Holds(flock):
+			_ = r.Set(shm.Unlock, mirror.Everything)
+			r.drop()
+			r.drop = nil
+		case r.mode != unix.O_RDONLY && !m.Remote && !m.Files.Written(d.handle):
+			if own, err := m.reopened(d, unix.O_RDONLY); err == nil {
+				r.use(f, locks, own)
+			}
+		}
+		r.mu.Unlock()
 	}
-	return remote, nil
+}
+
+func (m *Manager) queryKernel(d *description, typ shm.Type, at shm.Range) (*shm.Lock, error) {
+	r := &d.file.mirrors[0]
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	kernel := r.Kernel
+	if r.drop == nil {
+		kernel = mirror.Kernel{FD: d.handle.FD(), Mounted: d.file.place.Way == door.Joined}
+	}
+	lock, err := kernel.Get(typ, at)
+	if m.lacksLocks(err, d.file) {
+		return nil, nil
+	}
+	return lock, err
 }

@@ -8,78 +8,56 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/fs/internal/locks/ownership"
 	"github.com/rlfs/rlfs/internal/door"
-	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/internal/hosting"
+	"github.com/rlfs/rlfs/internal/mirror"
 	"github.com/rlfs/rlfs/shm"
 )
-
-// A taker is one process, with one lock_owner, locking through one description.
-type taker struct {
-	owner     *shm.Owner
-	lockOwner uint64
-	pid       int
-	flock     bool
-	lineage   lineage
-
-	// These are guarded by file.mu.
-	calls   int
-	retired bool // its process has closed a descriptor, and may be gone
-	flushed bool
-}
 
 // A call is one lock request on its way through the table.
 type call struct {
 	*description
-	m       *Manager
-	taker   *taker
-	table   *shm.Table
-	request shm.Request
-	hooks   shm.Hooks
-	yield   func()
-	slept   time.Time
+	m     *Manager
+	taker *taker
+	table shm.Host
+	at    shm.Range
+	scope hosting.Scope
+	yield func()
+	slept time.Time
+}
+
+func rangeOf(in *fuse.LkIn) shm.Range {
+	return shm.Range{Start: int64(in.Lk.Start), End: int64(in.Lk.End)}
 }
 
 // begin returns a nil call if the file has no table and the request needs none.
-func (m *Manager) begin(ctx context.Context, in *fuse.LkIn, d *description, create bool) (*call, error) {
-	f := d.file
+func (m *Manager) begin(ctx context.Context, in *fuse.LkIn, d *description, takes bool) (*call, error) {
+	f, open := d.file, shm.FindFile
+	if takes {
+		open = shm.OpenFile
+	}
 	if err := m.Settle(ctx, f.node); err != nil {
 		return nil, err
 	}
-	table, err := m.tableOf(ctx, f, create)
+	table, err := m.tableOf(ctx, f, d.handle.FD(), open)
 	if err == shm.ErrNoTable {
 		return nil, nil
 	} else if err != nil {
 		return nil, err
 	}
-	c := &call{description: d, m: m, table: table}
-	c.request = shm.Request{
-		Range: shm.Range{Start: int64(in.Lk.Start), End: int64(in.Lk.End)}, Type: shm.Type(in.Lk.Typ),
-		Fair: m.Fair, Detect: m.Detect, Thread: int32(in.Pid), Hooks: &c.hooks,
-	}
-	if in.Pid == 0 { // a process that this pid namespace cannot see
-		c.request.Thread = -1
-	}
-	f.mu.Lock()
+	c := &call{description: d, m: m, table: table, at: rangeOf(in), taker: m.enlist(in, d, table)}
 	defer f.mu.Unlock()
-	if c.taker = d.takerOf(in); c.taker == nil {
-		kin := len(d.takers) > 0
-		f.mu.Unlock()
-		fresh := m.newTaker(in, d, table, kin)
-		ofd := d.handle.Direct() && !fresh.flock && callsOFD(int(in.Pid))
-		f.mu.Lock()
-		if ofd {
-			if f.ofd == nil {
-				f.ofd = map[uint64]bool{}
-			}
-			f.ofd[in.Owner], d.ofd = true, in.Owner
-		}
-		if c.taker = d.takerOf(in); c.taker == nil {
-			c.taker, d.takers = fresh, append(d.takers, fresh)
-		} else {
-			fresh.owner.Close()
+	c.scope, f.mode = m.Rules.Decide(f.mode, &ownership.Request{
+		Range: c.at, Flock: isFlock(in), Takes: takes,
+		Path: func() string { return m.nameOf(f) }, Idle: func() bool { return f.calls == 0 && table.Empty() },
+	})
+	if asked := c.taker.asked; takes && (asked == nil || c.at.Start < asked.Start || c.at.End > asked.End) {
+		c.taker.asked = new(c.at)
+		if asked != nil {
+			*c.taker.asked = shm.Range{Start: min(asked.Start, c.at.Start), End: max(asked.End, c.at.End)}
 		}
 	}
-	c.chooseScope(create)
 	c.taker.calls++
 	f.calls++
 	return c, nil
@@ -95,128 +73,113 @@ func (c *call) end() {
 	}
 }
 
-// takerOf needs file.mu. An unlock or a query carries no pid.
-func (d *description) takerOf(in *fuse.LkIn) *taker {
-	for _, t := range d.takers {
-		if t.lockOwner == in.Owner && t.flock == (in.LkFlags&fuse.LK_FLOCK != 0) && !t.retired && (in.Lk.Pid == 0 || int(in.Lk.Pid) == t.pid) {
-			return t
-		}
-	}
-	return nil
-}
-
-// newTaker reads /proc, so no mutex may be held. Only a description with kin,
-// that is other takers, can have locks to inherit.
-func (m *Manager) newTaker(in *fuse.LkIn, d *description, table *shm.Table, kin bool) *taker {
-	t := &taker{lockOwner: in.Owner, pid: int(in.Lk.Pid), flock: in.LkFlags&fuse.LK_FLOCK != 0}
-	if t.pid == 0 {
-		t.pid = proc.Of(int(in.Pid))
-	}
-	if kin && !t.flock {
-		t.lineage = lineageOf(t.pid, m.pids.limit)
-	}
-	t.owner = table.NewOwner(shm.Identity{
-		PID: t.pid, UID: in.Uid, Handle: uint32(in.Fh), Mount: uint32(m.Dev), Group: in.Owner, Family: d.family, Flock: t.flock,
-	})
-	return t
-}
-
-// chooseScope needs file.mu. A file keeps its mode for as long as it has locks.
-func (c *call) chooseScope(locking bool) {
-	f, rules := c.file, &c.m.Rules
-	if c.taker.flock {
-		c.request.Scope = modeDescription
-		return
-	}
-	if mayChange := f.mode != rules.fallback || len(rules.globs) > 0; f.mode == 0 || locking && mayChange && f.calls == 0 && c.table.Empty() {
-		f.mode = rules.modeOf(func() string { return c.m.Files.Path(f.node) })
-	}
-	// SQLite locks through one connection's descriptor and unlocks through another's.
-	if locking && f.mode == modeAuto && c.request.Range == sqliteShared {
-		f.mode = modeProcess
-	}
-	if c.request.Scope = f.mode; f.mode == modeAuto {
-		c.hooks.Mark = c.m.pids.last
-		if len(c.taker.lineage.births) > 0 {
-			c.hooks.Inherits = c.taker.lineage.inherits
-		}
-	}
-}
-
 // Lock implements device.Locker.
 func (m *Manager) Lock(ctx context.Context, in *fuse.LkIn, wait bool, yield func()) fuse.Status {
 	d, err := m.describe(in.Fh)
 	if err != nil {
 		return m.status(err, nil)
 	}
-	c, err := m.begin(ctx, in, d, in.Lk.Typ != unix.F_UNLCK)
+	typ := shm.Type(in.Lk.Typ)
+	c, err := m.begin(ctx, in, d, typ != shm.Unlock)
 	if c == nil {
 		return m.status(err, d.file)
 	}
 	defer c.end()
 	c.yield = yield
-	if c.taker.flock {
-		err = c.flock(ctx, wait)
+	if isFlock(in) {
+		err = c.flock(ctx, typ, wait)
 	} else {
-		err = c.lock(ctx, wait)
+		err = c.set(ctx, typ, wait)
 	}
-	if err == nil && c.request.Type != shm.Unlock {
+	if err == nil && typ != shm.Unlock {
 		m.Grants.Add(1)
-		// Whoever had the lock before may have written without this mount's knowledge.
-		if invalidate := func() { m.Invalidate(d.file.node, d.handle.Cached()) }; m.Mirror {
-			invalidate()
-		} else {
-			c.table.Sync(invalidate)
-		}
+		c.refresh()
+	} else if door.Blocker(err) != nil {
+		c.hint(ctx, typ)
 	}
 	if m.OnWait != nil && !c.slept.IsZero() {
 		m.OnWait(time.Since(c.slept))
 	}
 	code := m.status(err, d.file)
 	if m.Log.Enabled(ctx, slog.LevelDebug) {
-		m.Log.Debug("lock", "path", m.pathOf(d.file), "pid", c.taker.pid, "type", c.request.Type.String(),
-			"start", c.request.Start, "length", c.request.Len(), "flock", c.taker.flock, "result", code.String())
+		m.Log.Debug("lock", "path", m.pathOf(d.file), "pid", c.taker.pid, "type", typ.String(),
+			"start", c.at.Start, "length", c.at.Len(), "flock", isFlock(in), "result", code.String())
 	}
 	return code
 }
 
-func (c *call) sleeps() {
-	if c.yield(); c.slept.IsZero() {
-		c.slept = time.Now()
+func (c *call) set(ctx context.Context, typ shm.Type, wait bool) error {
+	request := shm.Request{Range: c.at, Type: typ, Wait: wait, Fair: c.m.Fair, Detect: c.m.Detect}
+	terms := hosting.Terms{Scope: c.scope}
+	if typ != shm.Write && (c.m.Remote || c.file.shared.Load()) {
+		// Pages that a mapping has changed must be in the backing file before the lock goes.
+		c.m.Files.WriteBack(c.handle, c.yield)
 	}
+	if typ == shm.Unlock {
+		return c.m.release(c.file, c.taker, c.at, c.scope, func() error { return c.taker.Lock(ctx, request, terms) })
+	}
+	if c.m.mirrors(c.file) {
+		terms.Admit = func(grant func() error) error { return c.grantMirrored(request, grant) }
+	}
+	if wait {
+		terms.Sleeps = func() {
+			c.yield()
+			if c.slept.IsZero() {
+				c.slept = time.Now()
+				c.hint(ctx, typ)
+			}
+		}
+	}
+	return door.Lock(ctx, func() error { return c.taker.Lock(ctx, request, terms) })
 }
 
-func (c *call) lock(ctx context.Context, wait bool) error {
-	if c.request.Wait = wait; wait {
-		c.hooks.Sleeps = c.sleeps
-	}
-	if c.file.mirror != nil {
-		return c.lockMirrored(ctx)
-	}
-	return c.lockTable(ctx)
+// refresh shows a new holder all that the last one did, which may not have been through this mount.
+func (c *call) refresh() {
+	m, f := c.m, c.file
+	c.table.Sync(func() {
+		if c.table.Others() {
+			f.shared.Store(true)
+			m.Files.Doubt(c.handle)
+		}
+	})
+	m.refresh(c.description, c.yield)
 }
 
-func (c *call) lockTable(ctx context.Context) error {
-	return door.Lock(ctx, func() error { return c.taker.owner.Lock(ctx, c.request) })
+func (m *Manager) refresh(d *description, yield func()) {
+	if f := d.file; m.Remote {
+		refreshBacking(d.handle.FD(), f.place.Filesystem)
+		m.Files.Doubt(d.handle)
+	} else if f.place.Way == door.Joined && !m.mirrors(f) {
+		_ = door.Send(d.handle.FD(), door.BeneathIoctl, &door.Beneath{Do: door.Refresh})
+	}
+	m.Files.Refresh(d.handle, yield)
+}
+
+// refreshBacking does for a backing FUSE filesystem what NFS and CephFS do themselves
+// when they grant a lock: it drops what this host has cached of the file.
+func refreshBacking(fd int, filesystem int64) {
+	if filesystem == unix.FUSE_SUPER_MAGIC {
+		_ = unix.Statx(fd, "", unix.AT_EMPTY_PATH|unix.AT_STATX_FORCE_SYNC, unix.STATX_BASIC_STATS, new(unix.Statx_t))
+		_ = unix.Fadvise(fd, 0, 0, unix.FADV_DONTNEED)
+	}
 }
 
 // flock follows Linux in giving up a shared lock that cannot be upgraded at
 // once, so that two upgraders do not wait for each other.
-func (c *call) flock(ctx context.Context, wait bool) error {
+func (c *call) flock(ctx context.Context, typ shm.Type, wait bool) error {
 	c.file.mu.Lock()
-	upgrade := c.shared && c.request.Type == shm.Write
+	upgrade := c.shared && typ == shm.Write
 	c.file.mu.Unlock()
-	err := c.lock(ctx, wait && !upgrade)
-	if upgrade && (door.Blocker(err) != nil || err == errRemote) {
-		c.request.Type = shm.Unlock
-		_ = c.lock(ctx, false)
+	err := c.set(ctx, typ, wait && !upgrade)
+	if upgrade && refused(err) {
+		_ = c.set(ctx, shm.Unlock, false)
 		c.setShared(false)
-		if c.request.Type = shm.Write; wait {
-			err = c.lock(ctx, true)
+		if wait {
+			err = c.set(ctx, typ, true)
 		}
 	}
 	if err == nil {
-		c.setShared(c.request.Type == shm.Read)
+		c.setShared(typ == shm.Read)
 	}
 	return err
 }
@@ -234,13 +197,16 @@ func (m *Manager) Query(ctx context.Context, in *fuse.LkIn, out *fuse.LkOut) fus
 		return m.status(err, nil)
 	}
 	var blocker *shm.Lock
+	typ := shm.Type(in.Lk.Typ)
 	c, err := m.begin(ctx, in, d, false)
 	if c != nil {
 		defer c.end()
-		blocker, err = c.query(ctx)
+		blocker, err = c.query(ctx, typ)
 	}
-	if err == nil && m.Mirror && in.Lk.Typ != unix.F_UNLCK {
-		blocker, err = m.queryMirror(d, in, blocker)
+	if err == nil && typ != shm.Unlock && m.mirrors(d.file) {
+		var outside *shm.Lock
+		outside, err = m.queryKernel(d, typ, rangeOf(in))
+		blocker = mirror.Lowest(blocker, outside)
 	}
 	out.Lk = fuse.FileLock{Typ: unix.F_UNLCK}
 	if blocker != nil {
@@ -249,20 +215,16 @@ func (m *Manager) Query(ctx context.Context, in *fuse.LkIn, out *fuse.LkOut) fus
 	return m.status(err, d.file)
 }
 
-func (c *call) query(ctx context.Context) (*shm.Lock, error) {
-	if c.request.Type == shm.Unlock {
-		return c.ownLock(ctx)
+func (c *call) query(ctx context.Context, typ shm.Type) (*shm.Lock, error) {
+	if typ != shm.Unlock {
+		return door.Query(ctx, func() (*shm.Lock, error) { return c.taker.Query(ctx, shm.Request{Range: c.at, Type: typ}, c.scope) })
 	}
-	return door.Query(ctx, func() (*shm.Lock, error) { return c.taker.owner.Query(ctx, c.request) })
-}
-
-// ownLock answers F_OFD_GETLK with F_UNLCK, which asks for the description's own lowest lock.
-func (c *call) ownLock(ctx context.Context) (lowest *shm.Lock, err error) {
-	held, err := c.table.Held(ctx, c.request.Range, false)
+	// F_OFD_GETLK with F_UNLCK asks for the description's own lowest lock.
+	held, err := c.table.Held(c.at, false)
 	for i := range held {
-		if l := &held[i]; l.Family == c.family && l.Group == c.taker.lockOwner && (lowest == nil || l.Start < lowest.Start) {
-			lowest = l
+		if l := &held[i]; l.Family == c.family && l.Group == c.taker.lockOwner {
+			return l, err
 		}
 	}
-	return lowest, err
+	return nil, err
 }

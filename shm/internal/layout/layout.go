@@ -77,8 +77,8 @@ type Space uint8
 const (
 	Ranges   Space = iota
 	Flocks         // flock(2) locks
-	Accesses       // reads and writes under way
-	Notes          // who waits where
+	Accesses       // reads and writes under way, and waits for locks outside the table
+	Notes          // who waits where; in a file's own table, whose turn it is at a shared description
 	Spaces   = 4
 )
 
@@ -215,6 +215,7 @@ const (
 	Left                       // its own process has closed one
 	Classic                    // it stands for a process, as in a classic fcntl call
 	Internal                   // an inbox, or the owner of a session's accesses and notes
+	Flocker                    // its locks are in the space Flocks
 	Stalled                    // an inbox whose process does not run
 )
 

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"math/rand/v2"
 	"os"
-	"strconv"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -54,8 +53,7 @@ var Namespace = sync.OnceValue(func() uint32 {
 
 // ownProc reports whether /proc shows this pid namespace, with start times that no time namespace shifts.
 var ownProc = sync.OnceValue(func() bool {
-	self, _ := os.Readlink("/proc/self")
-	return self == strconv.Itoa(os.Getpid()) && !bytes.ContainsAny(proc.Read(os.Getpid(), "timens_offsets"), "123456789")
+	return proc.Own() && !bytes.ContainsAny(proc.Read(os.Getpid(), "timens_offsets"), "123456789")
 })
 
 // hasPidfs reports whether a pidfd has an inode of its own, as it has since Linux 6.9.

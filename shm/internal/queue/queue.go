@@ -28,7 +28,7 @@ type Queue struct {
 }
 
 var (
-	spaces = []layout.Space{layout.Ranges, layout.Flocks}
+	spaces = []layout.Space{layout.Ranges, layout.Flocks, layout.Accesses}
 	heads  = []layout.Role{layout.Waiting, layout.OfferedRead, layout.OfferedWrite}
 )
 
@@ -151,7 +151,7 @@ func (q *Queue) OfferAll() {
 // offer considers the waiters that are younger than transaction after.
 func (q *Queue) offer(space layout.Space, r rules.Range, after uint64) {
 	root := q.Root(space, layout.Waiting)
-	if root == 0 {
+	if root == 0 || space == layout.Accesses { // no release in the table ends a wait for a lock outside it
 		return
 	}
 	waiting := make([]layout.ID, 0, 8)

@@ -44,6 +44,7 @@ type Member struct {
 	File    backing.File // for a visitor, only as its key says
 	Named   uint32       // which of the file's names the table has
 	Session uint64
+	Group   int // of $RL_SHM_GROUP if the table is that group's, or -1
 	// Vacant reports whether nothing alive is in a table that has no user.
 	Vacant func(*Member) (bool, error)
 }
@@ -64,19 +65,25 @@ type Joining struct {
 	File   backing.File
 	Create bool
 	Vacant func(*Member) (bool, error)
-	group  int
+	access segment.Access
 }
 
 // Join makes this process a user of the file's table.
 func (j Joining) Join(ctx context.Context) (m *Member, err error) {
-	if j.group, err = Group(); err != nil {
+	if j.access.Group, err = Group(); err != nil {
 		return nil, err
+	}
+	j.access.Private = j.File.Private
+	if j.File.Writers != nil {
+		j.access.Writers = new(j.File.Writers())
 	}
 	for began := time.Now(); ; {
 		m, err = j.try(ctx)
-		// A process that is dying drops its anchors last, and one whose roll was deleted needs a moment to notice.
+		// A process that is dying drops its anchors last, another user's table may
+		// only be lingering, and a process whose roll was deleted needs a moment to notice.
 		waited := time.Since(began)
-		early := err == segment.ErrDeleted && waited < 300*time.Millisecond || err == errRollLost && waited < 2*healEvery
+		passing := err == segment.ErrDeleted || errors.Is(err, unix.EACCES)
+		early := passing && waited < lingerFor+100*time.Millisecond || err == errRollLost && waited < 2*healEvery
 		switch {
 		case err != errChanged && !early:
 			return m, err
@@ -164,7 +171,12 @@ func (j *Joining) try(ctx context.Context) (*Member, error) {
 }
 
 func (j *Joining) member(seg *segment.Segment, name int) *Member {
-	return &Member{seg, j.File, uint32(name), live.NewSession(live.Users), j.Vacant}
+	m := &Member{seg, j.File, uint32(name), live.NewSession(live.Users), -1, j.Vacant}
+	m.File.Writers = nil // it may need a descriptor that will not last
+	if seg.Info.GID == j.access.Group {
+		m.Group = j.access.Group
+	}
+	return m
 }
 
 func (j *Joining) enter(ctx context.Context, name int) (*Member, error) {
@@ -176,7 +188,7 @@ func (j *Joining) enter(ctx context.Context, name int) (*Member, error) {
 		return nil, err
 	}
 	m := j.member(seg, name)
-	err = m.Trust(j.group)
+	err = m.Trust(j.access)
 	if err == nil {
 		err = m.Gate(ctx, unix.LOCK_SH)
 	}
@@ -198,7 +210,7 @@ func (j *Joining) enter(ctx context.Context, name int) (*Member, error) {
 }
 
 func (j *Joining) create(ctx context.Context, name int) (*Member, error) {
-	seg, err := segment.Create(KeyOf(&j.File).Named(uint32(name)).String(), store.Page, j.group, segment.Stamp{Generation: j.File.Generation})
+	seg, err := segment.Create(KeyOf(&j.File).Named(uint32(name)).String(), store.Page, j.access, segment.Stamp{Generation: j.File.Generation})
 	if err != nil {
 		return nil, err
 	}
@@ -305,7 +317,7 @@ func Visit(key Key) (*Member, error) {
 }
 
 func visitor(seg *segment.Segment, key Key) *Member {
-	return &Member{Segment: seg, File: backing.File{Prefix: key.Prefix, Dev: key.Dev, Ino: key.Ino}, Session: live.NewSession(live.Visitors)}
+	return &Member{Segment: seg, File: backing.File{Prefix: key.Prefix, Dev: key.Dev, Ino: key.Ino}, Session: live.NewSession(live.Visitors), Group: -1}
 }
 
 // Leave ends a membership. The last user removes the table, even a damaged one:

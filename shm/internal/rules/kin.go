@@ -86,6 +86,9 @@ func (c Census) Count(owner *layout.Owner, by int) {
 	}
 }
 
+// Any reports whether the session keeps any owner for a mount.
+func (c Census) Any() bool { return len(c) > 0 }
+
 func (c Census) others(claim *Claim, scope hosting.Scope) bool {
 	itself := min(int(claim.Owner), 1)
 	return claim.Scope != hosting.Alone && c[tallyOf(scope, claim.Group, claim.Family)] > itself

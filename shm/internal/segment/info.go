@@ -19,23 +19,19 @@ const (
 
 // Info describes an object.
 type Info struct {
-	Size, UID int
-	// Group is the group that shares it, or -1.
-	Group int
+	Size, UID, GID int
 	// Stamp is nil if the object has none.
 	Stamp *Stamp
 
-	dev           uint64
-	plain, public bool
+	dev   uint64
+	mode  uint32
+	plain bool
 }
 
 func infoOf(st *unix.Stat_t) Info {
 	info := Info{
-		Size: int(st.Size), UID: int(st.Uid), Group: -1, dev: st.Dev,
-		plain: st.Mode&unix.S_IFMT == unix.S_IFREG && st.Nlink <= 1, public: st.Mode&0o006 != 0,
-	}
-	if st.Mode&0o060 != 0 {
-		info.Group = int(st.Gid)
+		Size: int(st.Size), UID: int(st.Uid), GID: int(st.Gid), dev: st.Dev, mode: st.Mode,
+		plain: st.Mode&unix.S_IFMT == unix.S_IFREG && st.Nlink <= 1,
 	}
 	if seconds, nanos := st.Atim.Unix(); seconds>>32 == stampSeconds>>32 && (nanos == plainNanos || nanos == hostedNanos) {
 		info.Stamp = &Stamp{uint32(seconds), nanos == hostedNanos}

@@ -9,7 +9,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -80,14 +79,14 @@ func Open(name string) (*Segment, error) {
 	return s, nil
 }
 
-// Create makes an object of that size with no name yet, and takes its gate. group may be -1.
-func Create(name string, size, group int, stamp Stamp) (*Segment, error) {
+// Create makes an object of that size with no name yet, and takes its gate.
+func Create(name string, size int, access Access, stamp Stamp) (*Segment, error) {
 	fd, err := unix.Open(live.Dir, unix.O_TMPFILE|unix.O_RDWR|unix.O_CLOEXEC, 0o600)
 	if err != nil {
 		return nil, err
 	}
 	s := &Segment{Name: name, fd: fd}
-	err = errors.Join(share(fd, group), unix.Flock(fd, unix.LOCK_EX), reserve(fd, 0, size), s.Map())
+	err = errors.Join(access.apply(fd), unix.Flock(fd, unix.LOCK_EX), reserve(fd, 0, size), s.Map())
 	s.Linked()
 	if err != nil {
 		s.Close()
@@ -95,15 +94,6 @@ func Create(name string, size, group int, stamp Stamp) (*Segment, error) {
 	}
 	s.SetStamp(stamp)
 	return s, nil
-}
-
-func share(fd, group int) error {
-	if group < 0 {
-		return unix.Fchmod(fd, 0o600)
-	} else if err := unix.Fchown(fd, -1, group); err != nil {
-		return fmt.Errorf("give it to group %d of RL_SHM_GROUP: %w", group, err)
-	}
-	return unix.Fchmod(fd, 0o660)
 }
 
 // reserve allocates pages now: on a full tmpfs a first touch would be SIGBUS.
@@ -225,15 +215,4 @@ func (s *Segment) Close() {
 		_ = unix.Close(s.fd)
 	}
 	s.fd = -1
-}
-
-// Trust fails unless only this user, or the members of group, can change the object.
-func (s *Segment) Trust(group int) error {
-	switch info := s.Info; {
-	case info.public:
-		return fmt.Errorf("%w: anyone may change it: remove it", unix.EACCES)
-	case info.UID != os.Geteuid() && (info.Group < 0 || info.Group != group):
-		return fmt.Errorf("%w: it belongs to user %d: to share locks, give both users the same RL_SHM_GROUP", unix.EACCES, info.UID)
-	}
-	return nil
 }

@@ -113,7 +113,7 @@ func (v *View) live(life layout.Life) bool {
 // reads well: at worst a lock in mid-change is missed.
 func (v *View) Scan() (entries []Entry) {
 	add := func(n layout.ID, s layout.Span) {
-		if int(s.Owner) >= len(v.Recs) || s.Space() > layout.Flocks || s.Start < 0 || s.End < s.Start {
+		if int(s.Owner) >= len(v.Recs) || s.Space() > layout.Flocks && s.Life.Kind() == layout.KindLock || s.Start < 0 || s.End < s.Start {
 			return
 		}
 		if owner := v.Recs[s.Owner]; owner.Life.Kind() == layout.KindOwner {

@@ -95,7 +95,7 @@ func (r *Runner) Locally(work func()) {
 	work()
 }
 
-// Foreign rises whenever a change finds that another session has used the table.
+// Foreign starts at 1, and rises whenever a change finds that another session has used the table.
 func (r *Runner) Foreign() uint64 { return r.foreign.Load() }
 
 // Fail names the table in an error, unless that is nil.
@@ -170,7 +170,7 @@ func (r *Runner) begin() {
 	h := r.Store.H
 	r.Store.Refresh()
 	// The use of a slot leaves Committed as it is, and stamps Filled with it.
-	if h.Committed != r.last || h.Filled>>layout.Slots == h.Committed || h.Unsettled != 0 {
+	if h.Committed != r.last || h.Filled != 0 && h.Filled>>layout.Slots == h.Committed || h.Unsettled != 0 {
 		r.foreign.Add(1)
 	}
 	if h.Unsettled != 0 {

@@ -61,14 +61,14 @@ func (f *Filter) askMount(path string, inode proc.Inode) {
 		return
 	}
 	defer unix.Close(fd)
-	if key, _, err := door.FileOf(fd, f.prefixes[0]); err == nil {
+	if key, err := door.PlaceOf(fd, f.prefixes[0]); err == nil {
 		f.prefixes, f.inodes = append(f.prefixes, key.Prefix), append(f.inodes, proc.Inode{Dev: key.Dev, Ino: key.Ino})
 	}
 }
 
 func (f *Filter) wantsFile(file *file) bool {
 	for _, wanted := range f.paths {
-		if slices.ContainsFunc(file.paths, func(path string) bool { _, ok := below(path, wanted); return ok }) {
+		if slices.ContainsFunc(file.paths, func(path string) bool { _, ok := door.Below(path, wanted); return ok }) {
 			return true
 		}
 	}

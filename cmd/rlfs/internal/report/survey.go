@@ -172,14 +172,9 @@ func (s *Survey) locate(key shm.Key, stored string, locks []shm.Lock) *file {
 	return f
 }
 
-func below(path, dir string) (rest string, ok bool) {
-	rest, ok = strings.CutPrefix(path+"/", strings.TrimSuffix(dir, "/")+"/")
-	return strings.TrimSuffix("/"+rest, "/"), ok
-}
-
 func (s *Survey) throughMount(path string) string {
 	for _, mount := range s.mounts {
-		if rest, ok := below(path, mount.Source); ok {
+		if rest, ok := door.Below(path, mount.Source); ok {
 			return mount.Dir + rest
 		}
 	}
@@ -188,7 +183,7 @@ func (s *Survey) throughMount(path string) string {
 
 func (s *Survey) inSource(path string) string {
 	for _, mount := range s.mounts {
-		if rest, ok := below(path, mount.Dir); ok {
+		if rest, ok := door.Below(path, mount.Dir); ok {
 			return mount.Source + rest
 		}
 	}

@@ -1,4 +1,4 @@
-package locks
+package ownership
 
 import (
 	"fmt"
@@ -6,18 +6,7 @@ import (
 	"strings"
 
 	"github.com/bmatcuk/doublestar/v4"
-
-	"github.com/rlfs/rlfs/shm"
 )
-
-// A mode is an --owner mode, by the scope that it gives a request.
-const (
-	modeAuto        = shm.ByBoth
-	modeDescription = shm.ByFamily
-	modeProcess     = shm.ByGroup
-)
-
-var modes = map[string]shm.Scope{"auto": modeAuto, "description": modeDescription, "process": modeProcess}
 
 // Glob matches paths from the mount's root. Without a slash it matches a
 // file's last name, at any depth.
@@ -49,17 +38,19 @@ func (g Glob) Match(name string) bool {
 
 // Rules give each file its mode.
 type Rules struct {
-	fallback shm.Scope
+	fallback Mode
 	globs    []Glob
-	modes    []shm.Scope
+	modes    []Mode
 }
+
+var modes = map[string]Mode{"auto": Auto, "description": Description, "process": Process}
 
 // ParseRules reads values of the form MODE and MODE:GLOB.
 func ParseRules(values []string, dir string) (Rules, error) {
-	rules := Rules{fallback: modeAuto}
+	rules := Rules{fallback: Auto}
 	for _, value := range values {
 		name, pattern, hasGlob := strings.Cut(value, ":")
-		mode, known := modes[name]
+		mode, known := modes[strings.ToLower(name)]
 		if !known {
 			return rules, fmt.Errorf("unknown owner mode %q: use auto, description or process", name)
 		} else if !hasGlob {
@@ -76,7 +67,7 @@ func ParseRules(values []string, dir string) (Rules, error) {
 }
 
 // modeOf lets the last matching rule win.
-func (r *Rules) modeOf(path func() string) shm.Scope {
+func (r *Rules) modeOf(path func() string) Mode {
 	if len(r.globs) > 0 {
 		name := path()
 		for i := len(r.globs) - 1; i >= 0; i-- {
@@ -87,6 +78,3 @@ func (r *Rules) modeOf(path func() string) shm.Scope {
 	}
 	return r.fallback
 }
-
-// sqliteShared is the range of SQLite's SHARED lock, which nothing else asks for.
-var sqliteShared = shm.Range{Start: 0x40000002, End: 0x40000002 + 509}

@@ -1,0 +1,244 @@
+package fs
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/moby/sys/mountinfo"
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/fs/internal/client"
+	"github.com/rlfs/rlfs/fs/internal/device"
+	"github.com/rlfs/rlfs/internal/door"
+	"github.com/rlfs/rlfs/internal/proc"
+)
+
+// A filesystem that is mounted inside the source gets a volume of its own, so
+// that it keeps its restrictions and its own device number. The server follows
+// the mount table, and brings its volumes in line after each change.
+
+// maxNesting ends the descent where two rlfs mounts lie in each other's sources.
+const maxNesting = 4
+
+// follow runs until the outermost volume ends.
+func (s *Server) follow(table int) {
+	defer unix.Close(table)
+	stop, err := unix.Eventfd(0, unix.EFD_CLOEXEC)
+	if err != nil {
+		return
+	}
+	defer unix.Close(stop)
+	go func() { <-s.top.done; _, _ = unix.Write(stop, []byte{1, 0, 0, 0, 0, 0, 0, 0}) }()
+	for fds := []unix.PollFd{{Fd: int32(table), Events: unix.POLLPRI}, {Fd: int32(stop), Events: unix.POLLIN}}; fds[1].Revents == 0; {
+		if n, _ := unix.Poll(fds, -1); n > 0 && fds[1].Revents == 0 {
+			s.mu.Lock()
+			s.align()
+			s.mu.Unlock()
+		}
+	}
+}
+
+func devOf(m *mountinfo.Info) uint64 { return unix.Mkdev(uint32(m.Major), uint32(m.Minor)) }
+
+// A mountTable has the mounts by ID.
+type mountTable map[int]*mountinfo.Info
+
+// find returns where a volume was mounted, or nil if it is no longer.
+func (t mountTable) find(v *volume) *mountinfo.Info {
+	var first *mountinfo.Info
+	for _, m := range t {
+		if devOf(m) == v.Dev && m.Root == "/" && (first == nil || m.Mountpoint == v.Dir) {
+			first = m
+		}
+	}
+	return first
+}
+
+func readMountTable() mountTable {
+	infos, _ := mountinfo.GetMounts(nil)
+	table := mountTable{}
+	for _, m := range infos {
+		table[m.ID] = m
+	}
+	return table
+}
+
+// align needs mu.
+func (s *Server) align() {
+	table := readMountTable()
+	top := table.find(s.top)
+	if top == nil || top.Mountpoint != s.top.Dir {
+		return
+	}
+	inside := s.inside(table)
+	for id, v := range s.inner {
+		if m := inside[id]; m == nil || devOf(m) != v.mountedDev {
+			s.detach(table, v)
+		}
+	}
+	for _, m := range slices.SortedFunc(maps.Values(inside), func(a, b *mountinfo.Info) int { return cmp.Compare(a.Mountpoint, b.Mountpoint) }) {
+		if s.inner[m.ID] == nil {
+			s.attach(m)
+		}
+	}
+	for _, v := range s.all() {
+		if at := table.find(v); at != nil && table[v.origin.id] != nil {
+			v.apply(flagsOf(at))
+			if limits := flagsOf(table[v.origin.id]) & limitFlags; limits != v.limits {
+				v.limits = limits
+				_ = s.remount(v, at.Mountpoint)
+			}
+		}
+	}
+	s.pinBound(table)
+}
+
+// all needs mu. It returns the volumes that were mounted.
+func (s *Server) all() []*volume {
+	return slices.DeleteFunc(append(slices.Collect(maps.Values(s.inner)), s.top), func(v *volume) bool { return v.files == nil })
+}
+
+// inside returns the mounts that can be seen in the source.
+func (s *Server) inside(table mountTable) mountTable {
+	own, found := map[uint64]bool{}, mountTable{}
+	for _, v := range s.all() {
+		own[v.Dev] = true
+	}
+	for _, m := range table {
+		rest, below := door.Below(m.Mountpoint, s.settings.source)
+		nesting, at := 0, m
+		for steps := 0; at != nil && at.ID != s.top.origin.id && !own[devOf(at)] && steps < len(table); steps++ {
+			if at.FSType == door.Type {
+				nesting++
+			}
+			at = table[at.Parent]
+		}
+		if !below || rest == "" || at == nil || at.ID != s.top.origin.id || nesting > maxNesting {
+			continue
+		}
+		if fd, err := s.openInSource(rest); err == nil { // another mount may hide it
+			if seen, _ := originOf(fd); seen.id == m.ID {
+				found[m.ID] = m
+			}
+			_ = unix.Close(fd)
+		}
+	}
+	return found
+}
+
+func (s *Server) openInSource(rest string) (int, error) {
+	return unix.Openat2(s.source, "."+rest, &unix.OpenHow{Flags: unix.O_PATH | unix.O_CLOEXEC, Resolve: unix.RESOLVE_NO_SYMLINKS})
+}
+
+// attach also notes a failure, so that it is tried once.
+func (s *Server) attach(m *mountinfo.Info) {
+	rest, _ := door.Below(m.Mountpoint, s.settings.source)
+	v, err := s.mountInner(rest)
+	if err != nil {
+		s.warn("a filesystem inside the source is not shown", "dir", m.Mountpoint, "error", err.Error())
+		v = &volume{}
+	}
+	v.mountedDev, s.inner[m.ID] = devOf(m), v
+}
+
+func (s *Server) mountInner(rest string) (*volume, error) {
+	source, err := s.openInSource(rest)
+	if err != nil {
+		return nil, err
+	}
+	defer unix.Close(source)
+	target, release, err := client.Open(func() (int, error) {
+		return unix.Openat2(unix.AT_FDCWD, s.settings.dir+rest, &unix.OpenHow{Flags: unix.O_PATH | unix.O_CLOEXEC, Resolve: unix.RESOLVE_NO_SYMLINKS})
+	})
+	if err != nil {
+		return nil, err
+	}
+	defer release()
+	return s.mountVolume(source, strings.TrimPrefix(rest, "/"), target)
+}
+
+// detach takes a volume away, with those below it, which align then brings back if they are still due.
+func (s *Server) detach(table mountTable, v *volume) {
+	at := table.find(v)
+	maps.DeleteFunc(s.inner, func(_ int, other *volume) bool {
+		if there := table.find(other); other != v && at != nil && there != nil {
+			_, below := door.Below(there.Mountpoint, at.Mountpoint)
+			return below
+		}
+		return other == v
+	})
+	if at != nil {
+		client.Do(func() {
+			if top, _ := proc.InodeAt(at.Mountpoint); top.Dev == v.Dev {
+				_ = device.Unmount(at.Mountpoint, true)
+			}
+		})
+	}
+}
+
+// remount gives a volume the server's flags and its origin's limits.
+func (s *Server) remount(v *volume, dir string) error {
+	flags, err := s.flags|v.limits, error(unix.ENOSYS)
+	if flags&(unix.MS_NOATIME|unix.MS_STRICTATIME) == 0 {
+		flags |= unix.MS_RELATIME // or the present way would stay
+	}
+	client.Do(func() {
+		if top, _ := proc.InodeAt(dir); top.Dev == v.Dev {
+			err = unix.Mount("", dir, "", unix.MS_REMOUNT|flags, "")
+		} else {
+			err = nil // another mount hides it
+		}
+	})
+	if err == nil {
+		v.apply(flags)
+	}
+	return err
+}
+
+// control answers door.ControlIoctl.
+func (s *Server) control(message door.Control) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	table := readMountTable()
+	maps.DeleteFunc(s.inner, func(_ int, v *volume) bool { return table.find(v) == nil })
+	if old := s.flags; message.Remount != 0 {
+		s.flags = uintptr(message.Flags) & allFlags()
+		if err := s.remountAll(table); err != nil {
+			s.flags = old
+			_ = s.remountAll(table)
+			return err
+		}
+	}
+	s.align()
+	return nil
+}
+
+func (s *Server) remountAll(table mountTable) (err error) {
+	for _, v := range s.all() {
+		if at := table.find(v); at != nil {
+			err = cmp.Or(err, s.remount(v, at.Mountpoint))
+		}
+	}
+	return err
+}
+
+// pinBound keeps what is newly bound elsewhere reachable: a bind mount outlasts its file's name.
+func (s *Server) pinBound(table mountTable) {
+	before := s.bound
+	s.bound = map[origin]bool{}
+	for _, v := range s.all() {
+		for _, m := range table {
+			id := origin{m.ID, v.Dev}
+			if devOf(m) != v.Dev || m.Root == "/" {
+				continue
+			}
+			s.bound[id] = true
+			var file proc.Inode
+			if !before[id] && client.Do(func() { file, _ = proc.InodeAt(m.Mountpoint) }) && file.Dev == v.Dev {
+				v.files.Pin(file.Ino)
+			}
+		}
+	}
+}

@@ -1,0 +1,156 @@
+// Package creds learns a caller's credentials, and lets a root daemon act with other rights than its own.
+package creds
+
+import (
+	"runtime"
+	"strconv"
+	"strings"
+	"sync"
+	"unsafe"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/proc"
+)
+
+// Unknown is the id that a request carries in place of its caller's. A mount that can be idmapped gets it in most.
+const Unknown = 1<<32 - 1
+
+// Caps is a set of capabilities.
+type Caps uint64
+
+// All has every capability.
+const All = ^Caps(0)
+
+// Without returns the set less some capabilities.
+func (c Caps) Without(caps ...int) Caps {
+	for _, one := range caps {
+		c &^= 1 << one
+	}
+	return c
+}
+
+// Has reports whether the set has a capability.
+func (c Caps) Has(one int) bool { return c&(1<<one) != 0 }
+
+// Rights are what the backing filesystem judges an operation by.
+type Rights struct {
+	UID, GID uint32
+	// Groups are the supplementary ones. With nil, the daemon's stay.
+	Groups []uint32
+	Caps   Caps
+}
+
+// Caller is the thread that made a request.
+type Caller struct {
+	Rights
+	// Known says that Rights are its own, and mean here what they mean to it. If
+	// it cannot be seen, or has a user namespace of its own, they are only a guess.
+	Known bool
+}
+
+var userNamespace = sync.OnceValue(func() proc.Inode { inode, _ := proc.InodeAt("/proc/self/ns/user"); return inode })
+
+// Of reads the credentials of a thread that is waiting for an answer.
+func Of(header *fuse.Caller) Caller {
+	c := Caller{Rights: Rights{UID: header.Uid, GID: header.Gid, Groups: []uint32{}}}
+	status := proc.Read(int(header.Pid), "status")
+	uids, gids := numbers(status, "Uid"), numbers(status, "Gid")
+	const filesystem = 3 // after the real, effective and saved ids
+	if !proc.Own() || len(uids) <= filesystem || len(gids) <= filesystem || header.Uid != Unknown && header.Uid != uids[filesystem] {
+		return c
+	}
+	c.UID, c.GID, c.Groups = uids[filesystem], gids[filesystem], numbers(status, "Groups")
+	if theirs, seen := proc.InodeAt("/proc/" + strconv.Itoa(int(header.Pid)) + "/ns/user"); seen && theirs == userNamespace() {
+		caps, _ := strconv.ParseUint(proc.Field(status, "CapEff"), 16, 64)
+		c.Caps, c.Known = Caps(caps), true
+	}
+	return c
+}
+
+// UID returns the caller's user.
+func UID(header *fuse.Caller) uint32 {
+	if header.Uid != Unknown {
+		return header.Uid
+	}
+	return Of(header).UID
+}
+
+func numbers(status []byte, key string) []uint32 {
+	ids := []uint32{}
+	for word := range strings.FieldsSeq(proc.Field(status, key)) {
+		id, _ := strconv.ParseUint(word, 10, 32)
+		ids = append(ids, uint32(id))
+	}
+	return ids
+}
+
+type capSet [2]unix.CapUserData
+
+// daemon is what a thread returns to.
+var daemon = sync.OnceValue(func() (d struct {
+	uid, gid int
+	groups   []uint32
+	caps     capSet
+},
+) {
+	d.uid, d.gid, d.groups = unix.Geteuid(), unix.Getegid(), []uint32{}
+	groups, _ := unix.Getgroups()
+	for _, gid := range groups {
+		d.groups = append(d.groups, uint32(gid))
+	}
+	_ = unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &d.caps[0])
+	return d
+})
+
+func setCaps(keep Caps) error {
+	caps := daemon().caps
+	caps[0].Effective &= uint32(keep)
+	caps[1].Effective &= uint32(keep >> 32)
+	return unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &caps[0])
+}
+
+// setGroups acts on this thread alone, unlike the function in package unix.
+func setGroups(groups []uint32) error {
+	if _, _, errno := unix.RawSyscall(unix.SYS_SETGROUPS, uintptr(len(groups)), uintptr(unsafe.Pointer(unsafe.SliceData(groups))), 0); errno != 0 {
+		return errno
+	}
+	return nil
+}
+
+// Do runs op with the rights, or with nil with the daemon's own.
+func (r *Rights) Do(op func() error) error {
+	if r == nil {
+		return op()
+	}
+	own := daemon()
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	defer func() {
+		_, _ = unix.Setfsuid(own.uid), setCaps(All)
+		if int(r.GID) != own.gid {
+			_ = unix.Setfsgid(own.gid)
+		}
+		if r.Groups != nil {
+			_ = setGroups(own.groups)
+		}
+	}()
+	if r.Groups != nil && setGroups(r.Groups) != nil {
+		return unix.EPERM
+	}
+	// These two calls report no failure, other than by leaving the old id.
+	if int(r.GID) != own.gid {
+		_ = unix.Setfsgid(int(r.GID))
+		if now, _ := unix.SetfsgidRetGid(-1); uint32(now) != r.GID {
+			return unix.EPERM
+		}
+	}
+	_ = unix.Setfsuid(int(r.UID))
+	if now, _ := unix.SetfsuidRetUid(-1); uint32(now) != r.UID {
+		return unix.EPERM
+	} else if err := setCaps(r.Caps); err != nil {
+		return err
+	}
+	return op()
+}

@@ -1,0 +1,75 @@
+package device
+
+import "sync"
+
+// A request to a stalled source keeps its thread. So only so many of a kind run
+// at once, and only a few of those for one file. The rest wait as plain bytes.
+const (
+	perLane = 256
+	perNode = 32
+)
+
+// A lane is one kind of request. Those that may stall on a frozen or full disk
+// have their own, so that files can still be opened, locked and closed.
+type lane struct {
+	mu      sync.Mutex
+	total   int
+	running map[uint64]int // by node
+	waiting map[uint64][][]byte
+	starved []uint64 // the nodes of waiting that have nothing running, oldest first
+}
+
+func newLane() *lane { return &lane{running: map[uint64]int{}, waiting: map[uint64][][]byte{}} }
+
+// enter reports whether a request may run now. If not, it keeps a copy for leave to return.
+func (l *lane) enter(node uint64, request []byte) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.total < perLane && l.running[node] < perNode {
+		l.total++
+		l.running[node]++
+		return true
+	}
+	if l.running[node] == 0 && l.waiting[node] == nil {
+		l.starved = append(l.starved, node)
+	}
+	l.waiting[node] = append(l.waiting[node], append([]byte(nil), request...))
+	return false
+}
+
+// leave ends a request. It returns another that the caller has to run in its place, or nil.
+func (l *lane) leave(node uint64) (next []byte) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.running[node]--
+	if l.running[node] == 0 {
+		delete(l.running, node)
+	}
+	if len(l.starved) > 0 {
+		if l.running[node] == 0 && l.waiting[node] != nil {
+			l.starved = append(l.starved, node)
+		}
+		node, l.starved = l.starved[0], l.starved[1:]
+	}
+	queue := l.waiting[node]
+	if queue == nil {
+		l.total--
+		return nil
+	}
+	l.running[node]++
+	if l.waiting[node] = queue[1:]; len(queue) == 1 {
+		delete(l.waiting, node)
+	}
+	return queue[0]
+}
+
+// laneOf returns nil for a request that has no answer, or that lock requests wait for.
+func (c *Conn) laneOf(opcode uint32) *lane {
+	switch opcode {
+	case opForget, opBatchForget, opRelease:
+		return nil
+	case opLookup, opGetAttr, opStatx, opOpen, opFlush, opIoctl, opStatFS, opGetXAttr:
+		return c.looks
+	}
+	return c.changes
+}

@@ -1,0 +1,196 @@
+package files
+
+import (
+	"crypto/rand"
+	"path"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/fs/internal/client"
+	"github.com/rlfs/rlfs/internal/proc"
+)
+
+// A version changes when a file does.
+type version struct {
+	size         uint64
+	mtime, ctime int64
+}
+
+func versionOf(st *unix.Statx_t) version { return version{st.Size, nanos(st.Mtime), nanos(st.Ctime)} }
+
+// fresh reports whether a further change might still get the same times, which may come from a coarse clock.
+func (v version) fresh() bool {
+	tick := 20 * time.Millisecond
+	if v.ctime%1e9 == 0 {
+		tick = 2 * time.Second
+	}
+	return time.Duration(time.Now().UnixNano()-v.ctime).Abs() < tick
+}
+
+// Refresh makes the kernel's view of an open file current, if the file has changed
+// since the last call: its attributes, its size, its pages and its names. It calls yield before it waits.
+func (fs *FS) Refresh(h *Handle, yield func()) {
+	st, err := statFD(h.FD())
+	if err != nil {
+		return
+	}
+	n, now := h.node, versionOf(&st)
+	// Whoever finds no change relies on the one who did.
+	h.state.refreshing.Lock()
+	defer h.state.refreshing.Unlock()
+	fs.mu.Lock()
+	changed, grown := n.seen != now, st.Size > n.sized
+	n.seen = now
+	if now.fresh() && n.wroteBack != now {
+		n.seen = version{}
+	}
+	fs.mu.Unlock()
+	if changed {
+		fs.config.Kernel.DropAttributes(n.id)
+		fs.dropPages(n, yield)
+	}
+	if grown {
+		yield()
+		fs.resize(n, st.Size)
+	}
+	fs.checkNames(n, yield)
+}
+
+// Doubt makes the next Refresh take the file as changed: a write through a mapping may leave its times alone.
+func (fs *FS) Doubt(h *Handle) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	h.node.seen = version{}
+}
+
+// WriteBack sends what has been written through mappings of the mount's own cache to the backing file.
+func (fs *FS) WriteBack(h *Handle, yield func()) {
+	if h.writable {
+		h.state.refreshing.Lock()
+		defer h.state.refreshing.Unlock()
+		fs.dropPages(h.node, yield)
+	}
+}
+
+// asClient runs work on a client thread, and reports whether it could: the mount point may no longer lead to the mount.
+func (fs *FS) asClient(work func()) bool {
+	mounted := false
+	return client.Do(func() {
+		top, _ := proc.InodeAt(fs.config.Dir)
+		mounted = top.Dev == fs.config.Dev
+		if mounted {
+			work()
+		}
+	}) && mounted
+}
+
+// byAlias is asClient for work on a node. That may have no name, so it gets a secret one for the moment.
+func (fs *FS) byAlias(n *node, work func(name string)) {
+	alias := rand.Text()
+	if n.id == fuse.FUSE_ROOT_ID {
+		alias = ""
+	}
+	fs.mu.Lock()
+	fs.aliases[alias] = n
+	fs.mu.Unlock()
+	fs.asClient(func() { work(path.Join(fs.config.Dir, alias)) })
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	delete(fs.aliases, alias)
+}
+
+// dropPages opens the file as a client, at which the kernel writes back and drops its pages.
+func (fs *FS) dropPages(n *node, yield func()) {
+	fs.mu.Lock()
+	paged, opened := n.paged, false
+	n.paged = false
+	fs.mu.Unlock()
+	if !paged {
+		return
+	}
+	yield()
+	fs.byAlias(n, func(name string) {
+		if fd, err := unix.Open(name, unix.O_RDONLY|unix.O_CLOEXEC, 0); err == nil {
+			opened = true
+			_ = unix.Close(fd)
+		}
+	})
+	if !opened {
+		fs.config.Kernel.DropPages(n.id)
+	}
+}
+
+// resize has a client look the file up. sendfile and copy_file_range trust the size that the kernel has, however old.
+func (fs *FS) resize(n *node, size uint64) {
+	var st unix.Statx_t
+	fs.byAlias(n, func(name string) {
+		// The kernel discards an answer that races with a write.
+		for tries := 0; tries < 3 && st.Size < size; tries++ {
+			_ = unix.Statx(unix.AT_FDCWD, name, 0, unix.STATX_SIZE, &st)
+		}
+	})
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	n.sized = max(n.sized, min(size, st.Size))
+}
+
+// lookUpAlias answers the lookup of a secret name, and reports whether this is one.
+func (fs *FS) lookUpAlias(in *fuse.InHeader, name string, out *fuse.EntryOut) bool {
+	fs.mu.Lock()
+	n := fs.aliases[name]
+	fs.mu.Unlock()
+	return n != nil && client.Is(in.Pid) && fs.on(in, n.id, func(n *node, fd int) error {
+		st, err := statFD(fd)
+		if err == nil {
+			fs.mu.Lock()
+			defer fs.mu.Unlock()
+			fs.entry(n, &st, out)
+			out.SetEntryTimeout(0)
+		}
+		return err
+	}).Ok()
+}
+
+// checkNames makes the kernel look up again each name on the way to the node that leads elsewhere now.
+func (fs *FS) checkNames(n *node, yield func()) {
+	for _, l := range fs.linksOf(n) {
+		for at, step, depth := n, l, 0; depth < maxDepth; depth++ {
+			if fs.unheardLoss(at, step) {
+				yield()
+				fs.lookAgain(step)
+				fs.unlink(at, step, gone)
+			}
+			above := fs.linksOf(step.parent)
+			if len(above) == 0 {
+				break
+			}
+			at, step = step.parent, above[0]
+		}
+	}
+}
+
+// unheardLoss reports whether a name has stopped leading to the node, and the kernel may not know.
+func (fs *FS) unheardLoss(n *node, l link) bool {
+	if l.fate != leads {
+		return l.fate == strayed
+	}
+	dir, err := fs.find(l.parent, 0)
+	if err != nil {
+		return err == unix.ESTALE
+	}
+	defer dir.drop()
+	return fs.lost(n, l, dir.fd)
+}
+
+// lookAgain has a client call statfs on a path. StatFs answers ESTALE, and the kernel then checks each name of it.
+func (fs *FS) lookAgain(lost link) {
+	fs.mu.Lock()
+	name := path.Join(fs.config.Dir, pathOf(lost))
+	fs.mu.Unlock()
+	var err error
+	if !fs.asClient(func() { err = unix.Statfs(name, new(unix.Statfs_t)) }) || err == unix.ENAMETOOLONG {
+		fs.config.Kernel.DropName(lost.parent.id, lost.name)
+	}
+}

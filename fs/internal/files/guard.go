@@ -1,0 +1,239 @@
+package files
+
+import (
+	"hash/maphash"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/fs/internal/client"
+	"github.com/rlfs/rlfs/fs/internal/creds"
+	"github.com/rlfs/rlfs/internal/proc"
+)
+
+// The kernel checks a request against names and attributes that may be a second
+// old, and the daemon may be root. So each node remembers what the kernel was
+// told. If an outsider has changed that, the request runs with its caller's own
+// rights, for the backing filesystem to judge; or, where those cannot be known,
+// it gets ESTALE, at which the kernel checks again.
+
+const accessACL = "system.posix_acl_access"
+
+type rights struct {
+	mode     uint16
+	uid, gid uint32
+}
+
+func rightsOf(st *unix.Statx_t) rights { return rights{st.Mode, st.Uid, st.Gid} }
+
+// told is what the kernel last heard of a node.
+type told struct {
+	rights
+	version
+	acl        uint64 // a hash, or 0 if it has not asked
+	aclChecked int64  // the ctime at which the hash was last found right
+	// doubtful is the uptime until which a request may have been checked against something older.
+	doubtful time.Duration
+}
+
+// tell needs mu. It reports whether the file's rights have changed.
+func (n *node) tell(st *unix.Statx_t) (changed bool) {
+	changed = n.told.rights != rightsOf(st)
+	if changed {
+		n.told.doubtful = uptime() + cacheFor
+	}
+	n.sized = min(n.sized, st.Size)
+	// overlayfs changes the birth time when it copies the file up.
+	n.told.rights, n.told.version, n.birth = rightsOf(st), versionOf(st), nanos(st.Btime)
+	return changed
+}
+
+var aclSeed = maphash.MakeSeed()
+
+// tellACL reports whether the file's ACL has changed.
+func (fs *FS) tellACL(n *node, acl []byte, ctime int64) (changed bool) {
+	hash := maphash.Bytes(aclSeed, acl) | 1
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	changed = n.told.acl != 0 && n.told.acl != hash
+	if changed {
+		n.told.doubtful = uptime() + cacheFor
+	}
+	n.told.acl, n.told.aclChecked = hash, ctime
+	return changed
+}
+
+// changedItself notes a change of rights that came through the mount, which the kernel knows of.
+func (fs *FS) changedItself(n *node, st *unix.Statx_t) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	n.told.rights, n.told.acl = rightsOf(st), 0
+}
+
+// A doubt is how far the kernel's check of a request can be trusted.
+type doubt uint8
+
+const (
+	trusted  doubt = iota
+	recent         // a file's rights changed so lately that the check may have come before
+	outdated       // the kernel has not heard of the change
+	misled         // a name on the way leads elsewhere now, or a directory on the way has changed
+)
+
+// doubtOf compares a file with what the kernel was told, and makes the kernel ask again if they differ.
+func (fs *FS) doubtOf(n *node, fd int) doubt {
+	st, err := statFD(fd)
+	if err != nil {
+		return trusted // the operation itself will fail
+	}
+	fs.mu.Lock()
+	was, changed := n.told, false
+	if was.rights != rightsOf(&st) {
+		changed = n.tell(&st)
+	}
+	fs.mu.Unlock()
+	if now := versionOf(&st); was.acl != 0 && (was.aclChecked != now.ctime || now.fresh()) {
+		acl := make([]byte, 4096)
+		size, _ := unix.Getxattr(proc.FD(fd), accessACL, acl)
+		changed = fs.tellACL(n, acl[:max(size, 0)], now.ctime) || changed
+	}
+	switch {
+	case changed:
+		fs.config.Kernel.DropAttributes(n.id)
+		return outdated
+	case was.doubtful > uptime():
+		return recent
+	}
+	return trusted
+}
+
+// doubtOfPath is doubtOf, and also checks the way to the node by its latest name.
+func (fs *FS) doubtOfPath(n *node, fd int) doubt {
+	d := fs.doubtOf(n, fd)
+	for links, depth := fs.linksOf(n), 0; len(links) > 0 && links[0].fate == leads && depth < maxDepth; links, depth = fs.linksOf(n), depth+1 {
+		l := links[0]
+		dir, err := fs.find(l.parent, 0)
+		if err != nil {
+			break
+		}
+		if fs.lost(n, l, dir.fd) || fs.doubtOf(l.parent, dir.fd) == outdated {
+			d = misled
+		}
+		dir.drop()
+		n = l.parent
+	}
+	return d
+}
+
+// lost reports whether a name has stopped leading to the node, and notes that.
+func (fs *FS) lost(n *node, l link, dir int) bool {
+	st, err := statAt(dir, l.name, 0)
+	if err == nil && inodeOf(&st) == n.inode || err != nil && err != unix.ENOENT {
+		return false
+	}
+	fs.unlink(n, l, strayed)
+	return true
+}
+
+// stale returns ESTALE, at which the kernel looks every name of a path up again, and repeats the call once.
+func (fs *FS) stale(in *fuse.InHeader) error {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	if len(fs.retries) >= 1024 {
+		for thread, at := range fs.retries {
+			if time.Since(at) > cacheFor {
+				delete(fs.retries, thread)
+			}
+		}
+	}
+	fs.retries[in.Pid] = time.Now()
+	return unix.ESTALE
+}
+
+// retrying reports whether a request is likely part of such a repetition.
+func (fs *FS) retrying(in *fuse.InHeader) bool {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	at, found := fs.retries[in.Pid]
+	return found && time.Since(at) < cacheFor
+}
+
+// retried is retrying for the request that ends the repetition.
+func (fs *FS) retried(in *fuse.InHeader) bool {
+	was := fs.retrying(in)
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	delete(fs.retries, in.Pid)
+	return was
+}
+
+// guard runs an operation that the kernel has allowed: with the usual rights, which may be nil, unless that is in doubt.
+func (fs *FS) guard(in *fuse.InHeader, d doubt, usual *creds.Rights, op func() error) error {
+	again := fs.retried(in)
+	switch {
+	case d == trusted || client.Is(in.Pid):
+		return usual.Do(op)
+	case d == misled && !again:
+		return fs.stale(in)
+	case !fs.privileged && int(in.Uid) == unix.Geteuid():
+		return op()
+	}
+	if caller := creds.Of(&in.Caller); fs.privileged && caller.Known {
+		return caller.Do(op)
+	} else if again && d == recent {
+		return usual.Do(op)
+	}
+	return fs.stale(in)
+}
+
+// as returns the rights of a user who is held to quotas and reserved blocks, but
+// not checked a second time: a request does not carry its caller's other groups.
+// For the daemon's own user it returns nil.
+func (fs *FS) as(uid, gid uint32) *creds.Rights {
+	if !fs.privileged || uid == 0 && int(gid) == ownGID {
+		return nil
+	} else if uid == 0 {
+		return &creds.Rights{GID: gid, Caps: creds.All}
+	}
+	return &creds.Rights{UID: uid, GID: gid, Caps: creds.All.Without(unix.CAP_SYS_RESOURCE)}
+}
+
+var ownGID = unix.Getegid()
+
+func (fs *FS) toldRights(n *node) rights {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	return n.told.rights
+}
+
+// asOwner returns the rights for what only a file's owner may do. They fail if
+// the owner is no longer the one that the kernel checked, however late that changed.
+func (fs *FS) asOwner(n *node) *creds.Rights {
+	r := fs.as(fs.toldRights(n).uid, uint32(ownGID))
+	if r != nil {
+		r.Caps = r.Caps.Without(unix.CAP_FOWNER, unix.CAP_CHOWN)
+	}
+	return r
+}
+
+// asWriter returns the rights with which data is written. They go by the file,
+// since passthrough has one set for all writers: only a file that none but root may write is exempt from limits.
+func (fs *FS) asWriter(n *node) *creds.Rights {
+	const nobody = 65534
+	r := fs.toldRights(n)
+	if r.uid == 0 && r.mode&0o022 != 0 {
+		r.uid = nobody
+	}
+	return fs.as(r.uid, uint32(ownGID))
+}
+
+// asCaller runs what the kernel does not check with the caller's own rights, or refuses it.
+func (fs *FS) asCaller(in *fuse.InHeader, op func() error) error {
+	if caller := creds.Of(&in.Caller); fs.privileged && caller.Known {
+		return caller.Do(op)
+	} else if !fs.privileged && int(in.Uid) == unix.Geteuid() {
+		return op()
+	}
+	return unix.EPERM
+}

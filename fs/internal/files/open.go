@@ -1,0 +1,215 @@
+package files
+
+import (
+	"cmp"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+)
+
+// backingFlags leaves out O_APPEND and O_DIRECT, which each request states for itself.
+func backingFlags(flags uint32) int {
+	return int(flags&(unix.O_ACCMODE|unix.O_SYNC|unix.O_DSYNC|unix.O_NOATIME|unix.O_NONBLOCK)) | unix.O_CLOEXEC
+}
+
+// open is reopen for a program. A root daemon has a source mount with the right atime options; another does what it can.
+func (fs *FS) open(path, flags int) (int, error) {
+	if !fs.privileged && (fs.has(unix.MS_NOATIME) || flags&unix.O_DIRECTORY != 0 && fs.has(unix.MS_NODIRATIME)) {
+		if fd, err := fs.reopen(path, flags|unix.O_NOATIME); err != unix.EPERM {
+			return fd, err
+		}
+	}
+	return fs.reopen(path, flags)
+}
+
+// Open implements fuse.RawFileSystem.
+func (fs *FS) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	return fs.on(&in.InHeader, in.NodeId, func(n *node, path int) error {
+		const execute = 0x20 // FMODE_EXEC: the caller need not be able to read the file
+		var file *ref
+		d := fs.doubtOfPath(n, path)
+		err := fs.guard(&in.InHeader, d, nil, func() (err error) {
+			if in.Flags&execute == 0 {
+				file, err = fs.openFile(n, path, in.Flags)
+			} else if d != trusted {
+				err = unix.Faccessat2(path, "", unix.X_OK, unix.AT_EMPTY_PATH|unix.AT_EACCESS)
+			}
+			return err
+		})
+		if err == nil && file == nil {
+			file, err = fs.openFile(n, path, in.Flags)
+		}
+		if err != nil {
+			return err
+		}
+		return fs.addFile(n, file, in.Flags, out)
+	})
+}
+
+func (fs *FS) openFile(n *node, path int, flags uint32) (*ref, error) {
+	fd, err := fs.open(path, backingFlags(flags))
+	if err == unix.EPERM && flags&unix.O_APPEND != 0 { // chattr +a
+		fd, err = fs.open(path, backingFlags(flags)|unix.O_APPEND)
+	}
+	if err == unix.EMFILE {
+		if file := fs.shareOpen(n, backingFlags(flags)); file != nil {
+			return file, nil
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	return newRef(fd), nil
+}
+
+// shareOpen returns the descriptor of a like open of the node, or nil. It is a
+// last resort, since a write-back error is reported once to each description.
+func (fs *FS) shareOpen(n *node, flags int) *ref {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	if n.open != nil && n.told.doubtful < uptime() {
+		for _, h := range n.open.handles {
+			if h.flags == flags {
+				return h.ref.share()
+			}
+		}
+	}
+	return nil
+}
+
+// addFile makes a handle, and chooses how its data moves. The kernel wants
+// passthrough, with one backing file, for all opens of an inode at a time or for none.
+func (fs *FS) addFile(n *node, file *ref, flags uint32, out *fuse.OpenOut) error {
+	h := fs.addHandle(n, file, flags, out)
+	st, err := statFD(file.fd)
+	if err == nil && h.writable && !fs.isLocal(n) {
+		fs.mu.Lock()
+		n.birth = nanos(st.Btime) // overlayfs has just copied it up
+		fs.mu.Unlock()
+	}
+	enforced, appendOnly := fs.Enforced(n.id), st.Attributes&unix.STATX_ATTR_APPEND != 0
+	h.state.decide.Do(func() {
+		if !enforced && !appendOnly {
+			fs.passThrough(h)
+		}
+	})
+	passed := h.state.backing != 0
+	if passed && appendOnly && h.Mode() == unix.O_RDWR {
+		// It has become append-only while it was open, and passthrough would let this handle map it.
+		fs.Release(nil, &fuse.ReleaseIn{Fh: h.ID})
+		return unix.EPERM
+	}
+	// A passthrough file keeps the flags of its open, which F_SETFL could not clear, and knows nothing of -o sync.
+	inflexible := flags&unix.O_DIRECT != 0 || h.writable && (flags&unix.O_APPEND != 0 || fs.has(unix.MS_SYNCHRONOUS))
+	h.bypasses = enforced || appendOnly && h.writable || passed && inflexible
+	if h.bypasses {
+		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
+	}
+	if passed {
+		out.OpenFlags, out.BackingID = out.OpenFlags|fuse.FOPEN_PASSTHROUGH, h.state.backing
+	}
+	return nil
+}
+
+// passThrough registers the backing file. The kernel will write to it with the rights that this thread has now.
+func (fs *FS) passThrough(h *Handle) {
+	if !fs.config.Passthrough || fs.noBacking.Load() {
+		return
+	}
+	var id int32
+	var err error
+	// The kernel keeps the description that it is given, so that must not be one that may come to hold locks.
+	for _, flags := range []int{unix.O_PATH, unix.O_RDONLY} {
+		fd, failure := fs.reopen(h.FD(), flags)
+		if failure != nil {
+			return
+		}
+		err = fs.asWriter(h.node).Do(func() (err error) {
+			id, err = fs.config.Kernel.OpenBacking(fd)
+			return err
+		})
+		_ = unix.Close(fd)
+		if err == nil {
+			break
+		}
+	}
+	if err == unix.EPERM || err == unix.ENOTTY || err == unix.EOPNOTSUPP {
+		fs.noBacking.Store(true)
+	}
+	if err == nil {
+		fs.mu.Lock()
+		defer fs.mu.Unlock()
+		h.state.backing = id
+	}
+}
+
+// Create implements fuse.RawFileSystem.
+func (fs *FS) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
+	code := fs.create(in, link{name: name}, unix.O_CREAT|unix.O_EXCL, out)
+	if code != fuse.Status(unix.EEXIST) || in.Flags&unix.O_EXCL != 0 {
+		return code
+	}
+	// A file has appeared since the kernel looked, and has had no permission check.
+	if fs.openAsCaller(in, name, out).Ok() {
+		return fuse.OK
+	}
+	return status(fs.stale(&in.InHeader))
+}
+
+// openAsCaller lets the backing filesystem judge the whole of an open with O_CREAT.
+// The kernel repeats a call only once, which is too few where a lock file comes and goes.
+func (fs *FS) openAsCaller(in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
+	return fs.on(&in.InHeader, in.NodeId, func(parent *node, dir int) error {
+		if in.Flags&unix.O_TRUNC != 0 && fs.config.Enforced != nil {
+			return unix.ESTALE // the truncation has to be policed
+		}
+		var fd int
+		flags := backingFlags(in.Flags) | int(in.Flags&unix.O_TRUNC) | unix.O_CREAT | unix.O_NOFOLLOW | unix.O_NOCTTY | unix.O_NONBLOCK
+		if st, err := statAt(dir, name, 0); err == nil && st.Mode&unix.S_IFMT != unix.S_IFREG {
+			return unix.ESTALE
+		} else if err := fs.asCaller(&in.InHeader, func() (err error) {
+			fd, err = unix.Openat(dir, name, flags, masked(dir, in.Mode, in.Umask)&0o7777)
+			return err
+		}); err != nil {
+			return err
+		}
+		return fs.addCreated(&sighting{link: link{parent: parent, name: name}}, fd, in, out)
+	})
+}
+
+// Tmpfile implements fuse.RawFileSystem.
+func (fs *FS) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
+	return fs.create(in, link{name: ".", fate: gone}, unix.O_TMPFILE|int(in.Flags&unix.O_EXCL), out)
+}
+
+func (fs *FS) create(in *fuse.CreateIn, l link, how int, out *fuse.CreateOut) fuse.Status {
+	return fs.on(&in.InHeader, in.NodeId, func(parent *node, dir int) error {
+		var fd int
+		mode := masked(dir, in.Mode, in.Umask) & 0o7777
+		err := fs.guard(&in.InHeader, fs.doubtOfPath(parent, dir), fs.as(in.Uid, in.Gid), func() (err error) {
+			fd, err = unix.Openat(dir, l.name, backingFlags(in.Flags)|how, mode)
+			return err
+		})
+		if err != nil {
+			return err
+		} else if err := cmp.Or(fs.settle(fd, syncNames), fs.settle(dir, syncNames)); err != nil {
+			_ = unix.Close(fd)
+			return err
+		}
+		l.parent = parent
+		return fs.addCreated(&sighting{link: l, created: true}, fd, in, out)
+	})
+}
+
+func (fs *FS) addCreated(s *sighting, fd int, in *fuse.CreateIn, out *fuse.CreateOut) (err error) {
+	if s.st, err = statFD(fd); err != nil || s.st.Mode&unix.S_IFMT != unix.S_IFREG {
+		_ = unix.Close(fd)
+		return cmp.Or(err, error(unix.ESTALE))
+	}
+	s.handle = fs.handleAt(fd, "")
+	n := fs.enter(s, &out.EntryOut)
+	if err = fs.addFile(n, newRef(fd), in.Flags, &out.OpenOut); err != nil {
+		fs.Forget(n.id, 1)
+	}
+	return err
+}

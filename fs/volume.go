@@ -1,0 +1,186 @@
+package fs
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path"
+	"slices"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/fs/internal/device"
+	"github.com/rlfs/rlfs/fs/internal/files"
+	"github.com/rlfs/rlfs/fs/internal/locks"
+	"github.com/rlfs/rlfs/internal/backing"
+	"github.com/rlfs/rlfs/internal/door"
+	"github.com/rlfs/rlfs/internal/hosting"
+	"github.com/rlfs/rlfs/internal/proc"
+)
+
+// A volume is one FUSE mount of a server: of the source, or of a filesystem inside that.
+type volume struct {
+	door.Mount
+	inner  string // where it is below the outermost one
+	origin origin // the mount that it shows
+	// private is a copy of that mount without the mounts inside it, which takes this one's atime options; or nil.
+	private    *os.File
+	limits     uintptr  // the origin's, as last seen
+	atime      *uintptr // the origin's own atime options, once known
+	files      *files.FS
+	done       chan struct{}
+	mountedDev uint64 // the origin's device as the mount table has it, which on btrfs is not that of its files
+}
+
+// An origin tells a mount from a later one with its ID.
+type origin struct {
+	id  int
+	dev uint64
+}
+
+func originOf(fd int) (origin, uint32) {
+	var st unix.Statx_t
+	_ = unix.Statx(fd, "", unix.AT_EMPTY_PATH|unix.AT_STATX_DONT_SYNC, unix.STATX_MNT_ID|unix.STATX_TYPE, &st)
+	return origin{int(st.Mnt_id), unix.Mkdev(st.Dev_major, st.Dev_minor)}, uint32(st.Mode & unix.S_IFMT)
+}
+
+// mountVolume shows a source, which stays the caller's, on what target leads to.
+func (s *Server) mountVolume(source int, inner, target string) (*volume, error) {
+	v := &volume{inner: inner, done: make(chan struct{})}
+	v.Source, v.Dir = path.Join(s.settings.source, inner), path.Join(s.settings.dir, inner)
+	var st unix.Statfs_t
+	if err := unix.Fstatfs(source, &st); err != nil {
+		return nil, err
+	}
+	v.limits = uintptr(st.Flags) & limitFlags
+	spec := device.Spec{Source: v.Source, Dir: target, Flags: s.flags | v.limits, AllowOther: s.settings.allowOther}
+	v.origin, spec.Kind = originOf(source)
+	// The copy is made first: of a source that is mounted over, it would be one of the new mount.
+	root, err := unix.OpenTree(source, "", unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC|unix.AT_EMPTY_PATH)
+	if err == nil {
+		v.private, source = os.NewFile(uintptr(root), v.Source), root
+	}
+	before, _ := door.Mounts()
+	fd, err := device.Mount(spec)
+	if err != nil {
+		_ = v.private.Close()
+		return nil, err
+	}
+	conn := device.NewConn(fd, s.settings.Poll)
+	if err = s.serve(v, conn, source, int64(st.Type), before); err != nil {
+		conn.Close()
+		_ = v.private.Close()
+		_ = device.Unmount(v.Dir, true)
+		return nil, err
+	}
+	return v, nil
+}
+
+func (s *Server) serve(v *volume, conn *device.Conn, source int, kind int64, before []door.Mount) error {
+	// Nothing may touch the mount before it is served.
+	mounts, err := door.Mounts()
+	stacked := false
+	for _, mount := range mounts {
+		stacked = stacked || mount.Dev == v.origin.dev
+		if mount.Dir == v.Dir && !slices.Contains(before, mount) {
+			v.Dev = mount.Dev
+		}
+	}
+	if v.Dev == 0 {
+		return errors.Join(errors.New("the mount is not in /proc/self/mountinfo"), err)
+	}
+	set := s.settings
+	remote := set.Mirror || !set.NoMirror && backing.Remote(kind) && !stacked
+	// With passthrough a program could go on writing after other hosts have taken a dead daemon's locks.
+	config := files.Config{Dir: v.Dir, Dev: v.Dev, Kernel: conn, Passthrough: !set.NoPassthrough && !remote}
+	if set.enforced != nil {
+		config.Enforced = func(name string) bool { return set.enforced(path.Join(v.inner, name)) }
+	}
+	if config.Root, err = unix.Open(proc.FD(source), unix.O_PATH|unix.O_CLOEXEC, 0); err != nil {
+		return err
+	} else if v.files, err = files.New(config); err != nil {
+		_ = unix.Close(config.Root)
+		return err
+	}
+	v.apply(s.flags)
+	base := &filesystem{FS: v.files, locks: locks.New(locks.Config{
+		Files: v.files, Mount: hosting.MountOf(v.Dev), Top: set.dir, Inner: v.inner, Prefix: set.prefix, Rules: set.rules,
+		Detect: !set.NoDeadlock, Fair: set.Fair, Mirror: set.mirroring(), Remote: remote, Log: set.log, OnWait: set.OnWait, Counts: &s.counts,
+	})}
+	if v.inner == "" {
+		base.control = s.control
+	}
+	var raw fuse.RawFileSystem = base
+	if set.enforced != nil {
+		raw = &enforcing{base}
+	}
+	if !conn.Start(raw, protocol(set.log, config.Passthrough, kind), base.locks) {
+		v.files.Close()
+		return errors.New("the kernel ended the connection at once")
+	}
+	s.volumes.Go(func() {
+		conn.Wait()
+		base.locks.Close()
+		v.files.Close()
+		conn.Close()
+		_ = v.private.Close()
+		close(v.done)
+	})
+	return nil
+}
+
+// apply makes the generic options take effect beyond the kernel's own part in them.
+func (v *volume) apply(flags uintptr) {
+	v.files.SetFlags(flags)
+	raw, err := v.private.SyscallConn()
+	if err != nil {
+		return
+	}
+	_ = raw.Control(func(fd uintptr) {
+		var st unix.Statfs_t
+		if v.atime == nil && unix.Fstatfs(int(fd), &st) == nil {
+			v.atime = new(uintptr(st.Flags) & (unix.ST_NOATIME | unix.ST_NODIRATIME))
+			if st.Flags&(unix.ST_NOATIME|unix.ST_RELATIME) == 0 {
+				*v.atime |= unix.MS_STRICTATIME
+			}
+		}
+		if v.atime != nil && flags&(unix.MS_NOATIME|unix.MS_STRICTATIME) == 0 {
+			flags |= *v.atime // without a word from the user, the source's own way stands
+		}
+		attr := unix.MountAttr{Attr_clr: unix.MOUNT_ATTR__ATIME | unix.MOUNT_ATTR_NODIRATIME}
+		if flags&unix.MS_NOATIME != 0 {
+			attr.Attr_set = unix.MOUNT_ATTR_NOATIME
+		} else if flags&unix.MS_STRICTATIME != 0 {
+			attr.Attr_set = unix.MOUNT_ATTR_STRICTATIME
+		}
+		if flags&unix.MS_NODIRATIME != 0 {
+			attr.Attr_set |= unix.MOUNT_ATTR_NODIRATIME
+		}
+		_ = unix.MountSetattr(int(fd), "", unix.AT_EMPTY_PATH, &attr)
+	})
+}
+
+func protocol(logger *slog.Logger, passthrough bool, kind int64) *fuse.MountOptions {
+	options := &fuse.MountOptions{
+		MaxWrite: device.MaxIO, EnableLocks: true, EnableAcl: true, IDMappedMount: os.Geteuid() == 0,
+		// A RELEASE is a background request. One held back by this limit would
+		// fall behind the next lock request.
+		MaxBackground: 1<<16 - 1,
+		// Without KILLPRIV_V2 every write costs a GETXATTR round trip.
+		ExtraCapabilities: fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_DONT_MASK | fuse.CAP_SETXATTR_EXT | fuse.CAP_READDIRPLUS_AUTO |
+			fuse.CAP_IOCTL_DIR | fuse.CAP_NO_EXPORT_SUPPORT,
+		Logger: slog.NewLogLogger(logger.Handler(), slog.LevelDebug),
+		PanicHandler: func(fault any) fuse.Status {
+			logger.Error("request failed", "panic", fmt.Sprint(fault))
+			return fuse.EIO
+		},
+	}
+	if !passthrough {
+		options.DisabledCapabilities = fuse.CAP_PASSTHROUGH
+	} else if kind == unix.OVERLAYFS_SUPER_MAGIC {
+		options.MaxStackDepth = 2
+	}
+	return options
+}

@@ -1,0 +1,98 @@
+package mirror
+
+import (
+	"errors"
+	"fmt"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/door"
+	"github.com/rlfs/rlfs/internal/hosting"
+	"github.com/rlfs/rlfs/shm"
+)
+
+// ErrNoLocks says that a filesystem has no locks at all.
+var ErrNoLocks = errors.New("its filesystem has no locks")
+
+// Kernel is the kernel's locks of one open file description.
+type Kernel struct {
+	FD    int
+	Flock bool
+	// Mounted says that FD is on an rlfs mount whose table has the locks already. The mount then takes them on the file beneath it.
+	Mounted bool
+	// WriteOnly says that FD cannot take read locks. It takes write locks in their place.
+	WriteOnly bool
+}
+
+// Set never waits. A conflict is hosting.ErrOutside.
+func (k Kernel) Set(typ shm.Type, at shm.Range) (err error) {
+	if typ == shm.Read && k.WriteOnly && !k.Flock {
+		typ = shm.Write
+	}
+	for err = unix.EINTR; err == unix.EINTR; {
+		switch {
+		case k.Mounted && k.Flock:
+			err = door.Send(k.FD, door.BeneathIoctl, &door.Beneath{Do: door.SetFlock, Type: uint32(typ)})
+		case k.Mounted:
+			err = door.Send(k.FD, door.BeneathIoctl, &door.Beneath{Do: door.SetRange, Type: uint32(typ), Start: at.Start, End: at.End})
+		case k.Flock:
+			err = unix.Flock(k.FD, [...]int{shm.Read: unix.LOCK_SH, shm.Write: unix.LOCK_EX, shm.Unlock: unix.LOCK_UN}[typ]|unix.LOCK_NB)
+		default:
+			err = unix.FcntlFlock(uintptr(k.FD), unix.F_OFD_SETLK, &unix.Flock_t{Type: int16(typ), Start: at.Start, Len: at.Len()})
+		}
+	}
+	return explain(err)
+}
+
+func explain(err error) error {
+	switch err {
+	case nil:
+		return nil
+	case unix.EAGAIN, unix.EACCES:
+		return hosting.ErrOutside
+	case unix.ENOSYS, unix.EOPNOTSUPP, unix.ENOLCK:
+		return fmt.Errorf("lock the file in the kernel: %w: %w", ErrNoLocks, unix.ENOLCK)
+	}
+	return fmt.Errorf("lock the file in the kernel: %w", err)
+}
+
+// Get returns the lowest lock of another description or process that conflicts with a request, or nil.
+func (k Kernel) Get(typ shm.Type, at shm.Range) (lowest *shm.Lock, err error) {
+	// The kernel names any one.
+	for at.Start <= at.End {
+		lock, err := k.any(typ, at)
+		if lock == nil {
+			return lowest, explain(err)
+		}
+		lowest, at.End = lock, lock.Start-1
+	}
+	return lowest, nil
+}
+
+func (k Kernel) any(typ shm.Type, at shm.Range) (*shm.Lock, error) {
+	found := door.Beneath{Do: door.Get, Type: uint32(typ), Start: at.Start, End: at.End}
+	var err error
+	if k.Mounted {
+		err = door.Send(k.FD, door.BeneathIoctl, &found)
+	} else {
+		lock := unix.Flock_t{Type: int16(typ), Start: at.Start, Len: at.Len()}
+		err = unix.FcntlFlock(uintptr(k.FD), unix.F_OFD_GETLK, &lock)
+		found = door.Beneath{Type: uint32(lock.Type), Start: lock.Start, End: lock.Start + lock.Len - 1, PID: lock.Pid}
+		if lock.Len == 0 {
+			found.End = shm.Infinity
+		}
+	}
+	if err != nil || found.Type == unix.F_UNLCK {
+		return nil, err
+	}
+	return &shm.Lock{Range: shm.Range{Start: found.Start, End: found.End}, Type: shm.Type(found.Type), Identity: shm.Identity{PID: max(int(found.PID), 0)}}, nil
+}
+
+// Lowest chooses between a blocker in the table and one in the kernel, either of which may be nil.
+// One in the kernel that overlaps the other is likely its mirror.
+func Lowest(table, kernel *shm.Lock) *shm.Lock {
+	if kernel == nil || table != nil && table.Start <= kernel.End {
+		return table
+	}
+	return kernel
+}

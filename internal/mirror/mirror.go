@@ -1,0 +1,162 @@
+// Package mirror holds the union of some locks of a table as kernel locks, so
+// that rlfs and the kernel exclude each other.
+//
+// Invariant: the kernel's side covers every lock whose holder may rely on it. It
+// is strengthened before the table grants. It is weakened once a release has been
+// asked for, and before the table lets anyone else in.
+package mirror
+
+import (
+	"slices"
+
+	"github.com/rlfs/rlfs/shm"
+)
+
+// The kernel keeps a file's locks in a list. Past coverAbove ranges one lock
+// covers them all, gaps too, until no more than exactUpTo are left.
+const exactUpTo, coverAbove = 1024, 1536
+
+// Everything is all bytes.
+var Everything = shm.Range{End: shm.Infinity}
+
+// Locks are those that a Union mirrors.
+type Locks interface {
+	// Held returns those in a range, by start.
+	Held(shm.Range) ([]shm.Lock, error)
+	// Count may be 0 if the mirror is always to be exact.
+	Count() int
+}
+
+// Union is one description's mirror. Its user runs one method at a time, and makes no change to the locks but through it.
+type Union struct {
+	Kernel
+	// cover is nil while the mirror is exact. Otherwise it spans all ranges, and nothing is weakened.
+	cover *shm.Lock
+	taken bool // the kernel has granted the cover
+}
+
+// Grant takes a lock in the kernel, and then by grant in the table.
+func (u *Union) Grant(locks Locks, r shm.Request, grant func() error) error {
+	if (u.cover != nil || locks.Count() > coverAbove) && u.covers(locks, r) {
+		return grant()
+	}
+	var held []shm.Lock
+	var err error
+	if r.Type == shm.Read {
+		// A write lock of the kernel's may be needed until the table has agreed.
+		held, err = locks.Held(r.Range)
+	}
+	for _, gap := range uncovered(r.Range, held, shm.Read) {
+		if err == nil {
+			err = u.Set(r.Type, gap)
+		}
+	}
+	if err == nil {
+		err = grant()
+	}
+	if u.cover == nil && (err != nil || len(held) > 0) {
+		u.Match(locks, r.Range)
+	}
+	return err
+}
+
+// covers reports whether one kernel lock over all ranges serves the request, and takes or extends it if need be.
+func (u *Union) covers(locks Locks, r shm.Request) bool {
+	if u.cover == nil {
+		held, err := locks.Held(Everything)
+		if err != nil {
+			return false
+		}
+		u.cover = &shm.Lock{Range: r.Range, Type: shm.Read}
+		for i := range held {
+			*u.cover = hull(u.cover, held[i].Range, held[i].Type)
+		}
+		u.taken = false
+	}
+	wanted := hull(u.cover, r.Range, r.Type)
+	if !u.taken || wanted.Range != u.cover.Range || wanted.Type != u.cover.Type {
+		u.taken = u.Set(wanted.Type, wanted.Range) == nil // an outsider may hold a gap
+		*u.cover = wanted
+	}
+	return u.taken
+}
+
+func hull(l *shm.Lock, at shm.Range, typ shm.Type) shm.Lock {
+	return shm.Lock{Range: shm.Range{Start: min(l.Start, at.Start), End: max(l.End, at.End)}, Type: max(l.Type, typ)}
+}
+
+// Release gives a range up in the kernel, except for what rest returns, and then by release in the table.
+func (u *Union) Release(locks Locks, at shm.Range, rest func() ([]shm.Lock, error), release func() error) error {
+	if u.cover == nil {
+		if held, err := rest(); err == nil {
+			u.match(at, held)
+		}
+	}
+	err := release()
+	if u.cover != nil && locks.Count() <= exactUpTo {
+		u.cover = nil
+		u.Match(locks, Everything)
+	} else if err != nil && u.cover == nil {
+		u.Match(locks, at)
+	}
+	return err
+}
+
+// Match makes the kernel's locks in a range those of the table. If that cannot be read, they stay.
+func (u *Union) Match(locks Locks, at shm.Range) {
+	if held, err := locks.Held(at); err == nil {
+		u.match(at, held)
+	}
+}
+
+func (u *Union) match(at shm.Range, held []shm.Lock) {
+	for _, weak := range uncovered(at, held, shm.Write) {
+		free := uncovered(weak, held, shm.Read)
+		unlocked := make([]shm.Lock, len(free))
+		for i, gap := range free {
+			unlocked[i].Range = gap
+			_ = u.Set(shm.Unlock, gap)
+		}
+		for _, read := range uncovered(weak, unlocked, shm.Read) {
+			_ = u.Set(shm.Read, read)
+		}
+	}
+}
+
+// Move hands the mirror over to another description, without a moment in which the kernel lacks a lock.
+// It reports whether it could: only read locks can be held by both.
+func (u *Union) Move(locks Locks, to Kernel) bool {
+	held, err := locks.Held(Everything)
+	if err != nil || slices.ContainsFunc(held, func(l shm.Lock) bool { return l.Type == shm.Write }) {
+		return false
+	}
+	u.cover = nil
+	u.match(Everything, held)
+	for i := range held {
+		if to.Set(shm.Read, held[i].Range) != nil {
+			_ = to.Set(shm.Unlock, Everything)
+			return false
+		}
+	}
+	_ = u.Set(shm.Unlock, Everything)
+	u.Kernel = to
+	return true
+}
+
+// uncovered returns the parts of a range that no lock of at least that type covers. locks are sorted by start.
+func uncovered(at shm.Range, locks []shm.Lock, least shm.Type) (gaps []shm.Range) {
+	for i := range locks {
+		l := &locks[i]
+		if l.Type < least || l.End < at.Start || l.Start > at.End {
+			continue
+		}
+		if l.Start > at.Start {
+			gaps = append(gaps, shm.Range{Start: at.Start, End: l.Start - 1})
+		}
+		if l.End >= at.End {
+			return gaps
+		}
+		at.Start = l.End + 1
+	}
+	return append(gaps, at)
+}

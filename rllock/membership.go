@@ -1,0 +1,138 @@
+package rllock
+
+import (
+	"context"
+	"errors"
+	"os"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/backing"
+	"github.com/rlfs/rlfs/internal/door"
+	"github.com/rlfs/rlfs/internal/hosting"
+	"github.com/rlfs/rlfs/internal/mirror"
+	"github.com/rlfs/rlfs/shm"
+)
+
+// A membership is how a File reaches its locks: as an owner in a table, or else through a mount.
+type membership struct {
+	place   door.Place
+	table   shm.Host
+	owner   *shm.Owner
+	through *through
+}
+
+var pid = os.Getpid()
+
+// control runs work on the descriptor. Meanwhile no Close lets its number, or its file's inode number, pass to another.
+func (f *File) control(work func(fd int) error) (err error) {
+	raw, failure := f.file.SyscallConn()
+	if failure != nil || raw.Control(func(fd uintptr) { err = work(int(fd)) }) != nil {
+		return os.ErrClosed
+	}
+	return err
+}
+
+type opener func(context.Context, backing.File) (*shm.Table, error)
+
+// join returns f's membership, which it gets by shm.OpenFile or shm.FindFile if it has none.
+func (f *File) join(ctx context.Context, open opener) (*membership, error) {
+	if m := f.joined.Load(); m != nil {
+		return m, nil
+	}
+	m := &membership{}
+	if err := f.control(func(fd int) error { return m.begin(ctx, f, fd, open) }); err != nil {
+		return nil, err
+	}
+	if !f.joined.CompareAndSwap(nil, m) {
+		m.end()
+		return f.join(ctx, open)
+	} else if f.isClosed() {
+		m.end()
+	}
+	return m, nil
+}
+
+func (m *membership) begin(ctx context.Context, f *File, fd int, open opener) (err error) {
+	if m.place, err = door.PlaceOf(fd, f.prefix); err != nil {
+		return err
+	} else if m.place.Way == door.Through {
+		m.through, err = f.lockThrough(fd)
+		return err
+	}
+	table, err := open(ctx, m.place.File)
+	if errors.Is(err, unix.EACCES) || errors.Is(err, shm.ErrVersion) {
+		// The table may be that of a mount whose source the file is in.
+		if m.through = f.throughMountOf(&m.place); m.through != nil {
+			return nil
+		}
+	}
+	if err != nil {
+		return err
+	}
+	defer table.Close()
+	m.table = table.Host(hosting.Mount{})
+	m.owner = table.NewOwner(shm.Identity{PID: pid, UID: uint32(os.Geteuid()), Handle: uint32(fd), Group: f.description.group, Family: m.place.Family})
+	return nil
+}
+
+func (m *membership) set(ctx context.Context, f *File, r shm.Request) error {
+	switch {
+	case m.through != nil:
+		return m.through.set(ctx, r)
+	case f.mirrored.Load():
+		return mirroring{m, f}.set(ctx, r)
+	}
+	err := door.Lock(ctx, func() error { return m.owner.Lock(ctx, r) })
+	if m.place.Way == door.Joined && r.Type != shm.Unlock && err == nil {
+		// The last holder may have written past the mount's caches.
+		m.table.Sync(func() {
+			_ = f.control(func(fd int) error { return door.Send(fd, door.BeneathIoctl, &door.Beneath{Do: door.Refresh}) })
+		})
+	}
+	return err
+}
+
+func (m *membership) query(ctx context.Context, f *File, r shm.Request) (*shm.Lock, error) {
+	if m.through != nil {
+		return m.through.query(r)
+	}
+	blocker, err := door.Query(ctx, func() (*shm.Lock, error) { return m.owner.Query(ctx, r) })
+	if err == nil && f.mirrored.Load() {
+		return mirroring{m, f}.query(r, blocker)
+	}
+	return blocker, err
+}
+
+func (m *membership) end() {
+	if m.through != nil {
+		m.through.close()
+	} else {
+		m.owner.Close()
+	}
+}
+
+// release ends f's waits and locks. Its descriptor must still be open.
+func (f *File) release() {
+	m := f.joined.Load()
+	if m == nil {
+		return
+	} else if m.through == nil && f.mirrored.Load() {
+		unlock := shm.Request{Range: mirror.Everything, Type: shm.Unlock}
+		_ = mirroring{m, f}.release(unlock.Range, func() error { return m.owner.Lock(context.Background(), unlock) })
+	}
+	m.end()
+}
+
+// share prepares for a copy of f. It returns the membership whose locks the copy is to co-own, or nil.
+func (f *File) share() (*membership, error) {
+	m := f.joined.Load()
+	if m != nil && m.through != nil {
+		if m.through.holds() {
+			return nil, errNoCoOwners
+		}
+		m = nil // only f will lock through that description
+	}
+	f.description.copied.Store(true)
+	return m, nil
+}

@@ -1,0 +1,209 @@
+package rllock
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"runtime"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/door"
+	"github.com/rlfs/rlfs/internal/hosting"
+	"github.com/rlfs/rlfs/internal/mirror"
+	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/shm"
+)
+
+// A through is how a File locks that cannot join a mount's table: with F_OFD_* calls, which the mount answers.
+type through struct {
+	file   *os.File // a description that no other File has
+	ctx    context.Context
+	cancel context.CancelCauseFunc
+	calls  sync.RWMutex // held shared by each call, so that none outlives close
+
+	mu    sync.Mutex
+	asked *shm.Range // spans all that it may hold, or is nil
+}
+
+var errNoCoOwners = fmt.Errorf("the File locks through a mount whose tables this process cannot join, so its locks cannot have a co-owner: %w", errors.ErrUnsupported)
+
+func (f *File) lockThrough(fd int) (*through, error) {
+	var err error
+	if f.description.copied.Load() {
+		fd, err = unix.Open(proc.FD(fd), f.flags&unix.O_ACCMODE|unix.O_CLOEXEC, 0)
+	} else {
+		fd, err = unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return newThrough(fd), nil
+}
+
+func newThrough(fd int) *through {
+	t := &through{file: os.NewFile(uintptr(fd), "")}
+	t.ctx, t.cancel = context.WithCancelCause(context.Background())
+	return t
+}
+
+// throughMountOf opens a file of a mount's source through that mount, or returns nil.
+func (f *File) throughMountOf(place *door.Place) *through {
+	mounts, _ := door.Mounts()
+	for _, mount := range mounts {
+		name, shown := mount.Shows(place.Path())
+		if !shown {
+			continue
+		}
+		fd, err := unix.Open(name, f.flags&unix.O_ACCMODE|unix.O_NONBLOCK|unix.O_NOCTTY|unix.O_CLOEXEC, 0)
+		if err != nil {
+			continue
+		} else if card, _ := door.Ask(fd); card != nil && card.Dev == place.Dev && card.Ino == place.Ino && unix.ByteSliceToString(card.Prefix[:]) == place.Prefix {
+			return newThrough(fd)
+		}
+		_ = unix.Close(fd)
+	}
+	return nil
+}
+
+func (t *through) holds() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.asked != nil
+}
+
+func (t *through) note(r *shm.Request) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	switch at := t.asked; {
+	case r.Type != shm.Unlock && at == nil:
+		t.asked = new(r.Range)
+	case r.Type != shm.Unlock:
+		*at = shm.Range{Start: min(at.Start, r.Start), End: max(at.End, r.End)}
+	case at != nil && r.Start <= at.Start && at.End <= r.End:
+		t.asked = nil
+	}
+}
+
+// with runs a call on the descriptor, unless the File is closed.
+func (t *through) with(call func(mirror.Kernel) error) error {
+	t.calls.RLock()
+	defer t.calls.RUnlock()
+	if t.ctx.Err() != nil {
+		return os.ErrClosed
+	}
+	return call(mirror.Kernel{FD: int(t.file.Fd())})
+}
+
+// blocking bounds the threads that wait in the kernel. Further waits ask again and again.
+var blocking = make(chan struct{}, 64)
+
+func (t *through) set(parent context.Context, r shm.Request) error {
+	return t.with(func(k mirror.Kernel) error {
+		err := k.Set(r.Type, r.Range)
+		if err == hosting.ErrOutside && r.Wait {
+			ctx, cancel := context.WithCancelCause(parent)
+			defer cancel(nil)
+			defer context.AfterFunc(t.ctx, func() { cancel(os.ErrClosed) })()
+			err = waitThrough(ctx, k, &r)
+		}
+		if err == nil {
+			t.note(&r)
+		} else if err == hosting.ErrOutside {
+			return refusal(k, &r)
+		}
+		return err
+	})
+}
+
+func refusal(k mirror.Kernel, r *shm.Request) error {
+	if blocker, _ := k.Get(r.Type, r.Range); blocker != nil {
+		return &shm.Conflict{Blocker: *blocker}
+	}
+	return hosting.ErrOutside
+}
+
+func waitThrough(ctx context.Context, k mirror.Kernel, r *shm.Request) error {
+	for {
+		select {
+		case blocking <- struct{}{}:
+			defer func() { <-blocking }()
+			return block(ctx, k.FD, r)
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case <-time.After(20 * time.Millisecond):
+		}
+		if err := k.Set(r.Type, r.Range); err != hosting.ErrOutside {
+			return err
+		}
+	}
+}
+
+// block is F_OFD_SETLKW with a context. The kernel restarts that call after a
+// signal, so it is made on a copy of the descriptor, which is first replaced by one that cannot lock.
+func block(ctx context.Context, original int, r *shm.Request) error {
+	fd, err := unix.FcntlInt(uintptr(original), unix.F_DUPFD_CLOEXEC, 0)
+	if err != nil {
+		return err
+	}
+	defer unix.Close(fd)
+	useless, err := unix.Open("/", unix.O_PATH|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return err
+	}
+	defer unix.Close(useless)
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	thread, interrupted := unix.Gettid(), make(chan struct{})
+	stop := context.AfterFunc(ctx, func() {
+		_, _ = unix.Dup3(useless, fd, unix.O_CLOEXEC), unix.Tgkill(pid, thread, unix.SIGURG)
+		close(interrupted)
+	})
+	for err = unix.EINTR; err == unix.EINTR; {
+		err = unix.FcntlFlock(uintptr(fd), unix.F_OFD_SETLKW, &unix.Flock_t{Type: int16(r.Type), Start: r.Start, Len: r.Len()})
+	}
+	if stop() {
+		return err
+	}
+	<-interrupted
+	if err != nil {
+		return context.Cause(ctx)
+	}
+	return nil
+}
+
+func (t *through) query(r shm.Request) (blocker *shm.Lock, err error) {
+	err = t.with(func(k mirror.Kernel) error {
+		blocker, err = k.Get(r.Type, r.Range)
+		return err
+	})
+	return blocker, err
+}
+
+// close unlocks, since a child that was started by other means may have the description too.
+func (t *through) close() {
+	t.cancel(os.ErrClosed)
+	t.calls.Lock()
+	defer t.calls.Unlock()
+	if t.holds() {
+		_ = mirror.Kernel{FD: int(t.file.Fd())}.Set(shm.Unlock, mirror.Everything)
+	}
+	_ = t.file.Close()
+}
+
+// Lend is for this module alone. If f locks through a mount, the programs that start
+// starts inherit its description, and so keep its locks alive without owning them.
+func (f *File) Lend(_ hosting.Mount, start func() error) error {
+	m := f.joined.Load()
+	if m == nil || m.through == nil {
+		return start()
+	}
+	return m.through.with(func(k mirror.Kernel) error {
+		_, _ = unix.FcntlInt(uintptr(k.FD), unix.F_SETFD, 0)
+		defer unix.CloseOnExec(k.FD)
+		return start()
+	})
+}
