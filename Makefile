@@ -8,13 +8,14 @@ DEB_ARCHES ?= amd64 arm64
 BINARY ?= build/rlfs
 
 LINTER_VERSION = v2.15.0
+APIDIFF_VERSION = v0.0.0-20261121134650-e1094eeca1b5
 LINTER = build/tools/golangci-lint-$(LINTER_VERSION)
 BUILD = CGO_ENABLED=0 $(GO) build -trimpath -buildvcs=false -ldflags='-s -w'
 SCRIPTS = .ci/run dist/deb test/check test/needs test/common/rc $(wildcard test/rlfs/[0-9][0-9][0-9])
 ROOT = $(DESTDIR)$(PREFIX)
 COMPLETIONS = bash-completion/completions/rlfs zsh/vendor-completions/_rlfs fish/vendor_completions.d/rlfs.fish
 
-TEST_PACKAGES = acl attr binutils fio fuse3 gcc git libc6-dev libcap2-bin man-db python3 python3-lmdb python3-tdb \
+TEST_PACKAGES = acl attr binutils btrfs-progs e2fsprogs fio fuse3 gcc git libc6-dev libcap2-bin man-db python3 python3-lmdb python3-tdb \
 	qemu-utils sqlite3 strace stress-ng systemd tmux
 
 .PHONY: all run test soak bench lint share install uninstall deb clean
@@ -50,6 +51,10 @@ bench: all
 $(LINTER):
 	GOBIN='$(CURDIR)/build/tools' $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER_VERSION)
 	mv build/tools/golangci-lint $@
+
+# test/promises has the first release's API, as 'apidiff -w' wrote it.
+build/tools/apidiff:
+	GOBIN='$(CURDIR)/build/tools' $(GO) install golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)
 
 lint: $(LINTER)
 	@test/needs shellcheck

@@ -26,7 +26,11 @@ type Server struct {
 	counts   locks.Counts
 	volumes  sync.WaitGroup
 	done     chan struct{}
+	*changing
+}
 
+// changing is what a server learns as it runs.
+type changing struct {
 	mu       sync.Mutex      // guards what follows, and the volumes' limits
 	flags    uintptr         // the generic options that were asked for
 	inner    map[int]*volume // by the ID of the mount that each shows
@@ -45,7 +49,7 @@ type Stats struct {
 // Mount mounts, and returns once the mount works. A dead rlfs mount at the same
 // place is cleared first. On failure nothing is left mounted or made.
 func Mount(options Options) (*Server, error) {
-	s := &Server{source: -1, inner: map[int]*volume{}, done: make(chan struct{})}
+	s := &Server{source: -1, done: make(chan struct{}), changing: &changing{inner: map[int]*volume{}}}
 	made, err := s.prepare(&options)
 	if err == nil {
 		err = s.start()

@@ -131,7 +131,8 @@ func (s *Server) serve(v *volume, conn *device.Conn, source int, kind int64, bef
 	return nil
 }
 
-// apply makes the generic options take effect beyond the kernel's own part in them.
+// apply makes the generic options take effect beyond the kernel's own part in them,
+// and lifts from the private copy the limits that its origin no longer has.
 func (v *volume) apply(flags uintptr) {
 	v.files.SetFlags(flags)
 	raw, err := v.private.SyscallConn()
@@ -149,7 +150,7 @@ func (v *volume) apply(flags uintptr) {
 		if v.atime != nil && flags&(unix.MS_NOATIME|unix.MS_STRICTATIME) == 0 {
 			flags |= *v.atime // without a word from the user, the source's own way stands
 		}
-		attr := unix.MountAttr{Attr_clr: unix.MOUNT_ATTR__ATIME | unix.MOUNT_ATTR_NODIRATIME}
+		attr := unix.MountAttr{Attr_clr: unix.MOUNT_ATTR__ATIME | unix.MOUNT_ATTR_NODIRATIME | limitFlags&^uint64(v.limits)}
 		if flags&unix.MS_NOATIME != 0 {
 			attr.Attr_set = unix.MOUNT_ATTR_NOATIME
 		} else if flags&unix.MS_STRICTATIME != 0 {

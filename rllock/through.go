@@ -62,7 +62,9 @@ func (f *File) throughMountOf(place *door.Place) *through {
 		if err != nil {
 			continue
 		} else if card, _ := door.Ask(fd); card != nil && card.Dev == place.Dev && card.Ino == place.Ino && unix.ByteSliceToString(card.Prefix[:]) == place.Prefix {
-			return newThrough(fd)
+			if _, err := (mirror.Kernel{FD: fd}).Get(shm.Write, mirror.Everything); err == nil { // the mount may be as unable to use the table
+				return newThrough(fd)
+			}
 		}
 		_ = unix.Close(fd)
 	}
@@ -95,7 +97,11 @@ func (t *through) with(call func(mirror.Kernel) error) error {
 	if t.ctx.Err() != nil {
 		return os.ErrClosed
 	}
-	return call(mirror.Kernel{FD: int(t.file.Fd())})
+	err := call(mirror.Kernel{FD: int(t.file.Fd())})
+	if errors.Is(err, mirror.ErrNoLocks) {
+		return fmt.Errorf("the mount cannot use the file's lock table, and its log says why: %w", unix.ENOLCK)
+	}
+	return err
 }
 
 // blocking bounds the threads that wait in the kernel. Further waits ask again and again.
@@ -110,9 +116,10 @@ func (t *through) set(parent context.Context, r shm.Request) error {
 			defer context.AfterFunc(t.ctx, func() { cancel(os.ErrClosed) })()
 			err = waitThrough(ctx, k, &r)
 		}
-		if err == nil {
+		switch err {
+		case nil:
 			t.note(&r)
-		} else if err == hosting.ErrOutside {
+		case hosting.ErrOutside:
 			return refusal(k, &r)
 		}
 		return err

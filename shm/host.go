@@ -9,6 +9,7 @@ import (
 
 	"github.com/rlfs/rlfs/internal/hosting"
 	"github.com/rlfs/rlfs/shm/internal/layout"
+	"github.com/rlfs/rlfs/shm/internal/mutex"
 	"github.com/rlfs/rlfs/shm/internal/registry"
 	"github.com/rlfs/rlfs/shm/internal/rules"
 	"github.com/rlfs/rlfs/shm/internal/segment"
@@ -214,6 +215,12 @@ func (h Host) Sync(refresh func()) {
 		refresh()
 		t.host.synced.Store(seen)
 	}
+}
+
+// Busy reports whether anyone has the table's mutex at this moment.
+func (h Host) Busy() (busy bool) {
+	_ = txn.Guard(func() { busy = mutex.Holder(&h.t.run.Store.H.Mutex) != 0 })
+	return busy
 }
 
 // Others reports whether any other process has been seen to use the table.

@@ -78,7 +78,7 @@ func TestOwnerLimit(t *testing.T) {
 	}
 }
 
-// The quick form of this is in package registry.
+// TestCacheHasALimit is the quick form of this.
 func TestTableLimit(t *testing.T) {
 	made := lockcheck.Scale(100, registry.MaxTables)
 	for range made {

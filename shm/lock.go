@@ -169,7 +169,7 @@ func (c *call) attempt(ctx context.Context, w *waiter) (*store.Entry, error) {
 }
 
 // admitted works on a copy of the call, which escapes so that others need not.
-func (c call) admitted(ctx context.Context, w *waiter) (obstacle *store.Entry, err error) { //nolint:gocritic // see above
+func (c call) admitted(ctx context.Context, w *waiter) (obstacle *store.Entry, err error) {
 	err = c.terms.Admit(func() (err error) {
 		if obstacle, err = c.take(ctx, w); obstacle != nil {
 			return unix.EAGAIN

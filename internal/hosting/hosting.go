@@ -36,7 +36,13 @@ const (
 
 // ErrOutside is the refusal of Terms.Admit for a lock that no table knows. It
 // has no event, so a request that waits asks again and again.
-var ErrOutside = fmt.Errorf("another program holds a kernel lock there: %w", unix.EAGAIN)
+var ErrOutside error = outsideError{}
+
+type outsideError struct{}
+
+func (outsideError) Error() string { return "another program holds a kernel lock there" }
+
+func (outsideError) Unwrap() error { return unix.EAGAIN }
 
 // Terms are a mount's part in one request.
 type Terms struct {

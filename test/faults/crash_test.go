@@ -28,8 +28,8 @@ func state(w *kit.World, pid int) string {
 }
 
 // everyPoint runs a scene once for each crash point that its victim passes.
-// The scene reports whether the victim died. It returns the names of the points.
-func everyPoint(t *testing.T, w *kit.World, scene func(victim *kit.Peer) (died bool)) []string {
+// The scene reports whether the victim died. The points must include those of want.
+func everyPoint(t *testing.T, w *kit.World, want []string, scene func(victim *kit.Peer) (died bool)) {
 	points := map[string]bool{}
 	for n := 1; ; n++ {
 		victim := w.CrashingPeer(fmt.Sprint("RLFS_CRASH=", n))
@@ -37,17 +37,14 @@ func everyPoint(t *testing.T, w *kit.World, scene func(victim *kit.Peer) (died b
 		victim.Reap()
 		if !died {
 			t.Logf("killed at each of %d points", n-1)
-			return slices.Sorted(maps.Keys(points))
+			break
 		}
 		points[strings.TrimSpace(strings.TrimPrefix(victim.Stderr.String(), "point "))] = true
 	}
-}
-
-func expectPoints(t *testing.T, got []string, want ...string) {
-	t.Helper()
+	// The count of points varies a little from run to run, with what others have left behind.
 	for _, point := range want {
-		if !slices.Contains(got, point) {
-			t.Errorf("never killed at %q, only at %q", point, got)
+		if !points[point] && !scene(w.CrashingPeer("RLFS_CRASH="+point)) {
+			t.Errorf("never killed at %q, only at %q", point, slices.Sorted(maps.Keys(points)))
 		}
 	}
 }
@@ -70,10 +67,12 @@ func TestKillAtEveryStepOfEveryChange(t *testing.T) {
 	w := kit.New(t)
 	w.Fast = true
 	bystander, next := w.Peer(), w.Peer()
-	points := everyPoint(t, w, func(victim *kit.Peer) bool {
+	points := []string{"anchor", "begin", "add", "delete", "grow", "enqueue", "tree insert", "tree remove", "tree rotate", "commit", "free", "unanchor", "fill slot", "empty slot"}
+	everyPoint(t, w, points, func(victim *kit.Peer) bool {
+		w.Dir = t.TempDir() // a new file has a new table
 		// The bystander leaves the table just short of having to grow.
 		bystander.Do("open f %s/file; lock f r 0 50", w.Dir)
-		for i := range 6 {
+		for i := range 8 {
 			bystander.Do("lock f w %d 1", 100+2*i)
 		}
 		before := state(w, bystander.PID)
@@ -87,14 +86,14 @@ func TestKillAtEveryStepOfEveryChange(t *testing.T) {
 		bystander.Do("close f")
 		return !alive
 	})
-	expectPoints(t, points, "anchor", "begin", "add", "delete", "grow", "enqueue", "tree insert", "tree remove", "tree rotate", "commit", "free", "unanchor", "fill slot", "empty slot")
 }
 
 func TestKillAtEveryStepOfCreationAndRemoval(t *testing.T) {
 	w := kit.New(t)
 	w.Fast = true
 	next := w.Peer()
-	points := everyPoint(t, w, func(victim *kit.Peer) bool {
+	points := []string{"create", "ready", "remove"}
+	everyPoint(t, w, points, func(victim *kit.Peer) bool {
 		alive := survives(t, victim, "open f "+w.Dir+"/file", "lock f w 0 0", "close f")
 		next.Do("open f %s/file; lock f w 0 0", w.Dir)
 		w.Check()
@@ -102,14 +101,14 @@ func TestKillAtEveryStepOfCreationAndRemoval(t *testing.T) {
 		w.ExpectNoTables()
 		return !alive
 	})
-	expectPoints(t, points, "create", "ready", "remove")
 }
 
 func TestKillAtEveryStepOfAHandOver(t *testing.T) {
 	w := kit.New(t)
 	w.Fast = true
 	first, second := w.Peer().Do("open f %s/file", w.Dir), w.Peer().Do("open f %s/file", w.Dir)
-	points := everyPoint(t, w, func(victim *kit.Peer) bool {
+	points := []string{"hand over", "commit"}
+	everyPoint(t, w, points, func(victim *kit.Peer) bool {
 		if !survives(t, victim, "open f "+w.Dir+"/file", "lock f w 0 10") {
 			return true
 		}
@@ -123,7 +122,6 @@ func TestKillAtEveryStepOfAHandOver(t *testing.T) {
 		}
 		return !alive
 	})
-	expectPoints(t, points, "hand over", "commit")
 }
 
 // The first victim dies just before or after a commit, and the second in recovering from that.
@@ -132,7 +130,8 @@ func TestKillAtEveryStepOfRecovery(t *testing.T) {
 		w := kit.New(t)
 		w.Fast = true
 		bystander := w.Peer()
-		points := everyPoint(t, w, func(victim *kit.Peer) bool {
+		points := []string{"recover settle", "recover link", "reap"}
+		everyPoint(t, w, points, func(victim *kit.Peer) bool {
 			bystander.Do("open f %s/file; lock f w 100 10; lock f r 0 5", w.Dir)
 			first := w.CrashingPeer("RLFS_STOP="+at).Do("open f %s/file; lock f r 0 30", w.Dir)
 			first.Send("lock f u 10 10")
@@ -147,7 +146,6 @@ func TestKillAtEveryStepOfRecovery(t *testing.T) {
 			bystander.Do("lock f w 0 0; close f")
 			return !alive
 		})
-		expectPoints(t, points, "recover settle", "recover link", "reap")
 	}
 }
 

@@ -3,15 +3,31 @@ package faults_test
 import (
 	"encoding/binary"
 	"os"
+	"slices"
 	"testing"
 
 	"github.com/rlfs/rlfs/internal/lockcheck"
 	"github.com/rlfs/rlfs/test/internal/kit"
 )
 
-// storm keeps six lockers churning, half through each door, and kills one at a
-// time. It returns the first complaint of any locker.
-func storm(t *testing.T, kills int, sabotage bool) string {
+// The ways in which a storm's lockers reach the files: how they open, and whether through the mount.
+type way struct {
+	open    string
+	mounted bool
+}
+
+var (
+	bothDoors = []way{{"open", false}, {"kopen", true}}
+	// A mirrored File is what 'rlfs run' locks with.
+	oneWorld = []way{{"kopen", true}, {"kopen", false}, {"mopen", false}, {"mopen", true}}
+	// A File that does not mirror never meets a program with kernel locks.
+	twoWorlds = []way{{"open", false}, {"kopen", false}}
+)
+
+// storm keeps six lockers churning, and kills one at a time. It returns the first complaint of any locker.
+func storm(t *testing.T, ways []way, kills int, sabotage bool) string {
+	// With a planted fault, lockers stop at their complaints.
+	planted := sabotage || slices.Equal(ways, twoWorlds)
 	w := kit.New(t)
 	w.Fast = true
 	r, mount, board := lockcheck.Random(t), w.Mount().Dir, t.TempDir()+"/board"
@@ -20,7 +36,8 @@ func storm(t *testing.T, kills int, sabotage bool) string {
 	peers := make([]*kit.Peer, 6)
 	start := func(i int) {
 		peers[i] = w.Peer()
-		peers[i].Send("churn %s %d %s %s %t", []string{"open", "kopen"}[i%2], r.Uint32(), []string{w.Dir, mount}[i%2], board, sabotage)
+		way := ways[i%len(ways)]
+		peers[i].Send("churn %s %d %s %s %t", way.open, r.Uint32(), map[bool]string{false: w.Dir, true: mount}[way.mounted], board, sabotage)
 	}
 	end := func(p *kit.Peer) string {
 		p.Kill()
@@ -33,7 +50,7 @@ func storm(t *testing.T, kills int, sabotage bool) string {
 	for kill := range kills {
 		// Progress after each kill shows that no wake-up was lost.
 		goal := rounds() + r.Uint32N(100)
-		kit.Until(t, "the lockers make progress", func() bool { return rounds() >= goal || sabotage })
+		kit.Until(t, "the lockers make progress", func() bool { return rounds() >= goal || planted })
 		victim := r.IntN(len(peers))
 		if answer := end(peers[victim]); answer != kit.Died {
 			return answer
@@ -56,13 +73,25 @@ func storm(t *testing.T, kills int, sabotage bool) string {
 }
 
 func TestRandomKills(t *testing.T) {
-	if complaint := storm(t, lockcheck.Scale(300, 10_000), false); complaint != "" {
+	if complaint := storm(t, bothDoors, lockcheck.Scale(300, 10_000), false); complaint != "" {
 		t.Fatal(complaint)
 	}
 }
 
 func TestStormCatchesALostLock(t *testing.T) {
-	if complaint := storm(t, 2000, true); complaint != "two holders" {
+	if complaint := storm(t, bothDoors, 2000, true); complaint != "two holders" {
+		t.Fatalf("got %q", complaint)
+	}
+}
+
+func TestRandomKillsAmongKernelLockers(t *testing.T) {
+	if complaint := storm(t, oneWorld, lockcheck.Scale(200, 5000), false); complaint != "" {
+		t.Fatal(complaint)
+	}
+}
+
+func TestStormCatchesTwoWorlds(t *testing.T) {
+	if complaint := storm(t, twoWorlds, 2000, false); complaint != "two holders" {
 		t.Fatalf("got %q", complaint)
 	}
 }

@@ -137,11 +137,7 @@ func TestTransfersThroughBothDoorsAreExact(t *testing.T) {
 			w.Fast = passthrough == "on"
 			kit.Must(t, os.WriteFile(w.Dir+"/bank", make([]byte, 16*accounts), 0o666))
 			mount := w.Mount("--passthrough", passthrough).Dir
-			// The library cannot refresh a mount's page cache, so without passthrough it keeps to one side.
 			ways := []string{"kopen f " + mount, "open f " + w.Dir, "kopen f " + mount, "open f " + mount}
-			if passthrough == "off" {
-				ways[3] = ways[1]
-			}
 			var peers []*kit.Peer
 			for i := range 8 {
 				peers = append(peers, w.Peer().Do("%s/bank", ways[i%4]))

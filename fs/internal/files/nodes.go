@@ -58,7 +58,7 @@ type node struct {
 	told      told
 	seen      version // as of the last grant
 	wroteBack version // as the last write of a mapped page left it
-	sized uint64 // the kernel takes it to have at least this size
+	sized     uint64  // the kernel takes it to have at least this size
 	paged     bool    // the kernel may have pages of it in the mount's own cache
 	enforced  bool
 

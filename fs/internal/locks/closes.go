@@ -3,6 +3,7 @@ package locks
 import (
 	"context"
 	"slices"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
@@ -20,16 +21,30 @@ func (m *Manager) Flush(in *fuse.FlushIn) {
 		return
 	}
 	d.file.mu.Lock()
-	takers, mode := slices.Clone(d.takers), d.file.mode
+	takers, mode, thread := slices.Clone(d.takers), d.file.mode, int(in.Pid)
 	d.file.mu.Unlock()
 	for _, t := range takers {
 		closer := ownership.Another
 		if t.lockOwner == in.LockOwner && t.kind != flockCall {
 			closer = ownership.TakerItself
-		} else if proc.HasThread(t.pid, int(in.Pid)) {
+		} else if proc.HasThread(t.pid, thread) {
 			closer = ownership.ItsProcess
 		}
-		m.flush(d, t, mode, closer, int(in.Pid))
+		m.promptly(d, func() { m.flush(d, t, mode, closer, thread) })
+	}
+}
+
+// promptly runs part of a close. If a stopped process has the table, that part finishes in the background.
+func (m *Manager) promptly(d *description, work func()) {
+	if table := d.file.table.Load(); table == nil || !table.Host(m.Mount).Busy() {
+		work()
+		return
+	}
+	done, drop := make(chan struct{}), d.handle.Keep()
+	go func() { work(); drop(); close(done) }()
+	select {
+	case <-done:
+	case <-time.After(time.Second):
 	}
 }
 
@@ -103,12 +118,18 @@ func (m *Manager) Release(fh uint64) {
 	takers := slices.Clone(d.takers)
 	f.mu.Unlock()
 	d.beneath.close()
-	for _, t := range takers {
-		m.drop(d, t)
-	}
-	if f.table.Load() != nil {
-		m.endLoans(d)
-	}
+	m.mu.Lock()
+	f.users++ // for as long as the work takes
+	m.mu.Unlock()
+	m.promptly(d, func() {
+		defer m.leaveFile(f)
+		for _, t := range takers {
+			m.drop(d, t)
+		}
+		if f.table.Load() != nil {
+			m.endLoans(d)
+		}
+	})
 	m.mu.Lock()
 	delete(m.descriptions, fh)
 	if done := m.releasing[d]; done != nil {

@@ -86,7 +86,7 @@ func (c *closings) unmark(t *taker, since time.Time) {
 	t.closing.mu.Lock()
 	defer t.closing.mu.Unlock()
 	c.mu.Lock()
-	due := c.marked[t] && t.closing.since == since
+	due := c.marked[t] && t.closing.since.Equal(since)
 	if due {
 		delete(c.marked, t)
 	}

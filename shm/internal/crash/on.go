@@ -2,7 +2,7 @@
 
 // Package crash marks the places at which tests kill or stop a process.
 //
-// RLFS_CRASH=N kills the process at the Nth point that it passes.
+// RLFS_CRASH=N kills the process at the Nth point that it passes, and RLFS_CRASH=NAME at the first of that name.
 // RLFS_STOP=NAME stops it at the first point of that name.
 // Either first prints the name of the point to standard error.
 package crash
@@ -27,7 +27,7 @@ var (
 // Point marks a step of a change.
 func Point(name string) {
 	switch {
-	case passed.Add(1) == killAt:
+	case passed.Add(1) == killAt || name == os.Getenv("RLFS_CRASH"):
 		raise(name, unix.SIGKILL)
 	case name == stopAt && !stopped.Swap(true):
 		raise(name, unix.SIGSTOP)

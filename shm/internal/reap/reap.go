@@ -51,7 +51,7 @@ func (r *Reaper) remove(e *store.Entry) {
 	}
 }
 
-// Drop, within a transaction, deletes an owner with its locks. Its waiters must be gone.
+// Drop is for use within a transaction. It deletes an owner with its locks. Its waiters must be gone.
 func (r *Reaper) Drop(n layout.ID) {
 	if n == 0 {
 		return
@@ -67,7 +67,7 @@ func (r *Reaper) Drop(n layout.ID) {
 	q.Offer(space, freed)
 }
 
-// Crowded, within a transaction, reports once each time that their number has
+// Crowded is for use within a transaction. It reports once each time that their number has
 // doubled that the owners are due for a Sweep. Dead owners that block nobody go no other way.
 func (r *Reaper) Crowded() bool {
 	h := r.Queue.H

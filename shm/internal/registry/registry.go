@@ -199,11 +199,12 @@ func (j *Joining) enter(ctx context.Context, name int) (*Member, error) {
 		return j.admit(ctx, m)
 	}
 	m.Close()
-	if err == errUnready || err == errVersionOne {
+	switch err {
+	case errUnready, errVersionOne:
 		if removed, _ := Collect(ctx, key, j.Vacant, nil); removed || err == errUnready {
 			return nil, errChanged
 		}
-	} else if err == unix.ENOENT {
+	case unix.ENOENT:
 		return nil, errChanged
 	}
 	return nil, err

@@ -61,7 +61,7 @@ type Sleeper struct {
 // NewSleeper returns a sleeper that is not yet in the table.
 func (p *Post) NewSleeper() *Sleeper { return &Sleeper{post: p, woken: make(chan struct{}, 1)} }
 
-// Ready, within a transaction, makes the sleeper stand for waiter n.
+// Ready is for use within a transaction. It makes the sleeper stand for waiter n.
 func (s *Sleeper) Ready(n layout.ID) {
 	p := s.post
 	if p.sleepers == nil {
@@ -74,7 +74,7 @@ func (s *Sleeper) Ready(n layout.ID) {
 	s.seen, s.alone = atomic.LoadUint32(&s.inbox.Futex)&^1, len(p.sleepers) == 1
 }
 
-// Forget, within a transaction, undoes Ready.
+// Forget is for use within a transaction. It undoes Ready.
 func (p *Post) Forget(n layout.ID) { delete(p.sleepers, n) }
 
 // Waiters visits this session's waiters, within a transaction.
@@ -95,7 +95,7 @@ func ring(word *uint32) bool {
 	}
 }
 
-// Call, within a transaction, wakes waiter n once that is committed.
+// Call is for use within a transaction. It wakes waiter n once that is committed.
 func (p *Post) Call(n layout.ID) {
 	st := &p.Run.Store
 	if s := p.sleepers[n]; s != nil {

@@ -1,11 +1,12 @@
 // Command peer is a process that tests control. It connects to the socket that
 // its argument names, sends its pid, and answers each line with a line.
 //
-//	open NAME PATH           through the library, or with kopen for kernel calls
+//	open NAME PATH           through the library; mopen mirrors, and kopen is for kernel calls
 //	lock NAME r|w|u START LENGTH, wait …, query …
 //	timed NAME MILLISECONDS START LENGTH
 //	close NAME, fd NAME, fair NAME, dup NAME NEW, dup2 NAME NEW NUMBER
-//	write NAME OFFSET TEXT, undetected
+//	write NAME OFFSET TEXT, closecopy NAME, undetected, become UID
+//	confine ERRNO            runs this program again, with pidfd_open giving that
 //	fork [sh], exec, plainexec    the new program calls its Files "0", "1" and so on
 //
 // work.go has the commands that run a workload.
@@ -26,6 +27,7 @@ import (
 	"strings"
 	"syscall"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -105,9 +107,13 @@ func lockOf(args []string) *unix.Flock_t {
 	return &unix.Flock_t{Type: types[args[0]], Start: number(args[1]), Len: number(args[2])}
 }
 
-func open(path string, library bool) (file, error) {
-	if library {
-		return rllock.Open(path, os.O_RDWR|os.O_CREATE, 0o666)
+func open(how, path string) (file, error) {
+	if how != "kopen" {
+		f, err := rllock.Open(path, os.O_RDWR|os.O_CREATE, 0o666)
+		if how == "mopen" && err == nil {
+			err = f.Mirror()
+		}
+		return f, err
 	}
 	f, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o666)
 	return kernelFile{f}, err
@@ -119,8 +125,8 @@ func obey(command string, args []string) (answer any, err error) {
 		f = files[args[0]]
 	}
 	switch command {
-	case "open", "kopen":
-		files[args[0]], err = open(args[1], command == "open")
+	case "open", "mopen", "kopen":
+		files[args[0]], err = open(command, args[1])
 	case "lock":
 		err = f.Fcntl(unix.F_SETLK, lockOf(args[1:]))
 	case "wait":
@@ -135,6 +141,14 @@ func obey(command string, args []string) (answer any, err error) {
 		_, err = f.WriteAt([]byte(args[2]), number(args[1]))
 	case "close":
 		err = f.Close()
+	case "closecopy":
+		fd, _ := unix.Dup(int(f.Fd()))
+		err = unix.Close(fd)
+	case "become":
+		id := int(number(args[0]))
+		err = errors.Join(syscall.Setgroups(nil), syscall.Setgid(id), syscall.Setuid(id))
+	case "confine":
+		err = confine(uint32(number(args[0])))
 	case "fd":
 		answer = f.Fd()
 	case "fair":
@@ -166,4 +180,19 @@ func query(f file, lk *unix.Flock_t) (any, error) {
 		return "free", err
 	}
 	return fmt.Sprintf("%c %d %d by %d", "rw"[lk.Type], lk.Start, lk.Len, lk.Pid), nil
+}
+
+func confine(errno uint32) error {
+	filter := []unix.SockFilter{
+		{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS},
+		{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: unix.SYS_PIDFD_OPEN, Jt: 1},
+		{Code: unix.BPF_RET | unix.BPF_K, K: unix.SECCOMP_RET_ALLOW},
+		{Code: unix.BPF_RET | unix.BPF_K, K: unix.SECCOMP_RET_ERRNO | errno},
+	}
+	program := &unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]}
+	_ = unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0)
+	if _, _, errno := unix.Syscall(unix.SYS_PRCTL, unix.PR_SET_SECCOMP, unix.SECCOMP_MODE_FILTER, uintptr(unsafe.Pointer(program))); errno != 0 {
+		return errno
+	}
+	return syscall.Exec(os.Args[0], os.Args, os.Environ())
 }

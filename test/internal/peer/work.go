@@ -23,8 +23,17 @@ func work(command string, f file, args []string) (any, error) {
 		return nil, transfer(f, random(args[1]), number(args[2]), number(args[3]))
 	case "history": // NAME SEED COUNT: random calls, with their times and answers
 		return history(f, random(args[1]), number(args[2]))
-	case "churn": // open|kopen SEED DIR BOARD SABOTAGE: runs until it is killed
-		return nil, churn(args[0] == "open", random(args[1]), args[2], args[3], args[4] == "true")
+	case "churn": // open|mopen|kopen SEED DIR BOARD SABOTAGE: runs until it is killed
+		return nil, churn(args[0], random(args[1]), args[2], args[3], args[4] == "true")
+	case "many": // NAME COUNT: locks so many ranges
+		for i := range number(args[1]) {
+			if err := set(f, unix.F_SETLK, unix.F_WRLCK, 2*i+2, 1); err != nil {
+				return nil, err
+			}
+		}
+		return nil, nil
+	case "turns": // DIR ROUNDS: goroutines lock two files by turns
+		return nil, turns(args[0], number(args[1]))
 	case "goroutines": // PATH GOROUTINES ROUNDS: each opens, locks and counts, by kernel calls
 		return nil, goroutines(args[0], number(args[1]), number(args[2]))
 	}
@@ -102,7 +111,7 @@ const churnFiles, churnBytes = 2, 8
 // churn locks at random. While it has a write lock it puts its pid on a shared
 // board, in a cell for each byte, and fails if anyone changes that: then there
 // are two holders, or its lock is lost. The board's last cell counts rounds.
-func churn(library bool, r *rand.Rand, dir, boardPath string, sabotage bool) error {
+func churn(how string, r *rand.Rand, dir, boardPath string, sabotage bool) error {
 	boardFile, err := os.OpenFile(boardPath, os.O_RDWR, 0)
 	if err != nil {
 		return err
@@ -114,7 +123,7 @@ func churn(library bool, r *rand.Rand, dir, boardPath string, sabotage bool) err
 	board := unsafe.Slice((*atomic.Int32)(unsafe.Pointer(&mem[0])), 1024)
 	for {
 		which := r.Int64N(churnFiles)
-		f, err := open(fmt.Sprint(dir, "/churn", which), library)
+		f, err := open(how, fmt.Sprint(dir, "/churn", which))
 		for rounds := r.IntN(20); err == nil && rounds >= 0; rounds-- {
 			err = churnRound(f, r, board[which*churnBytes:], sabotage)
 			board[1023].Add(1)
@@ -159,7 +168,7 @@ func goroutines(path string, count, rounds int64) error {
 	for i := range failures {
 		group.Go(func() {
 			for range rounds {
-				f, err := open(path, false)
+				f, err := open("kopen", path)
 				if err == nil {
 					err = set(f, unix.F_SETLKW, unix.F_WRLCK, 0, 8)
 					time.Sleep(time.Microsecond) // so that another goroutine gets this thread
@@ -167,6 +176,27 @@ func goroutines(path string, count, rounds int64) error {
 				}
 				failures[i] = errors.Join(failures[i], err)
 			}
+		})
+	}
+	group.Wait()
+	return errors.Join(failures...)
+}
+
+func turns(dir string, rounds int64) error {
+	var group sync.WaitGroup
+	failures := make([]error, 4)
+	for i := range int64(len(failures)) {
+		group.Go(func() {
+			a, errA := open("open", dir+"/a")
+			b, errB := open("open", dir+"/b")
+			err := errors.Join(errA, errB)
+			for round := i; round < rounds && err == nil; round++ {
+				f := []file{a, b}[round%2]
+				err = set(f, unix.F_SETLKW, unix.F_WRLCK, 0, 1)
+				time.Sleep(50 * time.Microsecond) // so that the others meet the lock
+				err = errors.Join(err, set(f, unix.F_SETLK, unix.F_UNLCK, 0, 1))
+			}
+			failures[i] = err
 		})
 	}
 	group.Wait()

@@ -32,6 +32,7 @@ type jsonLock struct {
 	WaitsFor   []process `json:"waits_for,omitempty"`
 	Exited     bool      `json:"exited,omitempty"`
 	StillOpens []process `json:"open_by,omitzero"`
+	Cure       string    `json:"cure,omitempty"`
 }
 
 func choose(first bool, a, b string) string {
@@ -53,7 +54,10 @@ func (s *Survey) WriteJSON(w io.Writer) error {
 				Path: f.path, Deleted: f.deleted, State: e.state(), Type: e.Type.String(), Kind: choose(e.Flock, "flock", "range"),
 				Start: e.Start, Length: e.Len(), PID: e.PID, Command: e.Command, UID: e.UID, User: e.user,
 				Age: math.Round(e.age*1000) / 1000, Via: choose(e.Mount != 0, "mount", "library"), Owner: e.Owner,
-				WaitsFor: e.waitsFor, Exited: e.Exited, StillOpens: e.openBy,
+				WaitsFor: e.waitsFor, Exited: e.Exited, StillOpens: e.openBy, Cure: e.cure,
+			}
+			if outside(&e.Lock) {
+				l.Via, l.Age = "kernel", 0
 			}
 			if !utf8.ValidString(f.path) {
 				l.PathBytes = []byte(f.path)

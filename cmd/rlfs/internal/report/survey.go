@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"os/user"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -15,6 +16,7 @@ import (
 
 	"github.com/rlfs/rlfs/internal/door"
 	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/internal/text"
 	"github.com/rlfs/rlfs/shm"
 )
 
@@ -27,6 +29,7 @@ type Survey struct {
 	Faulty   bool
 
 	mounts []door.Mount
+	kernel map[proc.Inode][]kernelLock // of the files that have not been read yet
 	open   map[int]map[proc.Inode]string
 	users  map[uint32]string
 	names  map[int]string
@@ -46,6 +49,7 @@ type entry struct {
 	age      float64 // in seconds
 	waitsFor []process
 	openBy   []process // for a lock whose taker has exited
+	cure     string    // for a wait that POSIX would not have
 }
 
 type process struct {
@@ -57,6 +61,7 @@ type process struct {
 func Take(filter *Filter) *Survey {
 	s := &Survey{open: map[int]map[proc.Inode]string{}, users: map[uint32]string{}, names: map[int]string{}}
 	s.mounts, _ = door.Mounts()
+	s.kernel = readKernelLocks()
 	keys, err := shm.Keys()
 	s.note(err)
 	closed := 0
@@ -68,6 +73,9 @@ func Take(filter *Filter) *Survey {
 		} else if !errors.Is(err, shm.ErrNoTable) {
 			s.note(err)
 		}
+	}
+	for _, inode := range filter.inodes { // a file that was asked for may have no table
+		s.add(shm.Key{Dev: inode.Dev, Ino: inode.Ino}, "", nil, filter)
 	}
 	if closed > 0 {
 		s.Problems = append(s.Problems, fmt.Errorf("tables of other users, not shown: %d; run as root", closed))
@@ -89,12 +97,22 @@ func (s *Survey) read(key shm.Key, filter *Filter) error {
 	}
 	defer table.Close()
 	locks, err := table.Locks()
-	if err != nil || len(locks) == 0 {
-		return err
+	if err == nil {
+		s.add(key, table.Path(), locks, filter)
 	}
-	f := s.locate(key, table.Path(), locks)
+	return err
+}
+
+func (s *Survey) add(key shm.Key, stored string, locks []shm.Lock, filter *Filter) {
+	inode := proc.Inode{Dev: key.Dev, Ino: key.Ino}
+	locks = s.withOutsiders(inode, locks)
+	delete(s.kernel, inode)
+	if len(locks) == 0 {
+		return
+	}
+	f := s.locate(key, stored, locks)
 	if !filter.wantsFile(f) {
-		return nil
+		return
 	}
 	now := proc.BootClock()
 	openers := map[uint32][]process{}
@@ -106,9 +124,15 @@ func (s *Survey) read(key shm.Key, filter *Filter) error {
 		e := entry{Lock: *l, user: s.userName(l.UID), age: max(now-l.Since, 0).Seconds()}
 		e.Command = s.command(l)
 		for _, blocker := range l.Blockers {
+			if unlikePOSIX(l, &locks[blocker]) {
+				e.cure = s.cure(f.path)
+			}
 			if p := (process{locks[blocker].PID, s.command(&locks[blocker])}); !slices.Contains(e.waitsFor, p) {
 				e.waitsFor = append(e.waitsFor, p)
 			}
+		}
+		if l.Exited && l.Classic {
+			e.cure = s.cure(f.path)
 		}
 		if l.Exited {
 			if _, known := openers[l.Mount]; !known {
@@ -121,7 +145,22 @@ func (s *Survey) read(key shm.Key, filter *Filter) error {
 	if len(f.entries) > 0 {
 		s.files = append(s.files, f)
 	}
-	return nil
+}
+
+// unlikePOSIX reports whether a wait is for a lock that POSIX would have let it pass:
+// its own process's, or one whose taker has exited.
+func unlikePOSIX(waiter, blocker *shm.Lock) bool {
+	return waiter.Classic && blocker.Classic && !blocker.Waiting && (blocker.Exited || blocker.PID == waiter.PID && waiter.PID != 0)
+}
+
+// cure returns the option under which a file's locks are as POSIX has them.
+func (s *Survey) cure(path string) string {
+	for _, mount := range s.mounts {
+		if rest, ok := door.Below(path, mount.Dir); ok {
+			return text.OwnerRule(rest)
+		}
+	}
+	return text.OwnerRule(filepath.Base(path))
 }
 
 func (s *Survey) filesOf(pid int) map[proc.Inode]string {
@@ -144,7 +183,9 @@ func (s *Survey) locate(key shm.Key, stored string, locks []shm.Lock) *file {
 		}
 		seen[l.Owner] = true
 		link := fmt.Sprintf("/proc/%d/fd/%d", l.PID, l.Handle)
-		if l.Mount != 0 {
+		if outside(l) {
+			link = s.filesOf(l.PID)[f.inodes[0]]
+		} else if l.Mount != 0 {
 			inode := proc.Inode{Dev: uint64(l.Mount), Ino: key.Ino}
 			if f.inodes, link = append(f.inodes, inode), s.filesOf(l.PID)[inode]; l.Exited {
 				for _, p := range s.openers(inode) {

@@ -34,7 +34,16 @@ func listOf(processes []process) string {
 }
 
 func (e *entry) remark() string {
+	if e.cure != "" {
+		return e.situation() + "; to cure, mount with " + text.Line(e.cure)
+	}
+	return e.situation()
+}
+
+func (e *entry) situation() string {
 	switch {
+	case outside(&e.Lock):
+		return "kernel lock"
 	case len(e.waitsFor) > 0:
 		return "waits for " + listOf(e.waitsFor)
 	case e.Exited && len(e.openBy) > 0:
@@ -81,7 +90,7 @@ func (s *Survey) Table(screen Screen) string {
 		for i := range f.entries {
 			e := &f.entries[i]
 			rows = append(rows, []string{
-				title, e.state(), e.Type.String(), e.span(), strconv.Itoa(e.PID), text.Name(e.Command), text.Name(e.user), ageOf(e.age), e.remark(),
+				title, e.state(), e.Type.String(), e.span(), strconv.Itoa(e.PID), text.Name(e.Command), text.Name(e.user), choose(outside(&e.Lock), "-", ageOf(e.age)), e.remark(),
 			})
 			colors = append(colors, choose(e.Waiting, yellow, ""))
 		}

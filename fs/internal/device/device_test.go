@@ -1,0 +1,110 @@
+package device
+
+import (
+	"context"
+	"encoding/binary"
+	"testing"
+	"unsafe"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/lockcheck"
+)
+
+// scripted answers a statfs with the errno that is its node, and keeps a waiting lock until it is interrupted.
+type scripted struct{ fuse.RawFileSystem }
+
+func (scripted) StatFs(_ <-chan struct{}, in *fuse.InHeader, _ *fuse.StatfsOut) fuse.Status {
+	return fuse.Status(in.NodeId)
+}
+
+func (scripted) Query(context.Context, *fuse.LkIn, *fuse.LkOut) fuse.Status { return fuse.OK }
+
+func (scripted) Releasing(uint64) {}
+
+func (scripted) Lock(ctx context.Context, _ *fuse.LkIn, _ bool, yield func()) fuse.Status {
+	yield()
+	<-ctx.Done()
+	return fuse.EINTR
+}
+
+// kernel plays the kernel's end of the device.
+type kernel struct {
+	t  *testing.T
+	fd int
+}
+
+func send[Request any](k kernel, request Request) {
+	(*fuse.InHeader)(unsafe.Pointer(&request)).Length = uint32(unsafe.Sizeof(request))
+	if _, err := unix.Write(k.fd, unsafe.Slice((*byte)(unsafe.Pointer(&request)), unsafe.Sizeof(request))); err != nil {
+		k.t.Fatal(err)
+	}
+}
+
+func (k kernel) expect(unique uint64, errno unix.Errno) {
+	k.t.Helper()
+	var got fuse.OutHeader
+	buf := make([]byte, 4096)
+	_, err := unix.Read(k.fd, buf)
+	if _, _ = binary.Decode(buf, binary.NativeEndian, &got); err != nil || got.Unique != unique || got.Status != -int32(errno) {
+		k.t.Fatalf("got %+v (%v), want request %d to get %d", got, err, unique, errno)
+	}
+}
+
+func connect(t *testing.T) kernel {
+	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_SEQPACKET|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		t.Fatal(err)
+	}
+	k, conn, fs := kernel{t, pair[0]}, NewConn(pair[1], 0), scripted{fuse.NewDefaultRawFileSystem()}
+	send(k, fuse.InitIn{InHeader: fuse.InHeader{Opcode: opInit, Unique: 1}, Major: 7, Minor: 38})
+	conn.Start(fs, &fuse.MountOptions{}, fs)
+	t.Cleanup(func() { _ = unix.Close(k.fd); conn.Wait(); conn.Close() })
+	k.expect(1, 0)
+	return k
+}
+
+func TestAnErrnoThatTheKernelWouldDropBecomesEIO(t *testing.T) {
+	k := connect(t)
+	for errno, want := range map[uint64]unix.Errno{511: 511, 512: unix.EIO, 524: unix.EIO} {
+		send(k, fuse.InHeader{Opcode: opStatFS, Unique: errno, NodeId: errno})
+		k.expect(errno, want)
+	}
+}
+
+func TestAWaitHoldsNothingUpAndCanBeInterrupted(t *testing.T) {
+	k := connect(t)
+	send(k, fuse.LkIn{InHeader: fuse.InHeader{Opcode: opSetLkW, Unique: 2}, Lk: fuse.FileLock{Typ: unix.F_WRLCK}})
+	send(k, fuse.InHeader{Opcode: opStatFS, Unique: 4, NodeId: uint64(unix.EROFS)})
+	k.expect(4, unix.EROFS)
+	send(k, fuse.InterruptIn{InHeader: fuse.InHeader{Opcode: opInterrupt, Unique: 3}, Unique: 2})
+	k.expect(2, unix.EINTR)
+}
+
+func TestALaneKeepsItsBoundsAndLosesNothing(t *testing.T) {
+	r, l := lockcheck.Random(t), newLane()
+	var running []byte // each request is its node
+	entered, finished := 0, 0
+	for step := 0; step < 20_000 || len(running) > 0; step++ {
+		if step < 20_000 && r.IntN(5) < 3 {
+			entered++
+			if node := byte(r.IntN(1 + r.IntN(40))); l.enter(uint64(node), []byte{node}) {
+				running = append(running, node)
+			}
+		} else if len(running) > 0 {
+			at := r.IntN(len(running))
+			node := running[at]
+			running[at] = running[len(running)-1]
+			running, finished = append(running[:len(running)-1], l.leave(uint64(node))...), finished+1
+		}
+		for node, count := range l.running {
+			if count > perNode || len(running) > perLane {
+				t.Fatalf("step %d: %d run, %d of them for node %d", step, len(running), count, node)
+			}
+		}
+	}
+	if finished != entered {
+		t.Fatalf("%d of %d requests ran", finished, entered)
+	}
+}
