@@ -8,13 +8,13 @@ linters:
       rules:
         ground:
           list-mode: strict
-          files: ["**/shm/internal/layout/*.go", "**/shm/internal/crash/*.go", "**/shm/internal/futex/*.go", "**/shm/internal/mutex/*.go", "**/shm/internal/tree/*.go", "**/shm/internal/store/*.go", "**/shm/internal/live/*.go", "**/shm/internal/segment/*.go", "!$test"]
+          files: ["**/shm/internal/layout/*.go", "**/shm/internal/futex/*.go", "**/shm/internal/mutex/*.go", "**/shm/internal/tree/*.go", "**/shm/internal/store/*.go", "**/shm/internal/live/*.go", "**/shm/internal/segment/*.go", "!$test"]
           allow:
             - $gostd
             - golang.org/x/sys/unix
             - github.com/rlfs/rlfs/internal/proc
             - github.com/rlfs/rlfs/internal/backing
-            - github.com/rlfs/rlfs/shm/internal/crash
+            - github.com/rlfs/rlfs/internal/crash
             - github.com/rlfs/rlfs/shm/internal/futex
             - github.com/rlfs/rlfs/shm/internal/layout
             - github.com/rlfs/rlfs/shm/internal/live
@@ -24,7 +24,7 @@ linters:
           files: ["**/shm/internal/txn/*.go", "**/shm/internal/quick/*.go", "!$test"]
           allow:
             - $gostd
-            - github.com/rlfs/rlfs/shm/internal/crash
+            - github.com/rlfs/rlfs/internal/crash
             - github.com/rlfs/rlfs/shm/internal/layout
             - github.com/rlfs/rlfs/shm/internal/mutex
             - github.com/rlfs/rlfs/shm/internal/segment
@@ -46,7 +46,7 @@ linters:
             - cmp
             - math
             - slices
-            - github.com/rlfs/rlfs/shm/internal/crash
+            - github.com/rlfs/rlfs/internal/crash
             - github.com/rlfs/rlfs/shm/internal/layout
             - github.com/rlfs/rlfs/shm/internal/rules
             - github.com/rlfs/rlfs/shm/internal/store
@@ -74,7 +74,7 @@ linters:
             - $gostd
             - github.com/rlfs/rlfs/internal/hosting
             - github.com/rlfs/rlfs/internal/proc
-            - github.com/rlfs/rlfs/shm/internal/crash
+            - github.com/rlfs/rlfs/internal/crash
             - github.com/rlfs/rlfs/shm/internal/cycle
             - github.com/rlfs/rlfs/shm/internal/layout
             - github.com/rlfs/rlfs/shm/internal/live
@@ -92,7 +92,7 @@ linters:
             - $gostd
             - golang.org/x/sys/unix
             - github.com/rlfs/rlfs/internal/backing
-            - github.com/rlfs/rlfs/shm/internal/crash
+            - github.com/rlfs/rlfs/internal/crash
             - github.com/rlfs/rlfs/shm/internal/layout
             - github.com/rlfs/rlfs/shm/internal/live
             - github.com/rlfs/rlfs/shm/internal/segment

@@ -135,28 +135,32 @@ func (s *Server) openInSource(rest string) (int, error) {
 // attach also notes a failure, so that it is tried once.
 func (s *Server) attach(m *mountinfo.Info) {
 	rest, _ := door.Below(m.Mountpoint, s.settings.source)
-	v, err := s.mountInner(rest)
-	if err != nil {
+	v := s.newVolume(strings.TrimPrefix(rest, "/"))
+	v.mountedDev = devOf(m)
+	if err := s.mountInner(v, rest); err != nil {
 		s.warn("a filesystem inside the source is not shown", "dir", m.Mountpoint, "error", err.Error())
-		v = &volume{}
+		v = &volume{mountedDev: devOf(m)}
 	}
-	v.mountedDev, s.inner[m.ID] = devOf(m), v
+	s.inner[m.ID] = v
 }
 
-func (s *Server) mountInner(rest string) (*volume, error) {
+func (s *Server) mountInner(v *volume, rest string) error {
 	source, err := s.openInSource(rest)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	defer unix.Close(source)
 	target, release, err := client.Open(func() (int, error) {
-		return unix.Openat2(unix.AT_FDCWD, s.settings.dir+rest, &unix.OpenHow{Flags: unix.O_PATH | unix.O_CLOEXEC, Resolve: unix.RESOLVE_NO_SYMLINKS})
+		if v.Mount.Dead() { // an earlier server died while it mounted this
+			_ = device.Unmount(v.Dir, true)
+		}
+		return unix.Openat2(unix.AT_FDCWD, v.Dir, &unix.OpenHow{Flags: unix.O_PATH | unix.O_CLOEXEC, Resolve: unix.RESOLVE_NO_SYMLINKS})
 	})
 	if err != nil {
-		return nil, err
+		return err
 	}
 	defer release()
-	return s.mountVolume(source, strings.TrimPrefix(rest, "/"), target)
+	return s.mountVolume(v, source, target)
 }
 
 // detach takes a volume away, with those below it, which align then brings back if they are still due.
@@ -210,6 +214,7 @@ func (s *Server) control(message door.Control) error {
 			_ = s.remountAll(table)
 			return err
 		}
+		s.save()
 	}
 	s.align()
 	return nil

@@ -50,9 +50,19 @@ func (s *Server) warnOfInsiders() {
 	}
 }
 
-// isOwn reports whether a process is this one, or the command that started it.
+// isOwn reports whether a process is this one, its spare, or one of the commands that started it.
 func isOwn(pid int) bool {
-	return pid == os.Getpid() || pid == os.Getppid() && proc.Command(pid) == proc.Command(os.Getpid())
+	if stat, _ := proc.ReadStat(pid); stat.Parent == os.Getpid() && proc.Command(pid) == proc.SpareName {
+		return true
+	}
+	for own := os.Getpid(); own > 0 && proc.Command(own) == proc.Command(os.Getpid()); {
+		if own == pid {
+			return true
+		}
+		stat, _ := proc.ReadStat(own)
+		own = stat.Parent
+	}
+	return false
 }
 
 func nameOf(pid int) string { return fmt.Sprintf("%s (pid %d)", proc.Command(pid), pid) }

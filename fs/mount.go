@@ -15,6 +15,7 @@ import (
 	"github.com/rlfs/rlfs/fs/internal/device"
 	"github.com/rlfs/rlfs/fs/internal/locks"
 	"github.com/rlfs/rlfs/internal/door"
+	"github.com/rlfs/rlfs/internal/ledger"
 	"github.com/rlfs/rlfs/internal/proc"
 )
 
@@ -23,7 +24,9 @@ type Server struct {
 	settings *settings
 	source   int // the source itself, from which the mounts inside it can be reached
 	top      *volume
-	counts   locks.Counts
+	counts   *locks.Counts
+	tenure   *ledger.Tenure
+	book     *ledger.Book
 	volumes  sync.WaitGroup
 	done     chan struct{}
 	*changing
@@ -36,6 +39,7 @@ type changing struct {
 	inner    map[int]*volume // by the ID of the mount that each shows
 	bound    map[origin]bool // the bind mounts of its files
 	warnings []string
+	journals sync.Map // of the volumes that have not ended
 }
 
 // Stats count a mount's lock requests since it began.
@@ -49,7 +53,18 @@ type Stats struct {
 // Mount mounts, and returns once the mount works. A dead rlfs mount at the same
 // place is cleared first. On failure nothing is left mounted or made.
 func Mount(options Options) (*Server, error) {
-	s := &Server{source: -1, done: make(chan struct{}), changing: &changing{inner: map[int]*volume{}}}
+	s := newServer(&ledger.Tenure{Daemon: os.Getpid(), Mounted: func(string, string, uint64) {}})
+	if err := s.mount(options); err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+func newServer(tenure *ledger.Tenure) *Server {
+	return &Server{source: -1, tenure: tenure, counts: new(locks.Counts), done: make(chan struct{}), changing: &changing{inner: map[int]*volume{}}}
+}
+
+func (s *Server) mount(options Options) error {
 	made, err := s.prepare(&options)
 	if err == nil {
 		err = s.start()
@@ -59,9 +74,9 @@ func Mount(options Options) (*Server, error) {
 		for _, dir := range made {
 			_ = unix.Rmdir(dir)
 		}
-		return nil, fmt.Errorf("mount %s: %w", options.Dir, err)
+		return fmt.Errorf("mount %s: %w", options.Dir, err)
 	}
-	return s, nil
+	return nil
 }
 
 // prepare returns the directories that it has made, innermost first.
@@ -78,7 +93,7 @@ func (s *Server) prepare(options *Options) (made []string, err error) {
 	if _, err := proc.Resolve(options.Source); options.Source != "" && err != nil {
 		return nil, fmt.Errorf("source %s: %w", options.Source, err)
 	}
-	for missing := dir; unix.Access(missing, unix.F_OK) == unix.ENOENT; missing = filepath.Dir(missing) {
+	for missing := dir; proc.Missing(missing); missing = filepath.Dir(missing) {
 		made = append(made, missing)
 	}
 	if len(made) > 0 {
@@ -97,11 +112,15 @@ func clearMountPoint(dir string) (_ string, err error) {
 	if dir, err = proc.Resolve(dir); err != nil {
 		return "", err
 	}
-	if old, err := mountAt(dir); err != nil {
+	if old, err := door.MountAt(dir); err != nil {
 		return "", err
-	} else if old != nil && !old.Dead() {
-		return "", errors.New("already mounted: run 'rlfs unmount' on it first")
 	} else if old != nil {
+		switch old.Probe().Health {
+		case door.Answers:
+			return "", errors.New("already mounted: run 'rlfs unmount' on it first")
+		case door.Silent:
+			return "", fmt.Errorf("already mounted, and %w", door.ErrSilent)
+		}
 		if err := device.Unmount(old.Dir, true); err != nil {
 			return "", fmt.Errorf("clear the dead mount: %w", err)
 		}
@@ -130,19 +149,7 @@ func (s *Server) openSource(source string) (err error) {
 	return nil
 }
 
-// mountAt returns the uppermost rlfs mount on dir, or nil.
-func mountAt(dir string) (*door.Mount, error) {
-	mounts, err := door.Mounts()
-	top, _ := proc.InodeAt(dir)
-	for i := range mounts {
-		if mounts[i].Dir == dir && mounts[i].Dev == top.Dev {
-			return &mounts[i], nil
-		}
-	}
-	return nil, err
-}
-
-func (s *Server) start() (err error) {
+func (s *Server) start() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.flags = s.settings.flags
@@ -150,9 +157,17 @@ func (s *Server) start() (err error) {
 		s.warnOfInsiders()
 	}
 	unix.Umask(0) // each request brings its caller's
-	if s.top, err = s.mountVolume(s.source, "", s.settings.dir); err != nil {
+	s.save()
+	s.top = s.newVolume("")
+	if err := s.mountVolume(s.top, s.source, s.settings.dir); err != nil {
 		return err
 	}
+	s.run()
+	return nil
+}
+
+// run needs mu. It looks after the volumes until they have all ended.
+func (s *Server) run() {
 	if os.Geteuid() == 0 {
 		if table, err := unix.Open("/proc/self/mountinfo", unix.O_RDONLY|unix.O_CLOEXEC, 0); err == nil {
 			s.align()
@@ -164,7 +179,6 @@ func (s *Server) start() (err error) {
 		_ = unix.Close(s.source)
 		close(s.done)
 	}()
-	return nil
 }
 
 // warn needs mu.
@@ -198,6 +212,6 @@ func (s *Server) Done() <-chan struct{} { return s.done }
 
 // Stats returns the counts so far.
 func (s *Server) Stats() Stats {
-	c := &s.counts
+	c := s.counts
 	return Stats{c.Grants.Load(), c.Conflicts.Load(), c.Deadlocks.Load(), c.Reaped.Load()}
 }

@@ -94,6 +94,7 @@ func flagsOf(m *mountinfo.Info) (flags uintptr) {
 type settings struct {
 	*Options
 	source, dir string // without symbolic links
+	given       string // dir, absolute, before they were followed
 	flags       uintptr
 	allowOther  bool
 	rules       ownership.Rules
@@ -103,7 +104,7 @@ type settings struct {
 }
 
 func (o *Options) check(dir string) (s *settings, err error) {
-	s = &settings{Options: o, allowOther: os.Geteuid() == 0, log: cmp.Or(o.Logger, slog.New(slog.DiscardHandler))}
+	s = &settings{Options: o, given: dir, allowOther: os.Geteuid() == 0, log: cmp.Or(o.Logger, slog.New(slog.DiscardHandler))}
 	if o.Mirror && o.NoMirror {
 		return nil, errors.New("use Mirror or NoMirror, not both")
 	} else if err := s.parseGeneric(o.Generic); err != nil {

@@ -41,7 +41,7 @@ func control(dir string, message door.Control) error {
 	path, err := proc.Resolve(dir)
 	if err != nil {
 		return err
-	} else if mount, err := mountAt(path); mount == nil {
+	} else if mount, err := door.MountAt(path); mount == nil {
 		return errors.Join(errors.New("not an rlfs mount"), err)
 	}
 	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)

@@ -22,7 +22,7 @@ import (
 // end with its last open file. A busy mount gives an error that names its users
 // and matches unix.EBUSY.
 func (s *Server) Unmount(detach bool) error {
-	if now, err := mountAt(s.top.Dir); err != nil || now == nil || now.Dev != s.top.Dev {
+	if now, err := door.MountAt(s.top.Dir); err != nil || now == nil || now.Dev != s.top.Dev {
 		return errors.Join(fmt.Errorf("unmount %s: the mount is no longer uppermost there", s.top.Dir), err)
 	}
 	return unmount(s.top.Mount, detach, func() { _ = s.control(door.Control{}) })
@@ -35,15 +35,22 @@ func Unmount(dir string) error {
 	if err != nil {
 		return fmt.Errorf("unmount %s: %w", dir, err)
 	}
-	mount, err := mountAt(path)
+	mount, err := door.MountAt(path)
 	if err != nil {
 		return fmt.Errorf("unmount %s: %w", dir, err)
 	} else if mount == nil {
 		return fmt.Errorf("unmount %s: not an rlfs mount", dir)
-	} else if mount.Dead() {
-		return unmount(*mount, true, nil)
 	}
-	daemon := daemonOf(path)
+	found := mount.Probe()
+	if found.Health == door.Dead {
+		return unmount(*mount, true, nil)
+	} else if found.Health == door.Silent && len(innerMounts(*mount)) > 0 { // they are reached through it
+		return fmt.Errorf("unmount %s: %w", dir, door.ErrSilent)
+	}
+	daemon := -1
+	if found.PID != os.Getpid() {
+		daemon, _ = unix.PidfdOpen(found.PID, 0)
+	}
 	defer unix.Close(daemon)
 	if err := unmount(*mount, false, func() { _ = control(path, door.Control{}) }); err != nil || daemon < 0 {
 		return err
@@ -57,19 +64,22 @@ func Unmount(dir string) error {
 	}
 }
 
-// daemonOf returns a pidfd of a mount's daemon, or -1.
-func daemonOf(dir string) int {
-	fd, err := unix.Open(dir, unix.O_RDONLY|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return -1
+// Clear is how the rlfs command unmounts a mount of its own that has died, unless that is in use.
+func Clear(mount door.Mount) {
+	if now, _ := door.MountAt(mount.Dir); now == nil || now.Dev != mount.Dev {
+		return
 	}
-	defer unix.Close(fd)
-	if card, _ := door.Ask(fd); card != nil && int(card.PID) != os.Getpid() {
-		if pidfd, err := unix.PidfdOpen(int(card.PID), 0); err == nil {
-			return pidfd
-		}
+	inner := innerMounts(mount) // they cannot be reached, and only go with it
+	if len(inner) == 0 || len(usersOf(devsOf(append(inner, mount)))) == 0 {
+		_ = device.Unmount(mount.Dir, len(inner) > 0)
 	}
-	return -1
+}
+
+func devsOf(mounts []door.Mount) (devs []uint64) {
+	for _, m := range mounts {
+		devs = append(devs, m.Dev)
+	}
+	return devs
 }
 
 // unmount takes the inner mounts first. If it then fails, it calls restore to bring them back.
@@ -78,10 +88,7 @@ func unmount(mount door.Mount, detach bool, restore func()) (err error) {
 	if !detach && os.Geteuid() == 0 {
 		inner = innerMounts(mount)
 	}
-	devs := []uint64{mount.Dev}
-	for _, m := range inner {
-		devs = append(devs, m.Dev)
-	}
+	devs := devsOf(append(inner, mount))
 	// A program that stays must never find an inner mount missing.
 	if len(inner) > 0 && len(usersOf(devs)) > 0 {
 		err = unix.EBUSY
@@ -110,11 +117,8 @@ func unmount(mount door.Mount, detach bool, restore func()) (err error) {
 // innerMounts returns those of the filesystems inside a mount's source, innermost first.
 func innerMounts(outer door.Mount) []door.Mount {
 	mounts, _ := door.Mounts()
-	at := slices.Index(mounts, outer)
-	mounts = slices.DeleteFunc(mounts[at+1:], func(m door.Mount) bool {
-		dir, shown := outer.Shows(m.Source)
-		return !shown || dir != m.Dir || dir == outer.Dir
-	})
+	at := slices.IndexFunc(mounts, func(m door.Mount) bool { return m.Dev == outer.Dev && m.Dir == outer.Dir })
+	mounts = slices.DeleteFunc(mounts[at+1:], func(m door.Mount) bool { return !outer.Holds(m) })
 	slices.SortFunc(mounts, func(a, b door.Mount) int { return cmp.Compare(b.Dir, a.Dir) })
 	return mounts
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/rlfs/rlfs/internal/backing"
 	"github.com/rlfs/rlfs/internal/door"
 	"github.com/rlfs/rlfs/internal/hosting"
+	"github.com/rlfs/rlfs/internal/ledger"
 	"github.com/rlfs/rlfs/internal/proc"
 )
 
@@ -29,9 +30,19 @@ type volume struct {
 	private    *os.File
 	limits     uintptr  // the origin's, as last seen
 	atime      *uintptr // the origin's own atime options, once known
-	files      *files.FS
-	done       chan struct{}
-	mountedDev uint64 // the origin's device as the mount table has it, which on btrfs is not that of its files
+	mountedDev uint64   // the origin's device as the mount table has it, which on btrfs is not that of its files
+	filesystem int64    // the origin's type
+	remote     bool     // other hosts may change it
+	birth      uint32   // see hosting.Mount
+	// The descriptors of /dev/fuse and of the source.
+	device, root int
+
+	book    *ledger.Book
+	journal *device.Journal
+	conn    *device.Conn
+	files   *files.FS
+	locks   *locks.Manager
+	done    chan struct{}
 }
 
 // An origin tells a mount from a later one with its ID.
@@ -46,15 +57,19 @@ func originOf(fd int) (origin, uint32) {
 	return origin{int(st.Mnt_id), unix.Mkdev(st.Dev_major, st.Dev_minor)}, uint32(st.Mode & unix.S_IFMT)
 }
 
-// mountVolume shows a source, which stays the caller's, on what target leads to.
-func (s *Server) mountVolume(source int, inner, target string) (*volume, error) {
+func (s *Server) newVolume(inner string) *volume {
 	v := &volume{inner: inner, done: make(chan struct{})}
 	v.Source, v.Dir = path.Join(s.settings.source, inner), path.Join(s.settings.dir, inner)
+	return v
+}
+
+// mountVolume shows a source, which stays the caller's, on what target leads to.
+func (s *Server) mountVolume(v *volume, source int, target string) (err error) {
 	var st unix.Statfs_t
 	if err := unix.Fstatfs(source, &st); err != nil {
-		return nil, err
+		return err
 	}
-	v.limits = uintptr(st.Flags) & limitFlags
+	v.limits, v.filesystem = uintptr(st.Flags)&limitFlags, int64(st.Type)
 	spec := device.Spec{Source: v.Source, Dir: target, Flags: s.flags | v.limits, AllowOther: s.settings.allowOther}
 	v.origin, spec.Kind = originOf(source)
 	// The copy is made first: of a source that is mounted over, it would be one of the new mount.
@@ -63,23 +78,29 @@ func (s *Server) mountVolume(source int, inner, target string) (*volume, error) 
 		v.private, source = os.NewFile(uintptr(root), v.Source), root
 	}
 	before, _ := door.Mounts()
-	fd, err := device.Mount(spec)
-	if err != nil {
+	if v.device, err = device.Mount(spec); err != nil {
 		_ = v.private.Close()
-		return nil, err
+		return err
 	}
-	conn := device.NewConn(fd, s.settings.Poll)
-	if err = s.serve(v, conn, source, int64(st.Type), before); err != nil {
-		conn.Close()
-		_ = v.private.Close()
+	v.book = s.tenure.Ledger.NewBook()
+	if err = s.equip(v, source, before); err != nil {
+		v.book.Close()
+		_, _ = unix.Close(v.device), v.private.Close()
 		_ = device.Unmount(v.Dir, true)
-		return nil, err
+		return err
 	}
-	return v, nil
+	if v.inner == "" {
+		s.tenure.Mounted(v.Source, v.Dir, v.Dev)
+	}
+	if !s.serve(v) {
+		_ = device.Unmount(v.Dir, true)
+		return errors.New("the kernel ended the connection at once")
+	}
+	return nil
 }
 
-func (s *Server) serve(v *volume, conn *device.Conn, source int, kind int64, before []door.Mount) error {
-	// Nothing may touch the mount before it is served.
+// equip readies a new mount, which nothing may touch before it is served.
+func (s *Server) equip(v *volume, source int, before []door.Mount) error {
 	mounts, err := door.Mounts()
 	stacked := false
 	for _, mount := range mounts {
@@ -91,49 +112,68 @@ func (s *Server) serve(v *volume, conn *device.Conn, source int, kind int64, bef
 	if v.Dev == 0 {
 		return errors.Join(errors.New("the mount is not in /proc/self/mountinfo"), err)
 	}
+	v.remote = s.settings.Mirror || !s.settings.NoMirror && backing.Remote(v.filesystem) && !stacked
+	v.birth = hosting.MountOf(v.Dev).Birth
+	if v.root, err = unix.Open(proc.FD(source), unix.O_PATH|unix.O_CLOEXEC, 0); err != nil {
+		return err
+	} else if err = s.assemble(v); err != nil {
+		_ = unix.Close(v.root)
+	}
+	return err
+}
+
+// passthrough is off on a remote source: a program could go on writing after other hosts have taken a dead daemon's locks.
+func (s *Server) passthrough(v *volume) bool { return !s.settings.NoPassthrough && !v.remote }
+
+func (s *Server) assemble(v *volume) (err error) {
 	set := s.settings
-	remote := set.Mirror || !set.NoMirror && backing.Remote(kind) && !stacked
-	// With passthrough a program could go on writing after other hosts have taken a dead daemon's locks.
-	config := files.Config{Dir: v.Dir, Dev: v.Dev, Kernel: conn, Passthrough: !set.NoPassthrough && !remote}
+	v.conn = device.NewConn(v.device, set.Poll)
+	config := files.Config{Root: v.root, Dir: v.Dir, Dev: v.Dev, Kernel: v.conn, Passthrough: s.passthrough(v), Book: v.book}
 	if set.enforced != nil {
 		config.Enforced = func(name string) bool { return set.enforced(path.Join(v.inner, name)) }
 	}
-	if config.Root, err = unix.Open(proc.FD(source), unix.O_PATH|unix.O_CLOEXEC, 0); err != nil {
-		return err
-	} else if v.files, err = files.New(config); err != nil {
-		_ = unix.Close(config.Root)
+	if v.files, err = files.New(config); err != nil {
 		return err
 	}
 	v.apply(s.flags)
-	base := &filesystem{FS: v.files, locks: locks.New(locks.Config{
-		Files: v.files, Mount: hosting.MountOf(v.Dev), Top: set.dir, Inner: v.inner, Prefix: set.prefix, Rules: set.rules,
-		Detect: !set.NoDeadlock, Fair: set.Fair, Mirror: set.mirroring(), Remote: remote, Log: set.log, OnWait: set.OnWait, Counts: &s.counts,
-	})}
+	v.journal = device.NewJournal(v.book, v.files)
+	v.locks = locks.New(locks.Config{
+		Files: v.files, Mount: hosting.Mount{Dev: uint32(v.Dev), Birth: v.birth}, Top: set.dir, Inner: v.inner,
+		Prefix: set.prefix, Rules: set.rules, Detect: !set.NoDeadlock, Fair: set.Fair, Mirror: set.mirroring(), Remote: v.remote,
+		Log: set.log, OnWait: set.OnWait, Counts: s.counts, Book: v.book, PID: s.tenure.Daemon,
+	})
+	return nil
+}
+
+// serve reports whether the kernel's greeting was answered. Either way, the volume is closed when its mount has ended.
+func (s *Server) serve(v *volume) bool {
+	base := &filesystem{FS: v.files, locks: v.locks}
 	if v.inner == "" {
 		base.control = s.control
 	}
 	var raw fuse.RawFileSystem = base
-	if set.enforced != nil {
+	if s.settings.enforced != nil {
 		raw = &enforcing{base}
 	}
-	if !conn.Start(raw, protocol(set.log, config.Passthrough, kind), base.locks) {
-		v.files.Close()
-		return errors.New("the kernel ended the connection at once")
-	}
+	s.journals.Store(v.journal, true)
+	greeted := v.conn.Start(raw, protocol(s.settings.log, s.passthrough(v), v.filesystem), v.locks, v.journal)
 	s.volumes.Go(func() {
-		conn.Wait()
-		base.locks.Close()
+		v.conn.Wait()
+		s.journals.Delete(v.journal)
+		v.locks.Close()
+		v.book.Close()
 		v.files.Close()
-		conn.Close()
+		v.conn.Close()
 		_ = v.private.Close()
 		close(v.done)
 	})
-	return nil
+	return greeted
 }
 
 // apply makes the generic options take effect beyond the kernel's own part in them,
 // and lifts from the private copy the limits that its origin no longer has.
 func (v *volume) apply(flags uintptr) {
+	defer v.save()
 	v.files.SetFlags(flags)
 	raw, err := v.private.SyscallConn()
 	if err != nil {

@@ -41,14 +41,14 @@ func FlushTables(hosting.Mount) { tables.Flush() }
 // Taker is an owner that a mount keeps for a process.
 type Taker struct{ o *Owner }
 
-// NewTaker returns a taker with no locks. classic says that it is known to make classic fcntl calls.
-func (h Host) NewTaker(who Identity, classic bool) Taker {
+// callFlags has the flag of an owner's record for each call.
+var callFlags = [...]uint8{hosting.ClassicCall: layout.Classic, hosting.OFDCall: layout.OFD, hosting.FlockCall: layout.Flocker}
+
+// NewTaker returns a taker with no locks.
+func (h Host) NewTaker(who Identity, call hosting.Call) Taker {
 	who.Mount = h.mount.Dev
 	o := h.t.NewOwner(who)
-	o.record.MountBirth = h.mount.Birth
-	if !classic {
-		o.record.Flags &^= layout.Classic
-	}
+	o.record.MountBirth, o.record.Flags = h.mount.Birth, callFlags[call]
 	return Taker{o}
 }
 

@@ -8,17 +8,13 @@ import (
 	"math"
 	"os"
 	"os/exec"
-	"os/signal"
-	"strconv"
 	"strings"
 	"syscall"
-	"time"
 
-	"github.com/coreos/go-systemd/v22/daemon"
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/fs"
-	"github.com/rlfs/rlfs/shm"
+	"github.com/rlfs/rlfs/internal/keeper"
 )
 
 // A daemon in the background is this program run again, with a pipe to its
@@ -53,6 +49,7 @@ func launch() error {
 		return err
 	}
 	cmd := exec.Command(self, os.Args[1:]...)
+	cmd.Args[0] = os.Args[0] // the name that an upgrade goes by
 	cmd.Env, cmd.ExtraFiles = append(os.Environ(), launchedVar+"=1"), []*os.File{theirs}
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	if err := errors.Join(cmd.Start(), theirs.Close()); err != nil {
@@ -73,104 +70,36 @@ func launch() error {
 	return errors.New(string(answer))
 }
 
-// serve mounts and stays until the mount ends. parent is nil in the foreground.
-func (m *mountFlags) serve(level slog.Level, parent *os.File) error {
-	signals := make(chan os.Signal, 2)
-	signal.Notify(signals, unix.SIGINT, unix.SIGTERM)
-	signal.Ignore(unix.SIGHUP, unix.SIGPIPE) // a lost terminal or log reader must not kill a mount
-	server, err := m.start(level, parent)
-	if parent != nil {
-		if err != nil {
-			fmt.Fprint(parent, err)
-			return err
+// keep mounts and stays until the mount ends. parent is nil in the foreground.
+func (m *mountFlags) keep(level slog.Level, parent *os.File) (err error) {
+	job := keeper.Job{Args: m.args, Logging: keeper.Logging{Level: level}}
+	var warnings []string
+	job.Ready = func(more []string) {
+		if parent != nil {
+			fmt.Fprint(parent, strings.Join(append(append(warnings, more...), mounted), separator))
+			_ = parent.Close()
 		}
-		for _, warning := range server.Warnings() {
-			fmt.Fprint(parent, warning, separator)
-		}
-		fmt.Fprint(parent, mounted)
-		_ = parent.Close()
 	}
-	if err != nil {
+	defer func() {
+		if err != nil && parent != nil {
+			fmt.Fprint(parent, err)
+		}
+	}()
+	if warnings, err = chooseLog(&job, m.logFile, parent != nil); err != nil {
 		return err
 	}
-	log := m.options.Logger
-	log.Info("mounted", "source", server.Source(), "dir", server.Dir(), "pid", os.Getpid())
-	_, _ = daemon.SdNotify(false, daemon.SdNotifyReady)
-	go collectAll()
-	select {
-	case <-server.Done():
-	case <-signals:
-		_, _ = daemon.SdNotify(false, daemon.SdNotifyStopping)
-		if err := stop(server, log, signals); err != nil {
-			return err
-		}
+	defer job.Log.Close()
+	log := newLogger(job.Logging, job.Log)
+	if job.Metrics, err = listenForMetrics(m.metrics, log); err != nil {
+		return err
 	}
-	log.Info("unmounted", "dir", server.Dir())
-	return nil
+	return clearAway(keeper.Run(job, log))
 }
 
-func (m *mountFlags) start(level slog.Level, parent *os.File) (*fs.Server, error) {
-	var err error
-	if m.options.Logger, err = newLogger(level, m.logFile, parent); err != nil {
-		return nil, err
+// clearAway unmounts what a keeper has given up, unless it is in use: its users may still hold locks.
+func clearAway(err error) error {
+	if given := (keeper.GivenUpError{}); errors.As(err, &given) {
+		fs.Clear(given.Mount)
 	}
-	metrics, err := listenForMetrics(m.metrics, &m.options)
-	if err != nil {
-		return nil, err
-	}
-	raiseFileLimit()
-	server, err := fs.Mount(m.options)
-	if err != nil {
-		return nil, err
-	}
-	metrics.serve(server)
-	_ = os.Chdir("/") // so as to keep no other filesystem busy
-	return server, nil
-}
-
-// raiseFileLimit matters because each file that is open on the mount is open in the daemon.
-func raiseFileLimit() {
-	data, _ := os.ReadFile("/proc/sys/fs/nr_open")
-	if most, err := strconv.ParseUint(strings.TrimSpace(string(data)), 10, 64); err == nil {
-		// Without CAP_SYS_RESOURCE this fails, and the hard limit stands.
-		_ = unix.Setrlimit(unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: most, Max: most})
-	}
-}
-
-// collectAll removes the tables that earlier daemons and programs left.
-func collectAll() {
-	keys, _ := tableKeys()
-	for _, key := range keys {
-		if !shm.InUse(key) {
-			_, _ = shm.Collect(key, false)
-		}
-	}
-}
-
-// stop unmounts. A busy mount over its own source stays until it is free: to
-// detach it would let newcomers at the files beneath, past the locks still held.
-func stop(server *fs.Server, log *slog.Logger, signals <-chan os.Signal) error {
-	var retry <-chan time.Time
-	if err := server.Unmount(false); err != nil {
-		log.Warn("the mount will end when it is free; signal again to end the daemon now", "reason", err.Error())
-		if server.Source() == server.Dir() || server.Unmount(true) != nil {
-			retry = time.Tick(250 * time.Millisecond)
-		}
-	}
-	for {
-		select {
-		case <-server.Done():
-			return nil
-		case <-retry:
-			_ = server.Unmount(false)
-		case <-signals:
-			// One kill can arrive twice, directly and through the process group.
-			select {
-			case <-server.Done():
-				return nil
-			case <-time.After(time.Second):
-				return fmt.Errorf("%s: stopped while in use: locks last while their takers live; run 'rlfs unmount' or 'rlfs mount' on it", server.Dir())
-			}
-		}
-	}
+	return err
 }

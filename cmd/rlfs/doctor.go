@@ -6,7 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"time"
+	"sync"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
@@ -99,18 +99,20 @@ func (e *exam) mounts() {
 	if err != nil {
 		e.say("FAIL", "list the mounts: %v", err)
 	}
-	for _, mount := range mounts {
-		answer := make(chan bool, 1)
-		go func() { answer <- mount.Dead() }()
-		select {
-		case dead := <-answer:
-			if dead {
-				e.say("FAIL", "mount %s is dead: repeat its 'rlfs mount' command, or run 'rlfs unmount' on it", mount.Dir)
-			} else {
-				e.say("ok", "mount %s answers", mount.Dir)
-			}
-		case <-time.After(3 * time.Second):
-			e.say("FAIL", "mount %s does not answer: continue or kill its daemon", mount.Dir)
+	health := make([]door.Health, len(mounts))
+	var probes sync.WaitGroup
+	for i, mount := range mounts {
+		probes.Go(func() { health[i] = mount.Probe().Health })
+	}
+	probes.Wait()
+	for i, mount := range mounts {
+		switch health[i] {
+		case door.Answers:
+			e.say("ok", "mount %s answers", mount.Dir)
+		case door.Dead:
+			e.say("FAIL", "mount %s is dead: repeat its 'rlfs mount' command, or run 'rlfs unmount' on it", mount.Dir)
+		case door.Silent:
+			e.say("FAIL", "mount %s: %v", mount.Dir, door.ErrSilent)
 		}
 	}
 }

@@ -10,6 +10,9 @@ import (
 	"runtime/debug"
 
 	"github.com/coreos/go-systemd/v22/journal"
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/keeper"
 )
 
 func parseLevel(name string) (level slog.Level, err error) {
@@ -19,28 +22,40 @@ func parseLevel(name string) (level slog.Level, err error) {
 	return level, nil
 }
 
-// newLogger uses slog's text form, which quotes whatever is not printable.
-// launcher is nil in the foreground; otherwise it takes a warning.
-func newLogger(level slog.Level, path string, launcher *os.File) (*slog.Logger, error) {
-	var sink io.Writer = os.Stderr
-	var err error
+// chooseLog opens the job's log, and returns what whoever mounts should be told.
+func chooseLog(job *keeper.Job, path string, background bool) (warnings []string, err error) {
 	switch {
 	case path != "":
-		if sink, err = openLog(path); err != nil {
+		if job.Log, err = openLog(path); err != nil {
 			return nil, fmt.Errorf("log file: %w", err)
 		}
-	case launcher == nil:
-	case journal.Enabled():
-		sink = journalWriter{}
-	default:
+		return nil, nil
+	case background && journal.Enabled():
+		job.Journal = true
+	case background:
 		path = defaultLog()
 		_ = os.MkdirAll(filepath.Dir(path), 0o700)
-		if sink, err = openLog(path); err != nil {
-			fmt.Fprintf(launcher, "no log is kept (%v): use --log-file%s", err, separator)
-			sink = io.Discard
+		if job.Log, err = openLog(path); err == nil {
+			return nil, nil
 		}
+		warnings = append(warnings, fmt.Sprintf("no log is kept (%v): use --log-file", err))
 	}
-	return slog.New(slog.NewTextHandler(sink, &slog.HandlerOptions{Level: level})), nil
+	fd, err := unix.FcntlInt(os.Stderr.Fd(), unix.F_DUPFD_CLOEXEC, 3)
+	job.Log = os.NewFile(uintptr(fd), "stderr")
+	return warnings, err
+}
+
+// newLogger uses slog's text form, which quotes whatever is not printable.
+func newLogger(logging keeper.Logging, file *os.File) *slog.Logger {
+	var sink io.Writer = file
+	if logging.Journal {
+		sink = journalWriter{}
+	}
+	ours, _ := file.Stat()
+	if stderr, _ := os.Stderr.Stat(); !os.SameFile(ours, stderr) {
+		_ = debug.SetCrashOutput(file, debug.CrashOptions{})
+	}
+	return slog.New(slog.NewTextHandler(sink, &slog.HandlerOptions{Level: logging.Level}))
 }
 
 func defaultLog() string {
@@ -52,12 +67,8 @@ func defaultLog() string {
 	return filepath.Join("/", os.Getenv("HOME"), ".local/state/rlfs/rlfs.log")
 }
 
-func openLog(path string) (io.Writer, error) {
-	file, err := os.OpenFile(path, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
-	if err != nil {
-		return nil, err
-	}
-	return file, debug.SetCrashOutput(file, debug.CrashOptions{})
+func openLog(path string) (*os.File, error) {
+	return os.OpenFile(path, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
 }
 
 // journalWriter gets one record a Write, of the form "time=… level=… msg=…".

@@ -3,6 +3,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -11,10 +12,11 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rlfs/rlfs/internal/keeper"
 	"github.com/rlfs/rlfs/internal/text"
 )
 
-const version = "0.1.0"
+const version = "0.2.0"
 
 // The exit statuses. 'rlfs run' otherwise exits as its command does.
 const (
@@ -64,7 +66,7 @@ RL_SHM_GROUP shares new tables with a group; otherwise they are one user's.`,
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return usageError("%w: see '%s --help'", err, cmd.CommandPath())
 	})
-	root.AddCommand(mountCommand(), unmountCommand(), runCommand(), locksCommand(), watchCommand(), doctorCommand(), gcCommand())
+	root.AddCommand(mountCommand(), unmountCommand(), statusCommand(), restartCommand(), runCommand(), locksCommand(), watchCommand(), doctorCommand(), gcCommand())
 	for _, command := range extraCommands {
 		root.AddCommand(command())
 	}
@@ -98,22 +100,38 @@ func withMountHelperForm(root *cobra.Command, args []string) []string {
 
 func warn(err error) { fmt.Fprintln(os.Stderr, "rlfs:", text.Line(err.Error())) }
 
+// argsKey finds in a command's context its arguments, as they were parsed.
+type argsKey struct{}
+
 func execute(root *cobra.Command, args []string) error {
 	args = withMountHelperForm(root, args)
-	if len(args) > 0 && args[0] == "mount" {
-		mount, _, _ := root.Find(args[:1])
-		rest, err := joinValues(mount.Flags(), args[1:])
-		if err != nil {
+	cmd, rest, _ := root.Find(args)
+	if cmd.Name() == "mount" {
+		var err error
+		if rest, err = joinValues(cmd.Flags(), rest); err != nil {
 			return err
 		}
-		args = append(args[:1:1], rest...)
+		args = append([]string{"mount"}, rest...)
 	}
 	root.SetArgs(args)
-	return root.Execute()
+	return root.ExecuteContext(context.WithValue(context.Background(), argsKey{}, rest))
+}
+
+// play runs the part that this process was started for.
+func play() error {
+	if resume := keeper.Resumed(); resume != nil {
+		return clearAway(resume(newLogger))
+	} else if link := keeper.Linked(); link != nil {
+		link.Exit(serve(link))
+	} else if slices.Equal(os.Args[1:], []string{keeper.CheckFlag}) {
+		_, err := fmt.Print(keeper.CheckAnswer())
+		return err
+	}
+	return execute(rootCommand(), os.Args[1:])
 }
 
 func main() {
-	err := execute(rootCommand(), os.Args[1:])
+	err := play()
 	if err == nil {
 		return
 	}

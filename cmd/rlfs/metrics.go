@@ -2,8 +2,10 @@ package main
 
 import (
 	"fmt"
+	"log/slog"
 	"net"
 	"net/http"
+	"os"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -12,14 +14,11 @@ import (
 	"github.com/rlfs/rlfs/fs"
 )
 
-type metricsServer struct {
-	listener net.Listener
-	registry *prometheus.Registry
-}
+type metricsServer struct{ registry *prometheus.Registry }
 
 // listenForMetrics runs before the mount, so that a bad address leaves nothing
 // mounted. Without an address it returns nil.
-func listenForMetrics(address string, options *fs.Options) (*metricsServer, error) {
+func listenForMetrics(address string, log *slog.Logger) (*os.File, error) {
 	if address == "" {
 		return nil, nil
 	}
@@ -27,19 +26,26 @@ func listenForMetrics(address string, options *fs.Options) (*metricsServer, erro
 	if err != nil {
 		return nil, fmt.Errorf("metrics: %w: use a free address such as 127.0.0.1:9464", err)
 	}
+	defer listener.Close()
+	log.Info("serving metrics", "address", listener.Addr().String())
+	return listener.(*net.TCPListener).File()
+}
+
+func newMetrics(options *fs.Options) *metricsServer {
 	waits := prometheus.NewHistogram(prometheus.HistogramOpts{
 		Name: "rlfs_wait_seconds", Help: "How long blocked requests slept, whatever their result.",
 		Buckets: prometheus.ExponentialBuckets(100e-6, 4, 11),
 	})
 	options.OnWait = func(d time.Duration) { waits.Observe(d.Seconds()) }
-	options.Logger.Info("serving metrics", "address", listener.Addr().String())
-	m := &metricsServer{listener, prometheus.NewRegistry()}
+	m := &metricsServer{prometheus.NewRegistry()}
 	m.registry.MustRegister(waits)
-	return m, nil
+	return m
 }
 
-func (m *metricsServer) serve(server *fs.Server) {
-	if m == nil {
+func (m *metricsServer) serve(socket *os.File, server *fs.Server, restarts int) {
+	defer socket.Close()
+	listener, err := net.FileListener(socket)
+	if err != nil {
 		return
 	}
 	counter := func(name, help string, pick func(fs.Stats) uint64) {
@@ -51,9 +57,10 @@ func (m *metricsServer) serve(server *fs.Server) {
 	counter("rlfs_conflicts_total", "Requests refused because of another owner's lock.", func(s fs.Stats) uint64 { return s.Conflicts })
 	counter("rlfs_deadlocks_total", "Waits refused with EDEADLK.", func(s fs.Stats) uint64 { return s.Deadlocks })
 	counter("rlfs_reaped_owners_total", "Dead owners that this mount removed from tables.", func(s fs.Stats) uint64 { return s.Reaped })
+	counter("rlfs_restarts_total", "Servers started in place of another, after a death or by 'rlfs restart'.", func(fs.Stats) uint64 { return uint64(restarts) })
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{}))
 	go func() {
-		_ = (&http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute}).Serve(m.listener)
+		_ = (&http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute}).Serve(listener)
 	}()
 }

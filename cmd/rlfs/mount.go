@@ -15,6 +15,7 @@ import (
 
 // mountFlags are the flags of 'rlfs mount'.
 type mountFlags struct {
+	args                  []string // as given, for the server
 	options               fs.Options
 	list                  []string // -o
 	foreground            bool
@@ -24,8 +25,11 @@ type mountFlags struct {
 	prefix, group         string
 }
 
-func mountCommand() *cobra.Command {
-	m := &mountFlags{deadlock: true, passthrough: true}
+func newMountFlags() *mountFlags { return &mountFlags{deadlock: true, passthrough: true} }
+
+func mountCommand() *cobra.Command { return newMountFlags().command() }
+
+func (m *mountFlags) command() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "mount [SOURCE] DIR",
 		Short: "Mount a directory over itself, or show SOURCE at DIR",
@@ -42,8 +46,11 @@ With remount, it replaces the generic options of a running mount.
 
 A switch takes on, off, true, false, yes or no, in any letter case.
 
+The daemon is a keeper and, under it, a server. If the server dies, the keeper
+starts another, and programs see only a pause. Killing the keeper ends both.
+
 SIGINT and SIGTERM unmount. If the mount is busy, it ends when its last user
-leaves, and a second signal ends the daemon at once.`,
+leaves, and a second signal ends the daemon at once. SIGUSR1 is always a first.`,
 		Example: `  rlfs mount /mnt/rl
   rlfs mount /srv/data /mnt/data --owner 'process:*.mdb' -o noatime`,
 		Args:              between(1, 2),
@@ -114,8 +121,9 @@ func (m *mountFlags) applyOptions(flags *pflag.FlagSet) error {
 	return nil
 }
 
-func (m *mountFlags) run(cmd *cobra.Command, args []string) error {
-	if err := m.applyOptions(cmd.Flags()); err != nil {
+// interpret turns the parsed flags into options.
+func (m *mountFlags) interpret(flags *pflag.FlagSet, args []string) error {
+	if err := m.applyOptions(flags); err != nil {
 		return err
 	}
 	o := &m.options
@@ -123,9 +131,6 @@ func (m *mountFlags) run(cmd *cobra.Command, args []string) error {
 		if o.Source = args[0]; o.Source == "" {
 			return usageError("the source is empty")
 		}
-	}
-	if slices.ContainsFunc(o.Generic, func(option string) bool { return strings.EqualFold(option, "remount") }) {
-		return fs.Remount(o.Dir, o.Generic)
 	}
 	if o.Poll < 0 || o.Poll > 10*time.Millisecond {
 		return usageError("poll %v: use a time from 0 to 10ms", o.Poll)
@@ -138,6 +143,17 @@ func (m *mountFlags) run(cmd *cobra.Command, args []string) error {
 			return fmt.Errorf("%s: %w", name, err)
 		}
 	}
+	return nil
+}
+
+func (m *mountFlags) run(cmd *cobra.Command, args []string) error {
+	if err := m.interpret(cmd.Flags(), args); err != nil {
+		return err
+	}
+	if slices.ContainsFunc(m.options.Generic, func(option string) bool { return strings.EqualFold(option, "remount") }) {
+		return fs.Remount(m.options.Dir, m.options.Generic)
+	}
+	m.args, _ = cmd.Context().Value(argsKey{}).([]string)
 	level, err := parseLevel(m.logLevel)
 	if err != nil {
 		return err
@@ -146,5 +162,5 @@ func (m *mountFlags) run(cmd *cobra.Command, args []string) error {
 	if parent == nil && !m.foreground {
 		return launch()
 	}
-	return m.serve(level, parent)
+	return m.keep(level, parent)
 }

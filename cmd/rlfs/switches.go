@@ -2,12 +2,13 @@ package main
 
 import (
 	"errors"
-	"os"
 	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
+
+	"github.com/rlfs/rlfs/internal/proc"
 )
 
 // parseSwitch also takes what strconv.ParseBool does.
@@ -149,8 +150,7 @@ func judgeWord(flag *pflag.Flag, word string, places int) (isValue bool, err err
 	_, notSwitch := parseSwitch(word)
 	keyword := notSwitch == nil && len(word) > 1 || flag.Name == "mirror" && strings.EqualFold(word, "auto")
 	looksLikeValue := keyword || flag.Name == "mandatory" && strings.ContainsAny(word, "*?[{")
-	_, missing := os.Lstat(word)
-	exists := !errors.Is(missing, os.ErrNotExist)
+	exists := !proc.Missing(word)
 	// After a directory, a bare new name is more likely a mistyped value than a mount point.
 	bare := !strings.HasPrefix(word, "/") && !strings.HasPrefix(word, "./") && !strings.HasPrefix(word, "../")
 	switch {

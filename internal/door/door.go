@@ -2,11 +2,14 @@
 package door
 
 import (
+	"fmt"
 	"path"
 	"strings"
 
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/proc"
 )
 
 // Type is the filesystem type of a mount.
@@ -16,6 +19,7 @@ const Type = "fuse.rlfs"
 type Mount struct {
 	Source, Dir string
 	Dev         uint64
+	UID         int // of the user who mounted it
 }
 
 // Mounts lists the rlfs mounts that this process can see, oldest first.
@@ -23,7 +27,9 @@ func Mounts() ([]Mount, error) {
 	infos, err := mountinfo.GetMounts(mountinfo.FSTypeFilter(Type))
 	mounts := make([]Mount, len(infos))
 	for i, info := range infos {
-		mounts[i] = Mount{info.Source, info.Mountpoint, unix.Mkdev(uint32(info.Major), uint32(info.Minor))}
+		mounts[i] = Mount{Source: info.Source, Dir: info.Mountpoint, Dev: unix.Mkdev(uint32(info.Major), uint32(info.Minor))}
+		_, owner, _ := strings.Cut(info.VFSOptions, "user_id=")
+		_, _ = fmt.Sscanf(owner, "%d", &mounts[i].UID)
 	}
 	return mounts, err
 }
@@ -38,7 +44,25 @@ func mountOf(dev uint64) (*Mount, error) {
 	return nil, err
 }
 
-// Dead reports whether the mount's daemon is gone.
+// MountAt returns the uppermost rlfs mount on a path without symbolic links, or nil.
+func MountAt(dir string) (*Mount, error) {
+	mounts, err := Mounts()
+	top, _ := proc.InodeAt(dir)
+	for i := range mounts {
+		if mounts[i].Dir == dir && mounts[i].Dev == top.Dev {
+			return &mounts[i], nil
+		}
+	}
+	return nil, err
+}
+
+// Holds reports whether a later mount is that of a filesystem inside this one's source.
+func (m Mount) Holds(later Mount) bool {
+	dir, shown := m.Shows(later.Source)
+	return shown && dir == later.Dir && dir != m.Dir
+}
+
+// Dead reports whether the mount's daemon is gone. Unlike Probe, it waits for as long as the daemon takes.
 func (m Mount) Dead() bool {
 	var fs unix.Statfs_t
 	err := unix.Statfs(m.Dir, &fs)

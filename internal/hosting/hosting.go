@@ -54,6 +54,24 @@ type Terms struct {
 	Sleeps func()
 }
 
+// Seat is a process's place in a table, which its successor can take up.
+type Seat struct {
+	Session uint64
+	FD      int    // of the table, or -1
+	Name    uint32 // which of the file's names the table has
+}
+
+// Call is the system call that a mount's owner makes, as far as it is known.
+type Call uint8
+
+// The calls. FUSE itself tells only flock from the others.
+const (
+	UnknownCall Call = iota
+	ClassicCall
+	OFDCall
+	FlockCall
+)
+
 // Mount names a mounted filesystem for as long as anything on it is open.
 type Mount struct {
 	Dev uint32

@@ -123,6 +123,15 @@ func (u *Union) match(at shm.Range, held []shm.Lock) {
 	}
 }
 
+// Resume takes up kernel locks that an earlier process may have left in mid-change.
+func (u *Union) Resume(locks Locks) {
+	held, err := locks.Held(Everything)
+	if err != nil || len(held) > 0 && locks.Count() > exactUpTo && u.covers(locks, shm.Request{Range: held[0].Range, Type: shm.Read}) {
+		return
+	}
+	u.match(Everything, held) // this also takes again the read locks that a Move had let go
+}
+
 // Move hands the mirror over to another description, without a moment in which the kernel lacks a lock.
 // It reports whether it could: only read locks can be held by both.
 func (u *Union) Move(locks Locks, to Kernel) bool {

@@ -53,3 +53,9 @@ func Openers(file Inode) (pids []int) {
 	}
 	return pids
 }
+
+// Missing reports whether there is nothing of that name. Like InodeAt, it does not ask the file's filesystem.
+func Missing(path string) bool {
+	var st unix.Statx_t
+	return unix.Statx(unix.AT_FDCWD, path, unix.AT_STATX_DONT_SYNC|unix.AT_SYMLINK_NOFOLLOW, 0, &st) == unix.ENOENT
+}

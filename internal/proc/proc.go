@@ -36,7 +36,8 @@ type Stat struct {
 	State   byte
 	Parent  int
 	Threads int
-	Start   int64 // in Ticks of CLOCK_BOOTTIME
+	Start   int64           // in Ticks of CLOCK_BOOTTIME
+	Exit    unix.WaitStatus // of a zombie
 }
 
 // ReadStat waits while the process is inside execve, which may itself be
@@ -51,6 +52,10 @@ func ReadStat(pid int) (Stat, error) {
 	stat.Parent, _ = strconv.Atoi(fields[1])
 	stat.Threads, _ = strconv.Atoi(fields[17])
 	stat.Start, _ = strconv.ParseInt(fields[19], 10, 64)
+	if len(fields) > 49 {
+		exit, _ := strconv.Atoi(fields[49])
+		stat.Exit = unix.WaitStatus(exit)
+	}
 	return stat, nil
 }
 

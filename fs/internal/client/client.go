@@ -68,6 +68,7 @@ func serve(first func(), failed chan<- bool) {
 		return
 	}
 	threads.Store(unix.Gettid(), true)
+	proc.MarkClient()
 	first()
 	for job := range jobs {
 		job()
@@ -80,7 +81,9 @@ var pollers = sync.OnceValue(func() (fds []int) {
 		_, _ = r.Close(), w.Close()
 	}
 	for _, fd := range proc.Numbers("/proc/self/fd") {
-		if kind, _ := os.Readlink(proc.FD(fd)); kind == "anon_inode:[eventpoll]" || kind == "anon_inode:[eventfd]" {
+		if flags, _ := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); flags&unix.FD_CLOEXEC == 0 {
+			continue // an earlier server's
+		} else if kind, _ := os.Readlink(proc.FD(fd)); kind == "anon_inode:[eventpoll]" || kind == "anon_inode:[eventfd]" {
 			fds = append(fds, fd)
 		}
 	}

@@ -12,32 +12,6 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Opcodes, from the kernel's fuse.h.
-const (
-	opLookup        = 1
-	opForget        = 2
-	opGetAttr       = 3
-	opOpen          = 14
-	opRead          = 15
-	opWrite         = 16
-	opStatFS        = 17
-	opRelease       = 18
-	opFsync         = 20
-	opGetXAttr      = 22
-	opFlush         = 25
-	opInit          = 26
-	opFsyncDir      = 30
-	opGetLk         = 31
-	opSetLk         = 32
-	opSetLkW        = 33
-	opInterrupt     = 36
-	opIoctl         = 39
-	opBatchForget   = 42
-	opFallocate     = 43
-	opCopyFileRange = 47
-	opStatx         = 52
-)
-
 // Locker answers the lock requests. ctx ends when the caller is interrupted.
 // Lock calls yield before it sleeps.
 type Locker interface {
@@ -58,6 +32,8 @@ type Conn struct {
 	proto  *fuse.ProtocolServer
 	locker Locker
 	poll   time.Duration
+	// journal is nil unless another server may have to take over.
+	journal *Journal
 
 	// Only the reader uses these.
 	turn       uint64
@@ -97,9 +73,13 @@ func NewConn(fd int, poll time.Duration) *Conn {
 	}
 }
 
-// Start begins to serve, and reports whether the kernel's greeting was answered.
-func (c *Conn) Start(fs fuse.RawFileSystem, options *fuse.MountOptions, locker Locker) bool {
-	c.proto, c.locker = fuse.NewProtocolServer(fs, options), locker
+// Start begins to serve, and reports whether the kernel's greeting was answered. journal may be nil.
+func (c *Conn) Start(fs fuse.RawFileSystem, options *fuse.MountOptions, locker Locker, journal *Journal) bool {
+	c.proto, c.locker, c.journal = fuse.NewProtocolServer(fs, options), locker, journal
+	if greeting := journal.greeting(); greeting != nil {
+		c.proto.HandleRequest([][]byte{greeting}, [][]byte{make([]byte, page)})
+		close(c.ready)
+	}
 	_ = unix.SetNonblock(c.fd, true)
 	c.readers.Go(c.read)
 	go c.watch()
@@ -122,14 +102,14 @@ func (c *Conn) Close() { _ = unix.Close(c.fd) }
 
 func (c *Conn) read() {
 	for buf := c.borrow(); ; {
-		n := c.next(buf.in)
-		if n < int(unsafe.Sizeof(fuse.InHeader{})) {
+		request := c.next(buf.in)
+		if request == nil {
 			c.giveBack(buf)
 			break
 		}
 		c.turn++
 		turn := c.turn
-		switch header := (*fuse.InHeader)(unsafe.Pointer(&buf.in[0])); header.Opcode {
+		switch header := headerOf(request); header.Opcode {
 		case opInterrupt:
 			c.interrupt((*fuse.InterruptIn)(unsafe.Pointer(header)).Unique)
 			continue
@@ -142,7 +122,7 @@ func (c *Conn) read() {
 			}
 			buf = c.borrow()
 		default:
-			if !c.serve(turn, header, buf, n) {
+			if !c.serve(turn, request, buf) {
 				c.giveBack(buf)
 				return
 			}
@@ -156,16 +136,20 @@ func (c *Conn) read() {
 	close(c.done)
 }
 
-// next reads a request, or returns 0 when the mount has ended.
-func (c *Conn) next(buf []byte) int {
+// next returns a request, in the reader's own buffer or in one of the journal's, or nil when the mount has ended.
+func (c *Conn) next(own []byte) []byte {
+	if request := c.nextReplay(own); request != nil {
+		return request
+	}
+	buf := c.journal.space(own)
 	for since, tries := time.Now(), 1; ; tries++ {
 		n, _, errno := unix.RawSyscall(unix.SYS_READ, uintptr(c.fd), uintptr(unsafe.Pointer(&buf[0])), uintptr(len(buf)))
 		switch {
-		case errno == 0:
+		case errno == 0 && int(n) >= inHeaderSize:
 			c.replies.Load()
-			return int(n)
+			return c.journal.take(buf[:n], own)
 		case errno != unix.EAGAIN && errno != unix.EINTR && errno != unix.ENOENT:
-			return 0
+			return nil
 		case time.Since(since) >= c.poll:
 			c.sleep()
 		case tries%8 == 1:
@@ -222,9 +206,11 @@ func (c *Conn) watch() {
 }
 
 // serve answers a request through go-fuse, and reports whether this goroutine is still the reader.
-func (c *Conn) serve(turn uint64, header *fuse.InHeader, buf *buffers, n int) bool {
-	opcode, node, lane := header.Opcode, header.NodeId, c.laneOf(header.Opcode)
-	if lane != nil && !lane.enter(node, buf.in[:n]) {
+func (c *Conn) serve(turn uint64, request []byte, buf *buffers) bool {
+	header := headerOf(request)
+	opcode, unique, node, lane := header.Opcode, header.Unique, header.NodeId, c.laneOf(header.Opcode)
+	if lane != nil && !lane.enter(node, request) {
+		c.journal.parked(unique)
 		return true
 	}
 	slow := opcode == opFsync || opcode == opFsyncDir || opcode == opFallocate || opcode == opCopyFileRange
@@ -234,7 +220,7 @@ func (c *Conn) serve(turn uint64, header *fuse.InHeader, buf *buffers, n int) bo
 	case opRead, opWrite: // several threads that move data are served side by side
 		slow, c.lastThread = header.Pid != c.lastThread, header.Pid
 	}
-	c.answer(turn, buf, n, func() {
+	c.answer(turn, request, buf.out, func() {
 		c.serving.Store(turn)
 		if slow {
 			c.yield(turn)
@@ -246,9 +232,8 @@ func (c *Conn) serve(turn uint64, header *fuse.InHeader, buf *buffers, n int) bo
 			break
 		}
 		c.yield(turn)
-		n = copy(buf.in, next)
-		node = header.NodeId
-		c.answer(turn, buf, n, func() {})
+		node = headerOf(next).NodeId
+		c.answer(turn, buf.in[:copy(buf.in, next)], buf.out, func() {})
 	}
 	if opcode == opInit {
 		close(c.ready)
@@ -257,8 +242,9 @@ func (c *Conn) serve(turn uint64, header *fuse.InHeader, buf *buffers, n int) bo
 }
 
 // answer calls begun once a later request may be read.
-func (c *Conn) answer(turn uint64, buf *buffers, n int, begun func()) {
-	header := (*fuse.InHeader)(unsafe.Pointer(&buf.in[0]))
+func (c *Conn) answer(turn uint64, request, out []byte, begun func()) {
+	header := headerOf(request)
+	unique := header.Unique
 	if header.Opcode == opRead {
 		defer c.noteRead(turn, (*fuse.ReadIn)(unsafe.Pointer(header)).Fh)()
 	}
@@ -266,16 +252,31 @@ func (c *Conn) answer(turn uint64, buf *buffers, n int, begun func()) {
 	if header.Opcode == opFlush {
 		c.awaitReads(turn, (*fuse.FlushIn)(unsafe.Pointer(header)).Fh)
 	}
-	size, status := c.proto.HandleRequest([][]byte{buf.in[:n]}, [][]byte{buf.out})
-	if out := (*fuse.OutHeader)(unsafe.Pointer(&buf.out[0])); size > 0 && status.Ok() && out.Status != 0 {
-		status = fuse.Status(-out.Status)
+	size, status := c.proto.HandleRequest([][]byte{request}, [][]byte{out})
+	head := (*fuse.OutHeader)(unsafe.Pointer(&out[0]))
+	if size > 0 && status.Ok() && head.Status != 0 {
+		status = fuse.Status(-head.Status)
 	}
 	if !status.Ok() {
-		c.reply(&reply{header: fuse.OutHeader{Unique: header.Unique}}, status, 0)
-	} else if size > 0 {
-		c.replies.Add(1)
-		_, _ = unix.Write(c.fd, buf.out[:size])
+		*head, size = fuse.OutHeader{Length: uint32(outHeaderSize), Status: errnoOf(status), Unique: unique}, outHeaderSize
 	}
+	c.journal.answering(request, out[:size])
+	if size > 0 {
+		c.send(out[:size])
+	}
+	c.journal.finish(unique)
+}
+
+func (c *Conn) send(reply []byte) {
+	c.replies.Add(1)
+	_, _ = unix.Write(c.fd, reply)
+}
+
+func errnoOf(status fuse.Status) int32 {
+	if status < 0 || status >= 512 {
+		status = fuse.EIO // the kernel would drop the reply, and the caller would wait for good
+	}
+	return -int32(status)
 }
 
 func (c *Conn) finish(turn uint64, mayWake bool) (reader bool) {

@@ -5,6 +5,8 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/proc"
 )
 
 const (
@@ -25,6 +27,22 @@ func (c *Conn) OpenBacking(fd int) (int32, error) {
 // CloseBacking undoes OpenBacking.
 func (c *Conn) CloseBacking(id int32) {
 	_ = unix.IoctlSetPointerInt(c.fd, iocBackingClose, int(id))
+}
+
+// CloseStrayBackings closes the latest ids that are not in use, which a server that died in mid-open has left. The kernel deals them in order.
+func (c *Conn) CloseStrayBackings(inUse map[int32]bool) {
+	const latest = 2 * perLane
+	fd, err := unix.MemfdCreate("rlfs", unix.MFD_CLOEXEC)
+	if err != nil {
+		return
+	}
+	defer unix.Close(fd)
+	next, _ := c.OpenBacking(fd)
+	for id := next; id > max(next-latest, 0); id-- {
+		if !inUse[id] {
+			c.CloseBacking(id)
+		}
+	}
 }
 
 // notify sends the kernel a message, with a name if that is not empty.
@@ -50,10 +68,12 @@ func (c *Conn) DropAttributes(node uint64) {
 // DropPages makes the kernel write back and drop a node's pages. It may wait for
 // this very daemon, and then cannot be killed: see package client for the better way.
 func (c *Conn) DropPages(node uint64) {
+	defer proc.MarkClient()()
 	notify(c, fuse.NOTIFY_INVAL_INODE, fuse.NotifyInvalInodeOut{Ino: node}, "")
 }
 
 // DropName makes the kernel look a name up again. It may wait as DropPages does.
 func (c *Conn) DropName(parent uint64, name string) {
+	defer proc.MarkClient()()
 	notify(c, fuse.NOTIFY_INVAL_ENTRY, fuse.NotifyInvalEntryOut{Parent: parent, NameLen: uint32(len(name))}, name)
 }

@@ -59,7 +59,7 @@ func connect(t *testing.T) kernel {
 	}
 	k, conn, fs := kernel{t, pair[0]}, NewConn(pair[1], 0), scripted{fuse.NewDefaultRawFileSystem()}
 	send(k, fuse.InitIn{InHeader: fuse.InHeader{Opcode: opInit, Unique: 1}, Major: 7, Minor: 38})
-	conn.Start(fs, &fuse.MountOptions{}, fs)
+	conn.Start(fs, &fuse.MountOptions{}, fs, nil)
 	t.Cleanup(func() { _ = unix.Close(k.fd); conn.Wait(); conn.Close() })
 	k.expect(1, 0)
 	return k

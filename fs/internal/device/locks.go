@@ -36,6 +36,7 @@ func (c *Conn) serveLock(turn uint64, call *lockCall) bool {
 		if !call.yielded {
 			call.yielded = true
 			c.sleepers.Add(1)
+			c.journal.sleeps(unique)
 			c.yield(turn)
 		}
 	}
@@ -46,6 +47,7 @@ func (c *Conn) serveLock(turn uint64, call *lockCall) bool {
 	} else {
 		c.reply(&call.reply, c.locker.Lock(ctx, &call.in, call.in.Opcode == opSetLkW, yield), 0)
 	}
+	c.journal.finish(unique)
 	if call.yielded {
 		c.sleepers.Add(-1)
 	}
@@ -59,10 +61,8 @@ func (c *Conn) reply(r *reply, status fuse.Status, body uintptr) {
 	size := unsafe.Sizeof(r.header)
 	if status.Ok() {
 		size += body
-	} else if status < 0 || status >= 512 {
-		status = fuse.EIO // the kernel would drop the reply, and the caller would wait for good
 	}
-	r.header.Length, r.header.Status = uint32(size), -int32(status)
+	r.header.Length, r.header.Status = uint32(size), errnoOf(status)
 	c.replies.Add(1)
 	_, _, _ = unix.RawSyscall(unix.SYS_WRITE, uintptr(c.fd), uintptr(unsafe.Pointer(r)), size)
 }

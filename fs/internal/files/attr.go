@@ -37,7 +37,7 @@ func (fs *FS) attributes(n *node, st *unix.Statx_t, out *fuse.AttrOut) {
 func (fs *FS) tell(n *node, st *unix.Statx_t) {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	n.tell(st)
+	fs.retell(n, st)
 }
 
 // GetAttr implements fuse.RawFileSystem.

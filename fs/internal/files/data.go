@@ -80,17 +80,13 @@ func (fs *FS) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (written u
 			return 0, status(err)
 		}
 	}
-	flags := 0
-	if Appends(in) {
-		flags = unix.RWF_APPEND
-	}
 	code = fs.changing(in.Fh, func(h *Handle) error {
 		if in.WriteFlags&fuse.WRITE_CACHE != 0 {
 			defer fs.writingBack(h)()
 		} else if !h.bypasses {
 			fs.notePages(h.node)
 		}
-		n, err := fs.transfer(h, in.Flags, func(fd int) (int, error) { return unix.Pwritev2(fd, [][]byte{data}, int64(in.Offset), flags) })
+		n, err := fs.write(h, in, data)
 		written = uint32(max(n, 0))
 		if written > 0 {
 			fs.mu.Lock()
@@ -100,6 +96,34 @@ func (fs *FS) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (written u
 		return err
 	})
 	return written, code
+}
+
+func (fs *FS) write(h *Handle, in *fuse.WriteIn, data []byte) (written int, err error) {
+	if !Appends(in) {
+		return fs.transfer(h, in.Flags, func(fd int) (int, error) { return unix.Pwrite(fd, data, int64(in.Offset)) })
+	}
+	step := fs.stepOf(&in.InHeader, func(size uint64) bool {
+		written = fs.appended(h, size, data)
+		return written == len(data)
+	})
+	if step.taken {
+		return written, fs.syncIfDue(h)
+	}
+	err = step.take(step.sizeOf(h.FD())-uint64(written), func() error {
+		rest := [][]byte{data[written:]}
+		n, err := fs.transfer(h, in.Flags, func(fd int) (int, error) { return unix.Pwritev2(fd, rest, int64(in.Offset), unix.RWF_APPEND) })
+		written += max(n, 0)
+		return err
+	})
+	return written, err
+}
+
+// syncIfDue finishes a write with O_SYNC, whose server may have died before the data was on the disk.
+func (fs *FS) syncIfDue(h *Handle) error {
+	if h.flags&unix.O_DSYNC != 0 {
+		return unix.Fsync(h.FD())
+	}
+	return nil
 }
 
 // writingBack keeps Refresh from taking the write of a mapped page, which it may itself have caused, for another's change.
@@ -122,9 +146,9 @@ func (fs *FS) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	const dataOnly = 1
 	return fs.through(in.Fh, func(h *Handle) error {
 		if in.FsyncFlags&dataOnly != 0 {
-			return unix.Fdatasync(h.FD())
+			return fs.witnessed(&in.InHeader, h, unix.Fdatasync)
 		}
-		return unix.Fsync(h.FD())
+		return fs.witnessed(&in.InHeader, h, unix.Fsync)
 	})
 }
 

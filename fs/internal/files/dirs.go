@@ -6,6 +6,8 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/ledger"
 )
 
 // OpenDir implements fuse.RawFileSystem.
@@ -38,8 +40,8 @@ type listing struct {
 	entries []fuse.DirEntry // read from the backing directory, and perhaps not yet taken by the kernel
 }
 
-// from returns the entries from an offset on, and none only at the end.
-func (l *listing) from(fd int, offset uint64) ([]fuse.DirEntry, error) {
+// seek brings the listing to an offset.
+func (l *listing) seek(fd int, offset uint64) error {
 	taken := slices.IndexFunc(l.entries, func(e fuse.DirEntry) bool { return e.Off == offset })
 	switch {
 	case offset != 0 && offset == l.offset:
@@ -47,23 +49,36 @@ func (l *listing) from(fd int, offset uint64) ([]fuse.DirEntry, error) {
 		l.entries = l.entries[taken+1:]
 	default:
 		if _, err := unix.Seek(fd, int64(offset), unix.SEEK_SET); err != nil {
-			return nil, err
+			return err
 		}
 		l.entries = nil
 	}
 	l.offset = offset
-	if len(l.entries) > 0 {
-		return l.entries, nil
-	}
-	const size, longest = 16 << 10, 512 // Parse looks at as much as any one entry could take
-	buf := make([]byte, size+longest)
-	n, err := unix.Getdents(fd, buf[:size])
+	return nil
+}
+
+// parse takes the entries that getdents gave.
+func (l *listing) parse(batch []byte) {
+	const longest = 512                               // Parse looks at as much as any one entry could take
+	padded := append(batch, make([]byte, longest)...) //nolint:gocritic // batch keeps its length
 	l.entries = nil
-	for at := 0; at < n; {
+	for at := 0; at < len(batch); {
 		var entry fuse.DirEntry
-		at += entry.Parse(buf[at:])
+		at += entry.Parse(padded[at:])
 		l.entries = append(l.entries, entry)
 	}
+}
+
+// entriesFrom returns the entries from an offset on, and none only at the end.
+func (fs *FS) entriesFrom(h *Handle, offset uint64) ([]fuse.DirEntry, error) {
+	l := &h.listing
+	if err := l.seek(h.FD(), offset); err != nil || len(l.entries) > 0 {
+		return l.entries, err
+	}
+	batch := make([]byte, 16<<10, 17<<10)
+	n, err := unix.Getdents(h.FD(), batch)
+	l.parse(batch[:max(n, 0)])
+	fs.config.Book.Put(ledger.KindListing, h.ID, ledger.Bytes(&l.offset), batch[:max(n, 0)])
 	return l.entries, err
 }
 
@@ -75,7 +90,7 @@ func (fs *FS) list(in *fuse.ReadIn, add func(h *Handle, entry fuse.DirEntry) boo
 	}
 	h.listing.mu.Lock()
 	defer h.listing.mu.Unlock()
-	entries, err := h.listing.from(h.FD(), in.Offset)
+	entries, err := fs.entriesFrom(h, in.Offset)
 	for _, entry := range entries {
 		entry.Ino = fs.number(inode{h.node.inode.dev, entry.Ino})
 		if !add(h, entry) {

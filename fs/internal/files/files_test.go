@@ -117,11 +117,11 @@ func TestAListingResumesWhereverTheKernelStopped(t *testing.T) {
 	dir, err := os.Open(b.dir)
 	b.must(err)
 	defer dir.Close()
-	var l listing
+	h := &Handle{ref: newRef(int(dir.Fd()))}
 	for range 2 { // the second time after a rewind
 		var got []string
 		for offset, more := uint64(0), true; more; {
-			entries, err := l.from(int(dir.Fd()), offset)
+			entries, err := b.entriesFrom(h, offset)
 			b.must(err)
 			more = len(entries) > 0
 			for _, e := range entries[:min(len(entries), 1+len(got)%97)] {

@@ -19,6 +19,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/fs/internal/client"
+	"github.com/rlfs/rlfs/internal/ledger"
 )
 
 // cacheFor is how long the kernel may keep a name or attributes. It bounds how
@@ -29,6 +30,7 @@ const cacheFor = time.Second
 type Kernel interface {
 	OpenBacking(fd int) (int32, error)
 	CloseBacking(id int32)
+	CloseStrayBackings(inUse map[int32]bool)
 	DropAttributes(node uint64)
 	DropPages(node uint64)
 	DropName(parent uint64, name string)
@@ -44,6 +46,8 @@ type Config struct {
 	Passthrough bool
 	// Enforced says, by its path from the root, whether a file's I/O must reach the daemon. It may be nil.
 	Enforced func(path string) bool
+	// Book keeps what another server would need to take over. It may be nil.
+	Book *ledger.Book
 }
 
 // FS is the passthrough filesystem.
@@ -75,6 +79,7 @@ type FS struct {
 	retries  map[uint32]time.Time
 	aliases  map[string]*node
 	enforced map[inode]int64 // the births of files that have had an enforced name
+	kept
 }
 
 var _ fuse.RawFileSystem = (*FS)(nil)

@@ -1,7 +1,8 @@
 package files
 
 import (
-	"hash/maphash"
+	"crypto/sha256"
+	"encoding/binary"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -37,11 +38,14 @@ type told struct {
 	doubtful time.Duration
 }
 
-// tell needs mu. It reports whether the file's rights have changed.
-func (n *node) tell(st *unix.Statx_t) (changed bool) {
+// retell needs mu. It reports whether the file's rights have changed.
+func (fs *FS) retell(n *node, st *unix.Statx_t) (changed bool) {
 	changed = n.told.rights != rightsOf(st)
 	if changed {
 		n.told.doubtful = uptime() + cacheFor
+	}
+	if changed || n.birth != nanos(st.Btime) {
+		fs.touch(n)
 	}
 	n.sized = min(n.sized, st.Size)
 	// overlayfs changes the birth time when it copies the file up.
@@ -49,16 +53,18 @@ func (n *node) tell(st *unix.Statx_t) (changed bool) {
 	return changed
 }
 
-var aclSeed = maphash.MakeSeed()
-
 // tellACL reports whether the file's ACL has changed.
 func (fs *FS) tellACL(n *node, acl []byte, ctime int64) (changed bool) {
-	hash := maphash.Bytes(aclSeed, acl) | 1
+	sum := sha256.Sum256(acl)
+	hash := binary.NativeEndian.Uint64(sum[:]) | 1
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	changed = n.told.acl != 0 && n.told.acl != hash
 	if changed {
 		n.told.doubtful = uptime() + cacheFor
+	}
+	if n.told.acl != hash {
+		fs.touch(n)
 	}
 	n.told.acl, n.told.aclChecked = hash, ctime
 	return changed
@@ -69,6 +75,7 @@ func (fs *FS) changedItself(n *node, st *unix.Statx_t) {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	n.told.rights, n.told.acl = rightsOf(st), 0
+	fs.touch(n)
 }
 
 // A doubt is how far the kernel's check of a request can be trusted.
@@ -90,7 +97,7 @@ func (fs *FS) doubtOf(n *node, fd int) doubt {
 	fs.mu.Lock()
 	was, changed := n.told, false
 	if was.rights != rightsOf(&st) {
-		changed = n.tell(&st)
+		changed = fs.retell(n, &st)
 	}
 	fs.mu.Unlock()
 	if now := versionOf(&st); was.acl != 0 && (was.aclChecked != now.ctime || now.fresh()) {

@@ -5,6 +5,8 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/ledger"
 )
 
 // Handle is one open file description of the mount. Its ID is never used again.
@@ -122,6 +124,10 @@ func (fs *FS) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	if last == 0 && state.backing != 0 {
 		fs.config.Kernel.CloseBacking(state.backing)
 	}
+	fs.config.Book.Change(func(tx ledger.Tx) {
+		tx.Delete(ledger.KindHandle, h.ID)
+		tx.Delete(ledger.KindListing, h.ID)
+	})
 	h.close()
 }
 

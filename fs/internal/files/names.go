@@ -60,10 +60,15 @@ func masked(dir int, mode, umask uint32) uint32 {
 	return mode &^ umask
 }
 
-// make creates a name as the caller, and looks it up.
-func (fs *FS) make(in *fuse.InHeader, name string, out *fuse.EntryOut, create func(dir int) error) fuse.Status {
+// make creates a name for a kind of file as the caller, and looks it up.
+func (fs *FS) make(in *fuse.InHeader, name string, kind uint32, out *fuse.EntryOut, create func(dir int) error) fuse.Status {
 	return fs.on(in, in.NodeId, func(parent *node, dir int) error {
-		if err := fs.guard(in, fs.doubtOfPath(parent, dir), fs.as(in.Uid, in.Gid), func() error { return create(dir) }); err != nil {
+		step := fs.stepOf(in, func(uint64) bool { return fs.made(parent, dir, name, kind, in.Uid) })
+		if err := step.unlessTaken(func() error {
+			return fs.guard(in, fs.doubtOfPath(parent, dir), fs.as(in.Uid, in.Gid), func() error {
+				return fs.takeName(step, parent, dir, name, func() error { return create(dir) })
+			})
+		}); err != nil {
 			return err
 		} else if err := fs.settle(dir, syncNames); err != nil {
 			return err
@@ -74,19 +79,21 @@ func (fs *FS) make(in *fuse.InHeader, name string, out *fuse.EntryOut, create fu
 
 // Mknod implements fuse.RawFileSystem.
 func (fs *FS) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
-	return fs.make(&in.InHeader, name, out, func(dir int) error {
+	return fs.make(&in.InHeader, name, in.Mode&unix.S_IFMT, out, func(dir int) error {
 		return unix.Mknodat(dir, name, masked(dir, in.Mode, in.Umask), int(in.Rdev))
 	})
 }
 
 // Mkdir implements fuse.RawFileSystem.
 func (fs *FS) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
-	return fs.make(&in.InHeader, name, out, func(dir int) error { return unix.Mkdirat(dir, name, masked(dir, in.Mode, in.Umask)) })
+	return fs.make(&in.InHeader, name, unix.S_IFDIR, out, func(dir int) error {
+		return unix.Mkdirat(dir, name, masked(dir, in.Mode, in.Umask))
+	})
 }
 
 // Symlink implements fuse.RawFileSystem.
 func (fs *FS) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
-	return fs.make(in, name, out, func(dir int) error { return unix.Symlinkat(target, dir, name) })
+	return fs.make(in, name, unix.S_IFLNK, out, func(dir int) error { return unix.Symlinkat(target, dir, name) })
 }
 
 // Readlink implements fuse.RawFileSystem.
@@ -113,8 +120,13 @@ func (fs *FS) onBoth(in *fuse.InHeader, a, b uint64, op func(a, b *node, fdA, fd
 // Link implements fuse.RawFileSystem.
 func (fs *FS) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
 	return fs.onBoth(&in.InHeader, in.Oldnodeid, in.NodeId, func(old, parent *node, fd, dir int) error {
-		err := fs.guard(&in.InHeader, max(fs.doubtOfPath(old, fd), fs.doubtOfPath(parent, dir)), fs.asWriter(parent), func() error {
-			return unix.Linkat(fs.procFD, strconv.Itoa(fd), dir, name, unix.AT_SYMLINK_FOLLOW)
+		step := fs.stepOf(&in.InHeader, func(uint64) bool { return markAt(dir, name) == markAt(fd, "") })
+		err := step.unlessTaken(func() error {
+			return fs.guard(&in.InHeader, max(fs.doubtOfPath(old, fd), fs.doubtOfPath(parent, dir)), fs.asWriter(parent), func() error {
+				return fs.takeName(step, parent, dir, name, func() error {
+					return unix.Linkat(fs.procFD, strconv.Itoa(fd), dir, name, unix.AT_SYMLINK_FOLLOW)
+				})
+			})
 		})
 		if err != nil {
 			return err
@@ -132,6 +144,7 @@ type victim struct {
 	link
 	node *node // nil if there is no such file, or the kernel does not know it
 	file *ref
+	mark uint64 // see markOf
 	doubt
 }
 
@@ -142,7 +155,7 @@ func (fs *FS) victimAt(parent *node, dir int, name string) victim {
 	if err != nil {
 		return v
 	}
-	v.file, v.node, v.doubt = file, fs.nodeOf(&st), outdated
+	v.file, v.node, v.mark, v.doubt = file, fs.nodeOf(&st), markOf(&st), outdated
 	if v.node != nil && (st.Nlink > maxLinks || slices.Contains(fs.linksOf(v.node), v.link)) {
 		v.doubt = fs.doubtOf(v.node, file.fd)
 	}
@@ -164,12 +177,20 @@ func (fs *FS) spare(v *victim) {
 
 func (fs *FS) remove(in *fuse.InHeader, name string, flags int) fuse.Status {
 	return fs.on(in, in.NodeId, func(parent *node, dir int) error {
-		v := fs.victimAt(parent, dir, name)
-		fs.spare(&v)
-		if err := fs.guard(in, max(fs.doubtOfPath(parent, dir), v.doubt), nil, func() error { return unix.Unlinkat(dir, name, flags) }); err != nil {
+		step := fs.stepOf(in, func(mark uint64) bool { return markAt(dir, name) != mark })
+		if err := step.unlessTaken(func() error {
+			v := fs.victimAt(parent, dir, name)
+			fs.spare(&v)
+			err := fs.guard(in, max(fs.doubtOfPath(parent, dir), v.doubt), nil, func() error {
+				return step.take(v.mark, func() error { return unix.Unlinkat(dir, name, flags) })
+			})
+			if err == nil {
+				fs.unlink(v.node, v.link, gone)
+			}
+			return err
+		}); err != nil {
 			return err
 		}
-		fs.unlink(v.node, v.link, gone)
 		return fs.settle(dir, syncNames)
 	})
 }
@@ -187,33 +208,52 @@ func (fs *FS) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Stat
 // Rename implements fuse.RawFileSystem.
 func (fs *FS) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
 	return fs.onBoth(&in.InHeader, in.NodeId, in.Newdir, func(from, to *node, fromDir, toDir int) error {
-		moved, replaced := fs.victimAt(from, fromDir, oldName), fs.victimAt(to, toDir, newName)
-		moved.file.drop()
-		exchange := in.Flags&unix.RENAME_EXCHANGE != 0
-		if exchange {
-			replaced.file.drop()
-		} else {
-			fs.spare(&replaced)
-		}
-		d := max(fs.doubtOfPath(from, fromDir), fs.doubtOfPath(to, toDir), moved.doubt, replaced.doubt)
-		err := fs.guard(&in.InHeader, d, fs.asWriter(to), func() error {
-			fs.renaming.RLock()
-			defer fs.renaming.RUnlock()
-			if err := unix.Renameat2(fromDir, oldName, toDir, newName, uint(in.Flags)); err != nil {
-				return err
-			}
-			fs.unlink(replaced.node, replaced.link, gone)
-			fs.renamed(moved.link, replaced.link, toDir)
-			if exchange {
-				fs.renamed(replaced.link, moved.link, fromDir)
-			}
-			return nil
-		})
-		if err != nil {
+		r := move{link{parent: from, name: oldName}, link{parent: to, name: newName}, fromDir, toDir, uint(in.Flags)}
+		step := fs.stepOf(&in.InHeader, func(mark uint64) bool { return markAt(fromDir, oldName) != mark })
+		if step.taken {
+			fs.moved(r)
+		} else if err := fs.rename(&in.InHeader, r, step); err != nil {
 			return err
 		}
 		return cmp.Or(fs.settle(toDir, syncNames), fs.settle(fromDir, syncNames))
 	})
+}
+
+// A move is a rename's arguments.
+type move struct {
+	from, to       link
+	fromDir, toDir int
+	flags          uint
+}
+
+func (r move) exchanges() bool { return r.flags&unix.RENAME_EXCHANGE != 0 }
+
+func (fs *FS) rename(in *fuse.InHeader, r move, step step) error {
+	moved, replaced := fs.victimAt(r.from.parent, r.fromDir, r.from.name), fs.victimAt(r.to.parent, r.toDir, r.to.name)
+	moved.file.drop()
+	if r.exchanges() {
+		replaced.file.drop()
+	} else {
+		fs.spare(&replaced)
+	}
+	d := max(fs.doubtOfPath(r.from.parent, r.fromDir), fs.doubtOfPath(r.to.parent, r.toDir), moved.doubt, replaced.doubt)
+	return fs.guard(in, d, fs.asWriter(r.to.parent), func() error {
+		fs.renaming.RLock()
+		defer fs.renaming.RUnlock()
+		err := step.take(moved.mark, func() error { return unix.Renameat2(r.fromDir, r.from.name, r.toDir, r.to.name, r.flags) })
+		if err == nil {
+			fs.unlink(replaced.node, replaced.link, gone)
+			fs.moved(r)
+		}
+		return err
+	})
+}
+
+func (fs *FS) moved(r move) {
+	fs.renamed(r.from, r.to, r.toDir)
+	if r.exchanges() {
+		fs.renamed(r.to, r.from, r.fromDir)
+	}
 }
 
 func (fs *FS) renamed(from, to link, dir int) {
@@ -223,6 +263,7 @@ func (fs *FS) renamed(from, to link, dir int) {
 		fs.mu.Lock()
 		defer fs.mu.Unlock()
 		n.birth = nanos(st.Btime)
+		fs.touch(n)
 		fs.link(n, to)
 	}
 }

@@ -65,6 +65,9 @@ type node struct {
 	file  *ref // an O_PATH descriptor, while a holders has it
 	place *list.Element
 	open  *openState // while it has handles
+
+	counted uint64 // its lookups in the ledger, which has only those whose replies are certain
+	unsaved bool
 }
 
 var started = time.Now()
@@ -94,6 +97,7 @@ func (fs *FS) link(n *node, l link) {
 	if n.id != fuse.FUSE_ROOT_ID && (len(n.links) == 0 || n.links[0] != l) {
 		others := slices.DeleteFunc(slices.Clone(n.links), func(old link) bool { return n.dir || old.fate == gone || old.is(l) })
 		n.links = append([]link{l}, others[:min(len(others), maxLinks-1)]...)
+		fs.touch(n)
 	}
 	fs.noteName(n)
 }
@@ -105,6 +109,9 @@ func (fs *FS) noteName(n *node) {
 	}
 	birth, known := fs.enforced[n.inode]
 	n.enforced = known && birth == n.birth || slices.ContainsFunc(n.links, func(l link) bool { return fs.config.Enforced(pathOf(l)) })
+	if n.enforced {
+		fs.touch(n)
+	}
 }
 
 func (l link) is(other link) bool { return l.parent == other.parent && l.name == other.name }
@@ -115,6 +122,7 @@ func (fs *FS) unlink(n *node, l link, now fate) {
 	defer fs.mu.Unlock()
 	if n != nil && slices.ContainsFunc(n.links, l.is) {
 		n.links = append(slices.DeleteFunc(slices.Clone(n.links), l.is), link{l.parent, l.name, now})
+		fs.touch(n)
 	}
 }
 
@@ -160,7 +168,7 @@ func (fs *FS) enter(s *sighting, out *fuse.EntryOut) *node {
 // entry needs mu.
 func (fs *FS) entry(n *node, st *unix.Statx_t, out *fuse.EntryOut) {
 	n.lookups++
-	n.tell(st)
+	fs.retell(n, st)
 	out.NodeId, out.Generation = n.id, fs.generation
 	out.SetEntryTimeout(cacheFor)
 	out.SetAttrTimeout(cacheFor)

@@ -85,6 +85,7 @@ func (fs *FS) addFile(n *node, file *ref, flags uint32, out *fuse.OpenOut) error
 	if err == nil && h.writable && !fs.isLocal(n) {
 		fs.mu.Lock()
 		n.birth = nanos(st.Btime) // overlayfs has just copied it up
+		fs.touch(n)
 		fs.mu.Unlock()
 	}
 	enforced, appendOnly := fs.Enforced(n.id), st.Attributes&unix.STATX_ATTR_APPEND != 0
@@ -186,9 +187,17 @@ func (fs *FS) create(in *fuse.CreateIn, l link, how int, out *fuse.CreateOut) fu
 	return fs.on(&in.InHeader, in.NodeId, func(parent *node, dir int) error {
 		var fd int
 		mode := masked(dir, in.Mode, in.Umask) & 0o7777
-		err := fs.guard(&in.InHeader, fs.doubtOfPath(parent, dir), fs.as(in.Uid, in.Gid), func() (err error) {
-			fd, err = unix.Openat(dir, l.name, backingFlags(in.Flags)|how, mode)
-			return err
+		step := fs.stepOf(&in.InHeader, func(uint64) (taken bool) {
+			fd, taken = fs.created(dir, l.name)
+			return taken
+		})
+		err := step.unlessTaken(func() error {
+			return fs.guard(&in.InHeader, fs.doubtOfPath(parent, dir), fs.as(in.Uid, in.Gid), func() error {
+				return step.take(0, func() (err error) {
+					fd, err = unix.Openat(dir, l.name, backingFlags(in.Flags)|how, mode)
+					return err
+				})
+			})
 		})
 		if err != nil {
 			return err

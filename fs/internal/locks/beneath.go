@@ -10,6 +10,7 @@ import (
 
 	"github.com/rlfs/rlfs/internal/door"
 	"github.com/rlfs/rlfs/internal/hosting"
+	"github.com/rlfs/rlfs/internal/ledger"
 	"github.com/rlfs/rlfs/internal/mirror"
 	"github.com/rlfs/rlfs/shm"
 )
@@ -23,9 +24,13 @@ type beneath struct {
 	kernels [2]*mirror.Kernel
 }
 
-func (b *beneath) close() {
+func (m *Manager) closeBeneath(d *description) {
+	b := &d.beneath
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	if b.kernels != [2]*mirror.Kernel{} {
+		m.Book.Delete(ledger.KindBeneath, d.handle.ID)
+	}
 	for i, k := range b.kernels {
 		if k != nil {
 			_, _ = k.Set(shm.Unlock, mirror.Everything), unix.Close(k.FD)
@@ -41,7 +46,7 @@ func (m *Manager) Card(fh uint64) (door.Card, door.Terms, error) {
 		return door.Card{}, door.Terms{}, unix.EBADF
 	}
 	place, err := m.placeOf(h.FD())
-	card := door.Card{Magic: door.CardMagic, Dev: place.Dev, Ino: place.Ino, Family: m.families + fh, PID: uint32(unix.Getpid())}
+	card := door.Card{Magic: door.CardMagic, Dev: place.Dev, Ino: place.Ino, Family: m.families + fh, PID: uint32(m.PID)}
 	copy(card.Prefix[:], place.Prefix)
 	terms := door.OwnTerms()
 	terms.Generation = place.Generation
@@ -97,6 +102,7 @@ func (m *Manager) actBeneath(d *description, message *door.Beneath, typ shm.Type
 			return err
 		}
 		b.kernels[kind] = &mirror.Kernel{FD: fd, Flock: kind == 1, Mounted: d.file.place.Way == door.Joined}
+		m.saveBeneath(d)
 	}
 	if message.Do != door.Get {
 		return b.kernels[kind].Set(typ, at)

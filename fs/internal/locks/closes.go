@@ -25,7 +25,7 @@ func (m *Manager) Flush(in *fuse.FlushIn) {
 	d.file.mu.Unlock()
 	for _, t := range takers {
 		closer := ownership.Another
-		if t.lockOwner == in.LockOwner && t.kind != flockCall {
+		if t.lockOwner == in.LockOwner && t.kind != hosting.FlockCall {
 			closer = ownership.TakerItself
 		} else if proc.HasThread(t.pid, thread) {
 			closer = ownership.ItsProcess
@@ -117,7 +117,7 @@ func (m *Manager) Release(fh uint64) {
 	f.mu.Lock()
 	takers := slices.Clone(d.takers)
 	f.mu.Unlock()
-	d.beneath.close()
+	m.closeBeneath(d)
 	m.mu.Lock()
 	f.users++ // for as long as the work takes
 	m.mu.Unlock()

@@ -38,6 +38,12 @@ func (c *closings) flush(t *taker, how hosting.Closing, thread int) (holds bool)
 	t.closing.mu.Lock()
 	defer t.closing.mu.Unlock()
 	holds = t.Flush(how)
+	c.mark(t, thread)
+	return holds
+}
+
+// mark needs the taker's closing.mu.
+func (c *closings) mark(t *taker, thread int) {
 	t.closing.since, t.closing.thread = time.Now(), thread
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -46,7 +52,6 @@ func (c *closings) flush(t *taker, how hosting.Closing, thread int) (holds bool)
 		time.AfterFunc(settleEvery, c.settle)
 	}
 	c.marked[t] = true
-	return holds
 }
 
 func (c *closings) forget(t *taker) {

@@ -5,6 +5,7 @@ import (
 	"sync"
 
 	"github.com/rlfs/rlfs/fs/internal/locks/ownership"
+	"github.com/rlfs/rlfs/internal/hosting"
 	"github.com/rlfs/rlfs/internal/proc"
 	"github.com/rlfs/rlfs/internal/text"
 	"github.com/rlfs/rlfs/shm"
@@ -31,7 +32,7 @@ type hints struct {
 func (c *call) hint(ctx context.Context, typ shm.Type) {
 	f, t := c.file, c.taker
 	f.mu.Lock()
-	possible := f.mode != ownership.Process && (t.kind == classicCall || t.kind == unknownCall) && (f.opens[t.pid] > 1 || f.strays > 0)
+	possible := f.mode != ownership.Process && (t.kind == hosting.ClassicCall || t.kind == hosting.UnknownCall) && (f.opens[t.pid] > 1 || f.strays > 0)
 	f.mu.Unlock()
 	if !possible || t.hinted.Load() {
 		return
@@ -41,7 +42,7 @@ func (c *call) hint(ctx context.Context, typ shm.Type) {
 		return
 	}
 	other, state := c.m.takerBehind(blocker)
-	if other == nil || other.kind == ofdCall {
+	if other == nil || other.kind == hosting.OFDCall {
 		return
 	}
 	command := proc.Command(t.pid)
@@ -62,7 +63,7 @@ func (m *Manager) takerBehind(l *shm.Lock) (*taker, state) {
 	d.file.mu.Lock()
 	defer d.file.mu.Unlock()
 	for _, t := range d.takers {
-		if t.lockOwner == l.Group && t.pid == l.PID && t.kind != flockCall {
+		if t.lockOwner == l.Group && t.pid == l.PID && t.kind != hosting.FlockCall {
 			return t, t.state
 		}
 	}

@@ -9,7 +9,6 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"math/rand/v2"
 	"path"
 	"slices"
 	"sync"
@@ -24,6 +23,7 @@ import (
 	"github.com/rlfs/rlfs/internal/backing"
 	"github.com/rlfs/rlfs/internal/door"
 	"github.com/rlfs/rlfs/internal/hosting"
+	"github.com/rlfs/rlfs/internal/ledger"
 	"github.com/rlfs/rlfs/internal/proc"
 	"github.com/rlfs/rlfs/shm"
 )
@@ -43,6 +43,10 @@ type Config struct {
 	Log    *slog.Logger
 	OnWait func(time.Duration)
 	*Counts
+	// Book keeps what another server would need to take over. It may be nil.
+	Book *ledger.Book
+	// PID is the process whose end is the daemon's.
+	PID int
 }
 
 // Counts are those of a mount and its inner mounts.
@@ -68,7 +72,7 @@ type Manager struct {
 // New returns a manager with no locks.
 func New(config Config) *Manager {
 	return &Manager{
-		Config: config, families: rand.Uint64(),
+		Config: config, families: familiesOf(config.Book),
 		descriptions: map[uint64]*description{}, files: map[uint64]*file{}, releasing: map[*description]chan struct{}{},
 	}
 }
@@ -81,6 +85,8 @@ type file struct {
 	table   atomic.Pointer[shm.Table] // nil until there is a need for one
 	mirrors [2]fileMirror             // for ranges and for flock
 	shared  atomic.Bool               // another process has been seen to use the table
+	saved   ledger.File               // only changes to the ledger use it
+	lost    error                     // why an earlier server's locks on it could not be taken up
 
 	mu     sync.Mutex // guards what follows, and the takers of the file's descriptions
 	mode   ownership.Mode
@@ -171,8 +177,12 @@ func (m *Manager) leaveFile(f *file) {
 	last := f.users == 0
 	if last {
 		delete(m.files, f.node)
+		m.Book.Delete(ledger.KindFile, f.node)
 	}
 	m.mu.Unlock()
+	if last && f.lost != nil {
+		f.dropMirrors()
+	}
 	if table := f.table.Load(); last && table != nil {
 		table.Close()
 	}
@@ -185,13 +195,17 @@ func (m *Manager) pathOf(f *file) string { return path.Join(m.Top, m.nameOf(f)) 
 
 // tableOf returns the file's table by shm.OpenFile or shm.FindFile. fd is a descriptor of the file.
 func (m *Manager) tableOf(ctx context.Context, f *file, fd int, open func(context.Context, backing.File) (*shm.Table, error)) (shm.Host, error) {
-	if f.table.Load() == nil {
+	if f.lost != nil {
+		return shm.Host{}, f.lost
+	} else if f.table.Load() == nil {
 		backed := f.place.File
 		backed.Path, backed.Writers = func() string { return m.pathOf(f) }, func() backing.Writers { return backing.WritersOf(fd) }
 		table, err := open(ctx, backed)
 		if err != nil {
 			return shm.Host{}, err
-		} else if !f.table.CompareAndSwap(nil, table) {
+		}
+		m.saveSeat(f, table.Host(m.Mount).Seat())
+		if !f.table.CompareAndSwap(nil, table) {
 			table.Close()
 		}
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/rlfs/rlfs/fs/internal/locks/ownership"
 	"github.com/rlfs/rlfs/internal/door"
+	"github.com/rlfs/rlfs/internal/hosting"
 	"github.com/rlfs/rlfs/internal/proc"
 	"github.com/rlfs/rlfs/shm"
 )
@@ -85,7 +86,7 @@ func (a *access) owner() func(l shm.Lock, abandoned bool) bool {
 	defer a.file.mu.Unlock()
 	mode, d := a.file.mode, a.description
 	for i := 0; d != nil && i < len(d.takers); i++ {
-		if t := d.takers[i]; t.kind == ofdCall {
+		if t := d.takers[i]; t.kind == hosting.OFDCall {
 			ofd = append(ofd, t.lockOwner)
 		}
 	}

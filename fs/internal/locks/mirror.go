@@ -88,7 +88,7 @@ type loan struct {
 
 func (m *Manager) reopened(d *description, mode int) (loan, error) {
 	fd, err := m.Files.Reopen(d.handle, mode)
-	return loan{fd, mode, nil, func() { _ = unix.Close(fd) }}, err
+	return loan{fd, mode, nil, closer(fd)}, err
 }
 
 // borrow returns a descriptor that can hold the description's locks, and read locks too if that is to be had.
@@ -105,27 +105,37 @@ func (m *Manager) borrow(d *description, flock bool) loan {
 	return loan{d.handle.FD(), mode, d, d.handle.Keep()}
 }
 
-// use needs mu. It gives back whichever descriptor is left over.
-func (r *fileMirror) use(f *file, locks mirrored, next loan) {
-	kernel := mirror.Kernel{FD: next.fd, Flock: locks.flock, Mounted: f.place.Way == door.Joined, WriteOnly: next.mode == unix.O_WRONLY}
-	if r.drop == nil {
+func (l loan) kernel(f *file, flock bool) mirror.Kernel {
+	return mirror.Kernel{FD: l.fd, Flock: flock, Mounted: f.place.Way == door.Joined, WriteOnly: l.mode == unix.O_WRONLY}
+}
+
+// use needs the mirror's mutex. It gives back whichever descriptor is left over.
+func (m *Manager) use(f *file, r *fileMirror, locks mirrored, next loan) {
+	if kernel := next.kernel(f, locks.flock); r.drop == nil {
 		r.Union = mirror.Union{Kernel: kernel}
-	} else if r.Move(locks, kernel) {
-		r.drop()
-	} else {
+	} else if !r.Move(locks, kernel) {
 		next.drop()
 		return
+	}
+	m.lend(f, r, next)
+}
+
+// lend needs the mirror's mutex. It gives back the last loan, and takes the next, which may be none.
+func (m *Manager) lend(f *file, r *fileMirror, next loan) {
+	m.saveMirror(f, r, next)
+	if r.drop != nil {
+		r.drop()
 	}
 	r.lender, r.mode, r.drop = next.lender, next.mode, next.drop
 }
 
 func (c *call) grantMirrored(request shm.Request, grant func() error) error {
-	r, locks := c.m.mirrorOf(c.file, c.taker.kind == flockCall)
+	r, locks := c.m.mirrorOf(c.file, c.taker.kind == hosting.FlockCall)
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	tooWeak := !locks.flock && r.mode != unix.O_RDWR && (r.mode == unix.O_RDONLY) == (request.Type == shm.Write)
 	if r.drop == nil || tooWeak {
-		r.use(c.file, locks, c.m.borrow(c.description, locks.flock))
+		c.m.use(c.file, r, locks, c.m.borrow(c.description, locks.flock))
 	}
 	err := r.Grant(locks, request, grant)
 	if c.m.lacksLocks(err, c.file) {
@@ -136,7 +146,7 @@ func (c *call) grantMirrored(request shm.Request, grant func() error) error {
 
 // release runs what takes a range from a taker and its kin.
 func (m *Manager) release(f *file, t *taker, at shm.Range, scope hosting.Scope, release func() error) error {
-	r, locks := m.mirrorOf(f, t.kind == flockCall)
+	r, locks := m.mirrorOf(f, t.kind == hosting.FlockCall)
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.drop == nil {
@@ -158,11 +168,10 @@ func (m *Manager) endLoans(d *description) {
 		case r.drop == nil || r.lender != nil:
 		case !locks.Holds(flock):
 			_ = r.Set(shm.Unlock, mirror.Everything)
-			r.drop()
-			r.drop = nil
+			m.lend(f, r, loan{fd: -1})
 		case r.mode != unix.O_RDONLY && !m.Remote && !m.Files.Written(d.handle):
 			if own, err := m.reopened(d, unix.O_RDONLY); err == nil {
-				r.use(f, locks, own)
+				m.use(f, r, locks, own)
 			}
 		}
 		r.mu.Unlock()

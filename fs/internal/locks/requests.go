@@ -11,6 +11,7 @@ import (
 	"github.com/rlfs/rlfs/fs/internal/locks/ownership"
 	"github.com/rlfs/rlfs/internal/door"
 	"github.com/rlfs/rlfs/internal/hosting"
+	"github.com/rlfs/rlfs/internal/ledger"
 	"github.com/rlfs/rlfs/internal/mirror"
 	"github.com/rlfs/rlfs/shm"
 )
@@ -48,10 +49,14 @@ func (m *Manager) begin(ctx context.Context, in *fuse.LkIn, d *description, take
 	}
 	c := &call{description: d, m: m, table: table, at: rangeOf(in), taker: m.enlist(in, d, table)}
 	defer f.mu.Unlock()
+	before := f.mode
 	c.scope, f.mode = m.Rules.Decide(f.mode, &ownership.Request{
 		Range: c.at, Flock: isFlock(in), Takes: takes,
 		Path: func() string { return m.nameOf(f) }, Idle: func() bool { return f.calls == 0 && table.Empty() },
 	})
+	if f.mode != before {
+		m.save(f, func(r *ledger.File) { r.Owner = uint8(f.mode) })
+	}
 	if asked := c.taker.asked; takes && (asked == nil || c.at.Start < asked.Start || c.at.End > asked.End) {
 		c.taker.asked = new(c.at)
 		if asked != nil {
@@ -138,7 +143,9 @@ func (c *call) refresh() {
 	m, f := c.m, c.file
 	c.table.Sync(func() {
 		if c.table.Others() {
-			f.shared.Store(true)
+			if !f.shared.Swap(true) {
+				m.save(f, func(r *ledger.File) { r.Shared = true })
+			}
 			m.Files.Doubt(c.handle)
 		}
 	})

@@ -41,19 +41,9 @@ const (
 	dropped // it has left its description
 )
 
-// A callKind is the system call that a taker makes. FUSE tells only flock from the others.
-type callKind uint8
-
-const (
-	unknownCall callKind = iota
-	classicCall
-	ofdCall
-	flockCall
-)
-
 // A caller is what /proc says of a taker.
 type caller struct {
-	kind callKind
+	kind hosting.Call
 	uid  uint32
 }
 
@@ -78,7 +68,7 @@ func (c *callers) of(in *fuse.LkIn, pid int) caller {
 		return known
 	}
 	known = caller{kindOf(in), creds.UID(&in.Caller)}
-	if known.kind == classicCall {
+	if known.kind == hosting.ClassicCall {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		if c.classic == nil || len(c.classic) >= 1024 {
@@ -91,24 +81,24 @@ func (c *callers) of(in *fuse.LkIn, pid int) caller {
 
 func isFlock(in *fuse.LkIn) bool { return in.LkFlags&fuse.LK_FLOCK != 0 }
 
-func kindOf(in *fuse.LkIn) callKind {
+func kindOf(in *fuse.LkIn) hosting.Call {
 	if isFlock(in) {
-		return flockCall
+		return hosting.FlockCall
 	}
 	number, args, known := proc.Call(int(in.Pid))
 	switch cmd := uint32(args[1]); {
 	case !known || number != unix.SYS_FCNTL:
-		return unknownCall
+		return hosting.UnknownCall
 	case cmd == unix.F_OFD_GETLK || cmd == unix.F_OFD_SETLK || cmd == unix.F_OFD_SETLKW:
-		return ofdCall
+		return hosting.OFDCall
 	}
-	return classicCall
+	return hosting.ClassicCall
 }
 
 // takerOf needs file.mu. An unlock or a query carries no pid.
 func (d *description) takerOf(in *fuse.LkIn) *taker {
 	for _, t := range d.takers {
-		if t.state == active && t.lockOwner == in.Owner && (t.kind == flockCall) == isFlock(in) && (in.Lk.Pid == 0 || int(in.Lk.Pid) == t.pid) {
+		if t.state == active && t.lockOwner == in.Owner && (t.kind == hosting.FlockCall) == isFlock(in) && (in.Lk.Pid == 0 || int(in.Lk.Pid) == t.pid) {
 			return t
 		}
 	}
@@ -130,7 +120,7 @@ func (m *Manager) enlist(in *fuse.LkIn, d *description, table shm.Host) *taker {
 	fresh.caller = m.callers.of(in, fresh.pid)
 	fresh.Taker = table.NewTaker(shm.Identity{
 		PID: fresh.pid, UID: fresh.uid, Handle: uint32(in.Fh), Group: in.Owner, Family: d.family, Flock: isFlock(in),
-	}, fresh.kind == classicCall)
+	}, fresh.kind)
 	f.mu.Lock()
 	if t := d.takerOf(in); t != nil {
 		fresh.Close()
@@ -142,9 +132,9 @@ func (m *Manager) enlist(in *fuse.LkIn, d *description, table shm.Host) *taker {
 }
 
 func (f *file) countOpens(t *taker, by int) {
-	if t.kind == ofdCall {
+	if t.kind == hosting.OFDCall {
 		f.ofd += by
-	} else if t.kind != flockCall {
+	} else if t.kind != hosting.FlockCall {
 		f.opens[t.pid] += by
 		if f.opens[t.pid] == 0 {
 			delete(f.opens, t.pid)

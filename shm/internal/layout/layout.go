@@ -217,6 +217,7 @@ const (
 	Internal                   // an inbox, or the owner of a session's accesses and notes
 	Flocker                    // its locks are in the space Flocks
 	Stalled                    // an inbox whose process does not run
+	OFD                        // it is known to make F_OFD_* calls
 )
 
 // The build fails if a struct drifts from its size.

@@ -12,7 +12,7 @@ import (
 	"math/bits"
 	"sync/atomic"
 
-	"github.com/rlfs/rlfs/shm/internal/crash"
+	"github.com/rlfs/rlfs/internal/crash"
 	"github.com/rlfs/rlfs/shm/internal/layout"
 	"github.com/rlfs/rlfs/shm/internal/mutex"
 	"github.com/rlfs/rlfs/shm/internal/store"

@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/rlfs/rlfs/shm/internal/crash"
+	"github.com/rlfs/rlfs/internal/crash"
 	"github.com/rlfs/rlfs/shm/internal/layout"
 	"github.com/rlfs/rlfs/shm/internal/queue"
 	"github.com/rlfs/rlfs/shm/internal/rules"

@@ -6,6 +6,7 @@
 package registry
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,7 +18,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/backing"
-	"github.com/rlfs/rlfs/shm/internal/crash"
+	"github.com/rlfs/rlfs/internal/crash"
 	"github.com/rlfs/rlfs/shm/internal/layout"
 	"github.com/rlfs/rlfs/shm/internal/live"
 	"github.com/rlfs/rlfs/shm/internal/segment"
@@ -62,10 +63,11 @@ func (m *Member) Alive(session uint64) bool {
 
 // Joining is a request to use a file's table.
 type Joining struct {
-	File   backing.File
-	Create bool
-	Vacant func(*Member) (bool, error)
-	access segment.Access
+	File    backing.File
+	Create  bool
+	Vacant  func(*Member) (bool, error)
+	access  segment.Access
+	session uint64 // or 0 for a new one
 }
 
 // Join makes this process a user of the file's table.
@@ -171,7 +173,7 @@ func (j *Joining) try(ctx context.Context) (*Member, error) {
 }
 
 func (j *Joining) member(seg *segment.Segment, name int) *Member {
-	m := &Member{seg, j.File, uint32(name), live.NewSession(live.Users), -1, j.Vacant}
+	m := &Member{seg, j.File, uint32(name), cmp.Or(j.session, live.NewSession(live.Users)), -1, j.Vacant}
 	m.File.Writers = nil // it may need a descriptor that will not last
 	if seg.Info.GID == j.access.Group {
 		m.Group = j.access.Group

@@ -15,8 +15,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/crash"
 	"github.com/rlfs/rlfs/internal/proc"
-	"github.com/rlfs/rlfs/shm/internal/crash"
 	"github.com/rlfs/rlfs/shm/internal/layout"
 	"github.com/rlfs/rlfs/shm/internal/live"
 )
@@ -77,6 +77,20 @@ func Open(name string) (*Segment, error) {
 		return nil, errors.New("it is not a plain shared memory object: remove it")
 	}
 	return s, nil
+}
+
+// Inherit takes up an object that an earlier process had open and settled.
+func Inherit(name string, fd int) *Segment {
+	s := &Segment{Name: name, fd: fd}
+	s.Linked()
+	return s
+}
+
+// FD returns the descriptor, or -1 if Settle has given it up.
+func (s *Segment) FD() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.fd
 }
 
 // Create makes an object of that size with no name yet, and takes its gate.

@@ -1,7 +1,7 @@
 package store
 
 import (
-	"github.com/rlfs/rlfs/shm/internal/crash"
+	"github.com/rlfs/rlfs/internal/crash"
 	"github.com/rlfs/rlfs/shm/internal/layout"
 )
 

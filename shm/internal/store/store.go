@@ -13,7 +13,7 @@ import (
 	"fmt"
 	"sync/atomic"
 
-	"github.com/rlfs/rlfs/shm/internal/crash"
+	"github.com/rlfs/rlfs/internal/crash"
 	"github.com/rlfs/rlfs/shm/internal/layout"
 	"github.com/rlfs/rlfs/shm/internal/tree"
 )

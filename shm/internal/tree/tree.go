@@ -9,7 +9,7 @@
 package tree
 
 import (
-	"github.com/rlfs/rlfs/shm/internal/crash"
+	"github.com/rlfs/rlfs/internal/crash"
 	"github.com/rlfs/rlfs/shm/internal/layout"
 )
 

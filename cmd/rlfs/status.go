@@ -1,0 +1,126 @@
+package main
+
+import (
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"os"
+	"slices"
+	"strconv"
+	"sync"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rlfs/rlfs/internal/door"
+	"github.com/rlfs/rlfs/internal/keeper"
+	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/internal/text"
+)
+
+type mountRow struct {
+	Dir      string `json:"dir"`
+	Source   string `json:"source"`
+	PID      int    `json:"pid"`
+	Keeper   int    `json:"keeper_pid"`
+	Version  string `json:"version"`
+	Restarts int    `json:"restarts"`
+	State    string `json:"state"`
+}
+
+var healthNames = map[door.Health]string{door.Answers: "serving", door.Dead: "dead", door.Silent: "silent"}
+
+func statusCommand() *cobra.Command {
+	var asJSON bool
+	cmd := &cobra.Command{
+		Use:   "status",
+		Short: "List the mounts, and the processes that serve them",
+		Long: `List the rlfs mounts. The state of each is one of:
+
+  serving      it has a server
+  restarting   it is between two servers, and programs wait
+  silent       its server is stopped, or does not answer
+  dead         its daemon is gone: repeat the mount command
+
+A mount without a keeper, such as one that a program embeds, shows no version.`,
+		Args: between(0, 0),
+		RunE: func(*cobra.Command, []string) error {
+			rows, err := mountRows()
+			if err != nil {
+				return err
+			} else if asJSON {
+				return json.NewEncoder(os.Stdout).Encode(map[string][]mountRow{"mounts": rows})
+			}
+			return printMounts(rows)
+		},
+	}
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	return cmd
+}
+
+// outermost returns the mount that was asked for, of which a mount may be a bind mount or an inner part.
+func outermost(mounts []door.Mount, mount door.Mount) door.Mount {
+	mount = mounts[slices.IndexFunc(mounts, func(m door.Mount) bool { return m.Dev == mount.Dev })]
+	if at := slices.IndexFunc(mounts, func(m door.Mount) bool { return m.Holds(mount) }); at >= 0 && !keeper.Keeps(mount) {
+		return outermost(mounts, mounts[at])
+	}
+	return mount
+}
+
+func mountRows() ([]mountRow, error) {
+	mounts, err := door.Mounts()
+	var tops []door.Mount
+	for _, mount := range mounts {
+		if outermost(mounts, mount) == mount && !slices.Contains(tops, mount) {
+			tops = append(tops, mount)
+		}
+	}
+	rows := make([]mountRow, len(tops))
+	var asked sync.WaitGroup
+	for i, mount := range tops {
+		asked.Go(func() { rows[i] = rowOf(mount) })
+	}
+	asked.Wait()
+	return rows, err
+}
+
+func rowOf(mount door.Mount) mountRow {
+	row := mountRow{Dir: mount.Dir, Source: mount.Source}
+	status, err := keeper.Ask(mount)
+	if err != nil {
+		found := mount.Probe()
+		row.PID, row.State = found.PID, healthNames[found.Health]
+		if status, err = keeper.Ask(mount); err != nil { // a keeper listens before its mount answers
+			return row
+		}
+	}
+	row.PID, row.Keeper, row.Version, row.Restarts = status.Server, status.Keeper, status.Release, status.Restarts
+	if stat, _ := proc.ReadStat(proc.Shown(row.PID)); row.PID == 0 {
+		row.State = "restarting"
+	} else if stat.State == 'T' || stat.State == 't' {
+		row.State = healthNames[door.Silent]
+	} else {
+		row.State = healthNames[door.Answers]
+	}
+	return row
+}
+
+func printMounts(rows []mountRow) error {
+	if len(rows) == 0 {
+		_, err := fmt.Println("no rlfs mounts")
+		return err
+	}
+	pid := func(n int) string {
+		if n == 0 {
+			return "-"
+		}
+		return strconv.Itoa(n)
+	}
+	w := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(w, "DIR\tSOURCE\tSTATE\tPID\tKEEPER\tVERSION\tRESTARTS")
+	for _, r := range rows {
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%d\n",
+			text.Line(r.Dir), text.Line(r.Source), r.State, pid(r.PID), pid(r.Keeper), text.Line(cmp.Or(r.Version, "-")), r.Restarts)
+	}
+	return w.Flush()
+}

@@ -1,0 +1,183 @@
+package device
+
+import (
+	"sync"
+	"time"
+
+	"github.com/rlfs/rlfs/internal/crash"
+	"github.com/rlfs/rlfs/internal/ledger"
+)
+
+// Journal keeps each request in a ledger until it has been answered, so that
+// another server can finish it. A nil journal keeps nothing.
+//
+// A request is read into an inbox, and unless it is large, copied from there to
+// the log. If its reply gives the kernel something, that is counted and the reply
+// is kept in one change, before it is sent. A successor asks the kernel which requests
+// still wait, sends the replies that were kept, and serves the others again.
+type Journal struct {
+	book     *ledger.Book
+	holdings Holdings
+	inbox    *ledger.Inbox // the reader's
+	spare    chan *ledger.Inbox
+	backlog
+
+	mu      sync.Mutex
+	running map[uint64]running // by unique
+}
+
+// running is a request that the journal has.
+type running struct {
+	inbox    *ledger.Inbox // if it is large
+	trimmed  bool
+	replayed *replay
+	opcode   uint32
+}
+
+const (
+	largeRequest = 32 << 10
+	spareInboxes = 2
+)
+
+// NewJournal returns nil for a nil book.
+func NewJournal(book *ledger.Book, holdings Holdings) *Journal {
+	if book == nil {
+		return nil
+	}
+	return &Journal{book: book, holdings: holdings, spare: make(chan *ledger.Inbox, spareInboxes), running: map[uint64]running{}}
+}
+
+func spaceIn(inbox *ledger.Inbox) []byte { return inbox.Bytes[inStart:bufferSize] }
+
+// space returns where the reader is to read the next request, in place of its own buffer.
+func (j *Journal) space(own []byte) []byte {
+	if j == nil {
+		return own
+	}
+	if j.inbox == nil {
+		select {
+		case j.inbox = <-j.spare:
+		default:
+			j.inbox = j.book.NewInbox()
+			j.inbox.Prepare()
+		}
+	}
+	return spaceIn(j.inbox)
+}
+
+// take keeps a request that has been read into space, and returns it in memory that lasts until it is finished.
+func (j *Journal) take(request, own []byte) []byte {
+	if j == nil {
+		return request
+	}
+	crash.Point("request read")
+	in := headerOf(request)
+	if len(request) > largeRequest {
+		j.begin(in.Unique, running{inbox: j.inbox, opcode: in.Opcode})
+		j.inbox = nil
+		return request
+	}
+	own = own[:copy(own, request)]
+	if in.Opcode != opInterrupt { // the kernel can be made to repeat those
+		j.book.Put(ledger.KindRequest, in.Unique, ledger.Bytes(&ledger.Request{}), request)
+		j.begin(in.Unique, running{opcode: in.Opcode})
+	}
+	crash.Point("request kept")
+	in.Length = 0
+	return own
+}
+
+func (j *Journal) begin(unique uint64, r running) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.running[unique] = r
+}
+
+// parked says that a request has to wait for its lane.
+func (j *Journal) parked(unique uint64) {
+	if j == nil {
+		return
+	}
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if r := j.running[unique]; r.inbox != nil {
+		r.inbox.Trim(int(inStart) + int(headerOf(spaceIn(r.inbox)).Length))
+		r.trimmed = true
+		j.running[unique] = r
+	}
+}
+
+// answering precedes the reply to a request that is not for a lock. Those can all be served twice.
+func (j *Journal) answering(request, reply []byte) {
+	if j == nil {
+		return
+	}
+	crash.Point("request served")
+	in := headerOf(request)
+	j.book.Change(func(tx ledger.Tx) {
+		if account(tx, j.holdings, request, reply) || tx.Get(ledger.KindStep, in.Unique) != nil {
+			tx.Put(ledger.KindAnswer, in.Unique, reply)
+			tx.Delete(ledger.KindStep, in.Unique)
+		}
+		if in.Opcode == opInit {
+			tx.Put(ledger.KindGreeting, 0, request)
+		}
+		j.holdings.Save(tx)
+	})
+	crash.Point("answer kept")
+}
+
+// finish follows a reply.
+func (j *Journal) finish(unique uint64) {
+	if j == nil {
+		return
+	}
+	crash.Point("request answered")
+	j.mu.Lock()
+	r := j.running[unique]
+	delete(j.running, unique)
+	j.mu.Unlock()
+	if r.inbox != nil { // first, or a successor would find the request and not its answer
+		headerOf(spaceIn(r.inbox)).Length = 0
+		j.recycle(r)
+	}
+	j.book.Change(func(tx ledger.Tx) {
+		tx.Delete(ledger.KindRequest, unique)
+		tx.Delete(ledger.KindAnswer, unique)
+		tx.Delete(ledger.KindStep, unique)
+	})
+	r.replayed.end()
+}
+
+func (j *Journal) recycle(r running) {
+	if !r.trimmed {
+		select {
+		case j.spare <- r.inbox:
+			return
+		default:
+		}
+	}
+	r.inbox.Close()
+}
+
+// Drain reports whether the requests that are under way, other than those for locks, finish in time.
+func (j *Journal) Drain(deadline time.Time) bool {
+	var awaited []uint64
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	for unique, r := range j.running {
+		if !locks(r.opcode) {
+			awaited = append(awaited, unique)
+		}
+	}
+	for len(awaited) > 0 && time.Now().Before(deadline) {
+		if _, runs := j.running[awaited[0]]; !runs {
+			awaited = awaited[1:]
+			continue
+		}
+		j.mu.Unlock()
+		time.Sleep(time.Millisecond)
+		j.mu.Lock()
+	}
+	return len(awaited) == 0
+}

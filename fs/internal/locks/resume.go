@@ -1,0 +1,207 @@
+package locks
+
+import (
+	"math/rand/v2"
+	"slices"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/fs/internal/files"
+	"github.com/rlfs/rlfs/fs/internal/locks/ownership"
+	"github.com/rlfs/rlfs/internal/backing"
+	"github.com/rlfs/rlfs/internal/door"
+	"github.com/rlfs/rlfs/internal/hosting"
+	"github.com/rlfs/rlfs/internal/ledger"
+	"github.com/rlfs/rlfs/internal/mirror"
+	"github.com/rlfs/rlfs/shm"
+)
+
+// The tables have the takers and their locks. The ledger has the little else that a
+// successor needs: where the tables are, and which descriptors hold the kernel's locks.
+
+func familiesOf(book *ledger.Book) uint64 {
+	families := rand.Uint64()
+	if record := book.Get(ledger.KindFamilies, 0); record != nil {
+		families, _ = ledger.Cut[uint64](record)
+	}
+	book.Put(ledger.KindFamilies, 0, ledger.Bytes(&families))
+	return families
+}
+
+func (m *Manager) save(f *file, change func(*ledger.File)) {
+	m.Book.Change(func(tx ledger.Tx) {
+		change(&f.saved)
+		tx.Put(ledger.KindFile, f.node, ledger.Bytes(&f.saved), []byte(f.place.Prefix))
+	})
+}
+
+func (m *Manager) saveSeat(f *file, seat hosting.Seat) {
+	m.save(f, func(r *ledger.File) {
+		if p := &f.place; r.Session == 0 {
+			*r = ledger.File{
+				Dev: p.Dev, Ino: p.Ino, Generation: p.Generation, Filesystem: p.Filesystem, Way: uint8(p.Way),
+				Session: seat.Session, Table: int32(seat.FD), Name: uint8(seat.Name), Mirrors: [2]int32{-1, -1},
+			}
+		}
+	})
+}
+
+func (m *Manager) saveMirror(f *file, r *fileMirror, l loan) {
+	kind := 0
+	if r == &f.mirrors[1] {
+		kind = 1
+	}
+	m.save(f, func(r *ledger.File) { r.Mirrors[kind], r.Modes[kind] = int32(l.fd), uint8(l.mode) })
+}
+
+// saveBeneath needs beneath.mu.
+func (m *Manager) saveBeneath(d *description) {
+	record := ledger.Beneath{FDs: [2]int32{-1, -1}}
+	for i, k := range d.beneath.kernels {
+		if k != nil {
+			record.FDs[i] = int32(k.FD)
+		}
+	}
+	m.Book.Put(ledger.KindBeneath, d.handle.ID, ledger.Bytes(&record))
+}
+
+// Resume takes up an earlier server's locks, after its files. No request may be under way.
+func (m *Manager) Resume() {
+	for _, node := range m.Book.Keys(ledger.KindFile) {
+		m.resumeFile(node)
+	}
+	for _, fh := range m.Book.Keys(ledger.KindBeneath) {
+		record, _ := ledger.Cut[ledger.Beneath](m.Book.Get(ledger.KindBeneath, fh))
+		d, err := m.describe(fh)
+		for i, fd := range record.FDs {
+			if err == nil && m.Book.Inherited().Claim(int(fd)) {
+				d.beneath.kernels[i] = &mirror.Kernel{FD: int(fd), Flock: i == 1, Mounted: d.file.place.Way == door.Joined}
+			}
+		}
+	}
+}
+
+func (m *Manager) resumeFile(node uint64) {
+	saved, prefix := ledger.Cut[ledger.File](m.Book.Get(ledger.KindFile, node))
+	f := &file{node: node, users: 1, opens: map[int]int{}, mode: ownership.Mode(saved.Owner), saved: saved}
+	f.place = door.Place{
+		File: backing.File{Prefix: string(prefix), Dev: saved.Dev, Ino: saved.Ino, Generation: saved.Generation, Private: unix.Geteuid() == 0},
+		Way:  door.Way(saved.Way), Filesystem: saved.Filesystem,
+	}
+	f.shared.Store(saved.Shared)
+	m.mu.Lock()
+	m.files[node] = f
+	m.mu.Unlock()
+	defer m.leaveFile(f)
+	handles := m.Files.Handles(node)
+	for _, h := range handles {
+		_, _ = m.describe(h.ID)
+	}
+	for kind := range f.mirrors {
+		m.resumeMirror(f, kind, handles)
+	}
+	m.Book.Inherited().Claim(int(saved.Table))
+	table, err := shm.ResumeFile(f.place.File, hosting.Seat{Session: saved.Session, FD: int(saved.Table), Name: uint32(saved.Name)})
+	var takers []*shm.Resumed
+	if err == nil {
+		if takers, err = table.Host(m.Mount).Takers(); err != nil {
+			table.Close()
+		}
+	}
+	if err != nil {
+		f.lost = err
+		m.Log.Error("a file's locks could not be taken up: it refuses new ones until it has been closed", "path", m.pathOf(f), "error", err.Error())
+		return
+	}
+	f.table.Store(table)
+	for _, t := range takers {
+		m.resumeTaker(t)
+	}
+	m.matchMirrors(f, len(handles) > 0)
+}
+
+func (m *Manager) resumeMirror(f *file, kind int, handles []*files.Handle) {
+	l := loan{fd: int(f.saved.Mirrors[kind]), mode: int(f.saved.Modes[kind])}
+	other := &f.mirrors[0]
+	switch at := slices.IndexFunc(handles, func(h *files.Handle) bool { return h.FD() == l.fd }); {
+	case at >= 0:
+		l.lender, l.drop = m.known(handles[at].ID), handles[at].Keep()
+	case m.Book.Inherited().Claim(l.fd):
+		l.drop = closer(l.fd)
+	case other.drop != nil && other.FD == l.fd: // both had borrowed a handle that has gone
+		var users atomic.Int32
+		users.Store(2)
+		last := other.drop
+		l.drop = func() {
+			if users.Add(-1) == 0 {
+				last()
+			}
+		}
+		other.drop = l.drop
+	default:
+		return
+	}
+	r := &f.mirrors[kind]
+	r.Kernel, r.lender, r.mode, r.drop = l.kernel(f, kind == 1), l.lender, l.mode, l.drop
+}
+
+func closer(fd int) func() { return func() { _ = unix.Close(fd) } }
+
+// dropMirrors ends the kernel locks of a file that has no table.
+func (f *file) dropMirrors() {
+	for kind := range f.mirrors {
+		if r := &f.mirrors[kind]; r.drop != nil {
+			_ = r.Set(shm.Unlock, mirror.Everything)
+			r.drop()
+		}
+	}
+}
+
+func (m *Manager) resumeTaker(was *shm.Resumed) {
+	d := m.known(was.Family - m.families)
+	if d == nil { // its release was finishing in the background
+		was.Close()
+		return
+	}
+	t := &taker{Taker: was.Taker, caller: caller{was.Call, was.UID}, lockOwner: was.Group, pid: was.PID, asked: new(mirror.Everything)}
+	f := d.file
+	f.mu.Lock()
+	d.takers = append(d.takers, t)
+	f.countOpens(t, 1)
+	if t.kind == hosting.FlockCall && was.Holds == shm.Read {
+		d.shared = true
+	}
+	if was.Left && t.kind != hosting.FlockCall && t.kind != hosting.OFDCall {
+		f.become(t, stray)
+	} else if was.Left {
+		f.become(t, retired)
+	}
+	f.mu.Unlock()
+	if was.Closing {
+		t.closing.mu.Lock()
+		defer t.closing.mu.Unlock()
+		m.closings.mark(t, 0)
+	}
+}
+
+// matchMirrors mends what a request in mid-change has left. If a stopped process has the table, that finishes in the background.
+func (m *Manager) matchMirrors(f *file, open bool) {
+	for _, flock := range []bool{false, true} {
+		r, locks := m.mirrorOf(f, flock)
+		if r.drop == nil {
+			continue
+		} else if !open {
+			_ = r.Set(shm.Unlock, mirror.Everything)
+			m.lend(f, r, loan{fd: -1})
+			continue
+		}
+		r.mu.Lock()
+		match := func() { r.Resume(locks); r.mu.Unlock() }
+		if locks.Busy() {
+			go match()
+		} else {
+			match()
+		}
+	}
+}

@@ -1,0 +1,102 @@
+package keeper
+
+import (
+	"encoding/json"
+	"errors"
+	"os"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/door"
+	"github.com/rlfs/rlfs/internal/proc"
+)
+
+// ErrNoKeeper is the error for a mount whose keeper cannot be found.
+var ErrNoKeeper = errors.New("it has no keeper")
+
+var errSilent = errors.New("its keeper does not answer: continue it, or kill it and mount again")
+
+const statusTime = time.Second
+
+// Keeps reports whether the mount has a keeper.
+func Keeps(mount door.Mount) bool {
+	conn, _ := connect(mount)
+	return conn.Close() == nil
+}
+
+// Ask returns within seconds.
+func Ask(mount door.Mount) (Status, error) {
+	r, keeper, err := call(mount, askStatus, statusTime)
+	if errors.Is(err, errSilent) || err == nil && r.Status.Keeper != keeper { // it is in another pid namespace
+		r.Status.Keeper, r.Status.Server, err = keeper, serverOf(keeper), nil
+	}
+	return r.Status, err
+}
+
+// Restart has the keeper replace the server and itself with the installed binary.
+func Restart(mount door.Mount) error {
+	// A keeper that is stopped would otherwise act on the request whenever it is continued.
+	if _, _, err := call(mount, askStatus, 5*statusTime); err != nil {
+		return err
+	}
+	r, _, err := call(mount, askRestart, checkTime+drainTime+3*startTime)
+	if errors.Is(err, errSilent) {
+		return errors.New("it is not over yet: the source may be holding up the old server; see 'rlfs status' and the log")
+	} else if err == nil && len(r.Error) > 0 {
+		return errors.New(string(r.Error))
+	}
+	return err
+}
+
+// call tries again if the keeper hangs up, as it does when it replaces itself.
+func call(mount door.Mount, request byte, patience time.Duration) (r reply, keeper int, err error) {
+	for deadline := time.Now().Add(patience); time.Now().Before(deadline); time.Sleep(time.Millisecond) {
+		var conn *os.File
+		if conn, keeper = connect(mount); conn == nil {
+			return r, 0, ErrNoKeeper
+		}
+		_ = conn.SetDeadline(deadline)
+		_, _ = conn.Write([]byte{request})
+		err = json.NewDecoder(conn).Decode(&r)
+		_ = conn.Close()
+		if err == nil {
+			return r, keeper, nil
+		}
+	}
+	return r, keeper, errSilent
+}
+
+// connect believes only a socket of root, or of the user who mounted.
+func connect(mount door.Mount) (conn *os.File, keeper int) {
+	// The list can miss a socket while others come and go.
+	for range 3 {
+		table, _ := os.ReadFile("/proc/net/unix")
+		for name := range strings.FieldsSeq(string(table)) {
+			if !strings.HasPrefix(name, socketPrefix(mount.Dev)) {
+				continue
+			}
+			fd, _ := unix.Socket(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+			if unix.Connect(fd, &unix.SockaddrUnix{Name: name}) == nil {
+				peer, err := unix.GetsockoptUcred(fd, unix.SOL_SOCKET, unix.SO_PEERCRED)
+				if err == nil && (peer.Uid == 0 || int(peer.Uid) == mount.UID) {
+					return os.NewFile(uintptr(fd), name), int(peer.Pid)
+				}
+			}
+			_ = unix.Close(fd)
+		}
+	}
+	return nil, 0
+}
+
+func serverOf(keeper int) int {
+	for _, pid := range proc.Numbers("/proc") {
+		if proc.Command(pid) != serverName {
+			continue
+		} else if stat, err := proc.ReadStat(pid); err == nil && keeper != 0 && stat.Parent == keeper && stat.State != 'Z' {
+			return pid
+		}
+	}
+	return 0
+}

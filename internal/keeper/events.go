@@ -1,0 +1,229 @@
+package keeper
+
+import (
+	"fmt"
+	"math"
+	"os"
+	"os/signal"
+	"sync/atomic"
+	"time"
+
+	"github.com/coreos/go-systemd/v22/daemon"
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/proc"
+)
+
+const forever = time.Duration(math.MaxInt64)
+
+// events are what wakes a keeper. One goroutine handles them all.
+type events struct {
+	signals  <-chan os.Signal
+	children chan os.Signal
+	readable chan struct{} // the link is
+	clients  chan *os.File // who want a restart
+	lastCall <-chan time.Time
+	buf      []byte
+
+	client *os.File               // whose restart is next, or under way
+	status atomic.Pointer[Status] // for other goroutines
+}
+
+// server is what the keeper knows of the latest one.
+type server struct {
+	pid       int // 0 until it is born
+	serves    time.Time
+	warnings  []string
+	respared  bool
+	dead      bool // or dying
+	exit      *unix.WaitStatus
+	complaint string
+}
+
+func (s *server) settled() bool { return s.dead || !s.serves.IsZero() }
+
+func (s *server) killed() bool { return s.exit != nil && s.exit.Signal() == unix.SIGKILL }
+
+func (s *server) cause() string {
+	switch {
+	case s.complaint != "":
+		return s.complaint
+	case s.exit == nil:
+		return "unknown"
+	case s.killed():
+		return "SIGKILL, from a user or the OOM killer"
+	case s.exit.Signaled():
+		return unix.SignalName(s.exit.Signal())
+	case s.exit.ExitStatus() == 2:
+		return "a panic or a fatal signal (exit status 2)"
+	}
+	return fmt.Sprint("exit status ", s.exit.ExitStatus())
+}
+
+func (e *events) subscribe() {
+	e.signals, e.children, e.readable, e.clients = notify(), make(chan os.Signal, 1), make(chan struct{}), make(chan *os.File)
+	e.buf = make([]byte, maxMessage)
+	signal.Notify(e.children, unix.SIGCHLD)
+}
+
+// watchLink reads nothing, so that no message is lost when the keeper replaces itself.
+func (k *keeper) watchLink() {
+	go func(link []unix.PollFd) {
+		for link[0].Revents&unix.POLLHUP == 0 {
+			_, _ = unix.Poll(link, -1)
+			k.readable <- struct{}{}
+		}
+	}([]unix.PollFd{{Fd: int32(k.Link), Events: unix.POLLIN}})
+}
+
+// await handles events until done holds or the time is up. An error ends the keeper.
+func (k *keeper) await(patience time.Duration, done func() bool) error {
+	began := time.Now()
+	for left := patience; left > 0 && !done(); left = patience - time.Since(began) {
+		if err := k.step(time.After(left)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (k *keeper) step(timeout <-chan time.Time) error {
+	defer k.publish()
+	clients := k.clients
+	if k.client != nil {
+		clients = nil
+	}
+	select {
+	case <-timeout:
+	case k.client = <-clients:
+	case <-k.readable:
+		return k.readLink()
+	case <-k.children:
+		k.reap()
+		return k.readLink() // last words
+	case signal := <-k.signals:
+		k.beginStop()
+		if signal != unix.SIGUSR1 {
+			k.Signals++
+		}
+		if k.Signals > 1 && k.lastCall == nil {
+			k.lastCall = time.After(time.Second) // one kill can arrive twice, directly and through the process group
+		}
+	case <-k.lastCall:
+		return fmt.Errorf("%s: stopped while in use: locks last while their takers live; run 'rlfs unmount' or 'rlfs mount' on it", k.Dir)
+	}
+	return nil
+}
+
+func (k *keeper) beginStop() {
+	if !k.Stopping {
+		k.Stopping = true
+		_, _ = daemon.SdNotify(false, daemon.SdNotifyStopping)
+		k.tell(stop)
+	}
+}
+
+func (k *keeper) tell(what kind) {
+	send(k.Link, header{Kind: what, Server: int32(k.server.pid)}, body{Restarts: k.Restarts})
+}
+
+func (k *keeper) reap() {
+	for {
+		var exit unix.WaitStatus
+		pid, _ := unix.Wait4(-1, &exit, unix.WNOHANG, nil)
+		if pid <= 0 {
+			return
+		} else if pid == k.server.pid {
+			k.server.dead, k.server.exit = true, &exit
+		}
+	}
+}
+
+func (k *keeper) readLink() error {
+	for {
+		m, ok := receive(k.Link, k.buf, unix.MSG_DONTWAIT)
+		if !ok {
+			return nil
+		} else if err := k.handle(m); err != nil {
+			return err
+		}
+	}
+}
+
+func (k *keeper) handle(m message) error {
+	s := &k.server
+	if m.Kind == born && s.pid == 0 {
+		s.pid = int(m.Server)
+		s.dead = unix.Kill(s.pid, 0) == unix.ESRCH // it may have been reaped as a stranger
+	}
+	if m.Kind == spared && (int(m.Server) != s.pid || s.dead && k.SpareOf != s.pid) {
+		k.signal(int(m.Value), unix.SIGKILL) // its server never began
+		return nil
+	} else if int(m.Server) != s.pid {
+		return nil
+	}
+	switch m.Kind {
+	case spared:
+		k.changeSpare(int(m.Value))
+	case mounted:
+		k.Source, k.Dir, k.Dev = m.Source, m.Dir, m.Dev
+		k.listen()
+		k.tell(proceed)
+	case serving:
+		s.serves, s.warnings, k.Release = time.Now(), convert[string](m.Texts), m.Release
+	case refused:
+		k.failures = 0
+	case stopping:
+		k.beginStop()
+	case failed:
+		s.dead, s.complaint = true, string(m.Texts[0])
+	case died:
+		s.dead = true
+		if m.Value != 0 {
+			s.complaint = "it cannot be run: " + unix.Errno(m.Value).Error()
+		}
+	case ended:
+		return errUnmounted
+	}
+	return nil
+}
+
+// changeSpare lets a new server begin. While the old spare lives, it holds open whatever that one closes.
+func (k *keeper) changeSpare(pid int) {
+	if k.SpareOf == k.server.pid {
+		k.Spare, k.server.respared = pid, true
+		return
+	}
+	if k.signal(k.Spare, unix.SIGKILL) {
+		for began := time.Now(); !proc.Stilled(k.Spare) && time.Since(began) < time.Second; {
+			time.Sleep(100 * time.Microsecond)
+		}
+	}
+	k.Spare, k.SpareOf = pid, k.server.pid
+	k.tell(proceed)
+	if k.Stopping {
+		k.tell(stop)
+	}
+}
+
+// bury returns when the server can do nothing more. A thread that is held up in the source delays that.
+func (k *keeper) bury() error {
+	s := &k.server
+	if s.pid == 0 {
+		return nil
+	} else if s.exit == nil {
+		k.signal(s.pid, unix.SIGKILL)
+	}
+	reaped := func() bool { return s.exit != nil }
+	for pause := time.Millisecond; !reaped() && !proc.Stilled(s.pid); pause = min(pause+pause/4, 100*time.Millisecond) {
+		if err := k.await(pause, reaped); err != nil {
+			return err
+		}
+	}
+	k.reap()
+	if stat, err := proc.ReadStat(proc.Shown(s.pid)); !reaped() && err == nil {
+		s.exit = &stat.Exit
+	}
+	s.dead = true
+	return k.readLink()
+}

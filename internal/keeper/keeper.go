@@ -1,0 +1,230 @@
+package keeper
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"syscall"
+	"time"
+
+	"github.com/coreos/go-systemd/v22/daemon"
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/door"
+)
+
+const (
+	// maxFailures is how many servers in a row may fail before the mount is given up.
+	maxFailures = 10
+	// A server that dies by its own fault sooner than this after it began to serve has failed.
+	shortLife = 200 * time.Millisecond
+)
+
+var (
+	errUnmounted = errors.New("the mount has ended")
+	errNoSpare   = errors.New("its server and the spare have both died")
+)
+
+// GivenUpError is the end of a mount whose server cannot be kept running.
+type GivenUpError struct {
+	door.Mount
+	Reason error
+}
+
+func (e GivenUpError) Error() string {
+	return fmt.Sprintf("%s: the mount has ended: %v", e.Dir, e.Reason)
+}
+
+// state is what a keeper hands to the binary that replaces it.
+type state struct {
+	order
+	Name                        string // of the process
+	Link, Lifeline, Log, Socket int
+	Group                       int // of servers and spares
+	Spare, SpareOf              int
+	Source, Dir                 []byte
+	Dev                         uint64
+	Release                     string // the server's
+	Restarts                    int
+	Stopping                    bool
+	Signals                     int // how many have asked it to stop
+	// At a handover: the server, and the connection of whoever asked for it.
+	Server, Client int
+}
+
+type keeper struct {
+	state
+	events
+	log    *slog.Logger
+	server server
+	// failures counts the servers that have failed since one did not.
+	failures int
+}
+
+// Run mounts, and returns when the mount has ended.
+func Run(job Job, log *slog.Logger) error {
+	k := &keeper{log: log, state: state{order: order{Logging: job.Logging, Keeper: os.Getpid()}, Socket: -1}}
+	k.subscribe()
+	if err := k.startFirst(job); err != nil {
+		return fmt.Errorf("start the server: %w", err)
+	}
+	_ = os.Chdir("/") // so as to keep no other filesystem busy
+	k.watchLink()
+	err := k.await(forever, k.server.settled)
+	if err == nil && k.server.serves.IsZero() {
+		return k.failFirst()
+	} else if err == nil {
+		job.Ready(k.server.warnings)
+		log.Info("mounted", "source", string(k.Source), "dir", string(k.Dir), "pid", os.Getpid())
+		_, _ = daemon.SdNotify(false, daemon.SdNotifyReady)
+		err = k.keep()
+	}
+	return k.end(err)
+}
+
+func (k *keeper) startFirst(job Job) error {
+	installed, err := installedPath()
+	if err != nil {
+		return err
+	}
+	k.Installed = []byte(installed)
+	var lifeline [2]int
+	link, errLink := unix.Socketpair(unix.AF_UNIX, unix.SOCK_SEQPACKET|unix.SOCK_CLOEXEC, 0)
+	memory, errMemory := unix.MemfdCreate("rlfs-ledger", unix.MFD_CLOEXEC)
+	program, errProgram := unix.Open("/proc/self/exe", unix.O_PATH|unix.O_CLOEXEC, 0)
+	err = errors.Join(errLink, errMemory, errProgram, unix.Pipe2(lifeline[:], unix.O_CLOEXEC), unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0))
+	if err != nil {
+		return err
+	}
+	k.Link, k.Lifeline, k.Log = link[0], lifeline[1], int(job.Log.Fd())
+	files := []uintptr{
+		0, 1, 2, linkFD: uintptr(link[1]), lifelineFD: uintptr(lifeline[0]), ledgerFD: uintptr(memory), programFD: uintptr(program),
+		logFD: uintptr(k.Log), metricsFD: uintptr(program), // a stand-in
+	}
+	if job.Metrics != nil {
+		defer job.Metrics.Close()
+		files[metricsFD] = job.Metrics.Fd()
+	}
+	_ = os.Unsetenv(serverVar)
+	k.Group, err = syscall.ForkExec("/proc/self/exe", append([]string{os.Args[0], serveWord}, job.Args...), &syscall.ProcAttr{
+		Env: append(os.Environ(), encode(serverVar, k.order)), Files: files, Sys: &syscall.SysProcAttr{Setpgid: true},
+	})
+	if err != nil {
+		return err
+	}
+	k.server = server{pid: k.Group}
+	for _, setting := range [][2]int{{unix.F_SETOWN, -k.Group}, {unix.F_SETSIG, int(unix.SIGKILL)}, {unix.F_SETFL, unix.O_ASYNC}} {
+		if _, err := unix.FcntlInt(uintptr(lifeline[0]), setting[0], setting[1]); err != nil {
+			return err
+		}
+	}
+	return errors.Join(unix.Close(link[1]), unix.Close(lifeline[0]), unix.Close(memory), unix.Close(program))
+}
+
+func (k *keeper) failFirst() error {
+	err := k.bury()
+	k.killAll()
+	switch {
+	case err != nil:
+		return err
+	case k.server.complaint != "":
+		return errors.New(k.server.complaint)
+	case k.Dev == 0:
+		return fmt.Errorf("the server ended before it had mounted: %s", k.server.cause())
+	}
+	return k.giveUp(fmt.Errorf("its first server ended at once: %s", k.server.cause()))
+}
+
+// keep returns why it can do so no longer.
+func (k *keeper) keep() (err error) {
+	k.publish()
+	go k.accept()
+	for err == nil {
+		switch {
+		case k.server.dead:
+			err = k.recover()
+		case k.client != nil:
+			err = k.upgrade()
+		case k.server.respared && !k.server.serves.IsZero():
+			// A spare that was forked so late has the server's mappings, and would keep their tables in use.
+			k.log.Warn("the server's spare has died: restarting both", "dir", string(k.Dir))
+			if err = k.retire(); err == nil {
+				err = k.succeed(runSame)
+			}
+		default:
+			err = k.step(nil)
+		}
+	}
+	return err
+}
+
+// recover starts another server in place of a dead one.
+func (k *keeper) recover() error {
+	if err := k.bury(); err != nil {
+		return err
+	}
+	k.failures++
+	if s := &k.server; !s.serves.IsZero() && (s.killed() || time.Since(s.serves) > shortLife) {
+		k.failures = 0
+	}
+	if k.failures >= maxFailures {
+		return k.giveUp(fmt.Errorf("%d servers in a row could not stay up; the last: %s", k.failures, k.server.cause()))
+	}
+	k.log.Error("the server has died: restarting it", "dir", string(k.Dir), "server", k.server.pid, "cause", k.server.cause())
+	if pause := time.Duration(k.failures-maxFailures/2) * 200 * time.Millisecond; pause > 0 { // memory may be short for a moment
+		if err := k.await(pause, func() bool { return false }); err != nil {
+			return err
+		}
+	}
+	return k.succeed(runSame)
+}
+
+// succeed has the spare start a server, and returns when that exists or has failed to.
+func (k *keeper) succeed(order unix.Signal) error {
+	k.server = server{}
+	k.Restarts++
+	k.signal(k.Spare, unix.SIGCONT)
+	k.signal(k.Spare, order)
+	exists := func() bool { return k.server.pid != 0 || k.server.dead }
+	for !exists() {
+		if !k.signal(k.Spare, 0) {
+			return k.giveUp(errNoSpare)
+		} else if err := k.await(100*time.Millisecond, exists); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// signal reports whether the process is there. A pid that has gone to a stranger is not.
+func (k *keeper) signal(pid int, signal unix.Signal) bool {
+	group, err := unix.Getpgid(pid)
+	return pid > 0 && err == nil && group == k.Group && unix.Kill(pid, signal) == nil
+}
+
+func (k *keeper) giveUp(reason error) error {
+	return GivenUpError{door.Mount{Source: string(k.Source), Dir: string(k.Dir), Dev: k.Dev, UID: os.Getuid()}, reason}
+}
+
+// killAll closes the mount's device, at which the kernel fails whatever waits for it.
+func (k *keeper) killAll() {
+	_ = unix.Close(k.Lifeline)
+	for began := time.Now(); time.Since(began) < time.Second; time.Sleep(200 * time.Microsecond) {
+		if _, err := unix.Wait4(-k.Group, nil, unix.WNOHANG, nil); err == unix.ECHILD {
+			return
+		}
+	}
+}
+
+func (k *keeper) end(err error) error {
+	k.killAll()
+	if errors.Is(err, errUnmounted) {
+		k.log.Info("unmounted", "dir", string(k.Dir))
+		return nil
+	}
+	if given := (GivenUpError{}); errors.As(err, &given) {
+		k.log.Error("the mount has ended", "dir", given.Dir, "reason", given.Reason.Error())
+	}
+	return err
+}

@@ -1,0 +1,152 @@
+package keeper
+
+import (
+	"fmt"
+	"os"
+	"os/signal"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/ledger"
+	"github.com/rlfs/rlfs/internal/proc"
+)
+
+// drainTime is how long a server that is to retire may take over its requests.
+const drainTime = 5 * time.Second
+
+// Link is a server's end of its link to the keeper.
+type Link struct {
+	order
+	Args     []string // of 'rlfs mount'
+	Restarts int      // before this server
+	// Stop is closed when the mount is to be unmounted.
+	Stop <-chan struct{}
+
+	inherited ledger.Descriptors
+	ledger    *ledger.Ledger
+	proceed   chan body
+	retire    chan struct{}
+	stop      func()
+}
+
+// Linked returns nil unless this process was started as a server.
+func Linked() *Link {
+	l := &Link{inherited: ledger.Descriptors{}, proceed: make(chan body, 1), retire: make(chan struct{})}
+	if len(os.Args) < 2 || os.Args[1] != serveWord || !decode(serverVar, &l.order) {
+		return nil
+	}
+	l.Args = os.Args[2:]
+	setName(serverName)
+	for _, fd := range proc.Numbers("/proc/self/fd") {
+		if flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); err == nil && flags&unix.FD_CLOEXEC == 0 && fd >= firstFreeFD {
+			l.inherited[fd] = true
+		}
+	}
+	stopped := make(chan struct{})
+	l.Stop, l.stop = stopped, sync.OnceFunc(func() { close(stopped) })
+	go l.listen()
+	go l.watchSignals(notify())
+	return l
+}
+
+// notify returns the signals that stop a mount. A lost terminal or log reader does not.
+func notify() <-chan os.Signal {
+	signals := make(chan os.Signal, 4)
+	signal.Notify(signals, unix.SIGINT, unix.SIGTERM, unix.SIGUSR1)
+	signal.Ignore(unix.SIGHUP, unix.SIGPIPE, unix.SIGTTOU)
+	return signals
+}
+
+func (l *Link) watchSignals(signals <-chan os.Signal) {
+	<-signals
+	l.tell(stopping, body{})
+	l.stop()
+}
+
+func (l *Link) listen() {
+	retireOnce := sync.OnceFunc(func() { close(l.retire) })
+	for buf := make([]byte, 4096); ; {
+		m, ok := receive(linkFD, buf, 0)
+		switch {
+		case !ok:
+			_ = unix.Kill(0, unix.SIGKILL) // the keeper ended before it had tied the lifeline
+		case int(m.Server) != os.Getpid():
+		case m.Kind == proceed:
+			l.proceed <- m.body
+		case m.Kind == stop:
+			l.stop()
+		case m.Kind == retire:
+			retireOnce()
+		}
+	}
+}
+
+func (l *Link) tell(what kind, b body) {
+	send(linkFD, header{Kind: what, Server: int32(os.Getpid())}, b)
+}
+
+// LogFile returns a copy of the job's.
+func (l *Link) LogFile() *os.File { return copyOf(logFD) }
+
+// MetricsFile returns a copy of the job's.
+func (l *Link) MetricsFile() *os.File { return copyOf(metricsFD) }
+
+func copyOf(fd int) *os.File {
+	fd, _ = unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, firstFreeFD)
+	return os.NewFile(uintptr(fd), "the keeper's")
+}
+
+// Begin returns when the mount is this server's. Until then it must change nothing.
+func (l *Link) Begin() (*ledger.Tenure, error) {
+	forked := make(chan error)
+	go newSpare(l.Keeper, string(l.Installed)).maintain(forked)
+	if err := <-forked; err != nil {
+		return nil, fmt.Errorf("fork the server's spare: %w", err)
+	}
+	l.Restarts = (<-l.proceed).Restarts
+	var err error
+	if l.ledger, err = ledger.Open(ledgerFD, l.inherited); err != nil {
+		return nil, err
+	}
+	return &ledger.Tenure{
+		Ledger: l.ledger, Daemon: l.Keeper,
+		Refused: func() { l.tell(refused, body{}) },
+		Mounted: func(source, dir string, dev uint64) {
+			l.tell(mounted, body{Source: []byte(source), Dir: []byte(dir), Dev: dev})
+			<-l.proceed
+		},
+	}, nil
+}
+
+// Serving says that the mount works. drain finishes the requests that are under way.
+func (l *Link) Serving(release string, warnings []string, drain func(deadline time.Time)) {
+	if program, err := unix.Open("/proc/self/exe", unix.O_PATH|unix.O_CLOEXEC, 0); err == nil {
+		_, _ = unix.Dup3(program, programFD, unix.O_CLOEXEC), unix.Close(program)
+	}
+	// However many files are open, a successor must have room to start.
+	var limit unix.Rlimit
+	if unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) == nil {
+		limit.Cur = limit.Max - min(64, limit.Max/4)
+		_ = unix.Setrlimit(unix.RLIMIT_NOFILE, &limit)
+	}
+	l.tell(serving, body{Release: release, Texts: convert[[]byte](warnings)})
+	go func() {
+		<-l.retire
+		drain(time.Now().Add(drainTime))
+		l.ledger.Freeze()
+		_ = unix.Kill(os.Getpid(), unix.SIGKILL) // an upgrade takes the path that a crash does
+	}()
+}
+
+// Exit ends the server: with nil because the mount has ended, or else because it cannot serve.
+func (l *Link) Exit(err error) {
+	if err == nil {
+		l.tell(ended, body{})
+		os.Exit(0)
+	}
+	text := []byte(err.Error())
+	l.tell(failed, body{Texts: [][]byte{text[:min(len(text), maxMessage/2)]}})
+	os.Exit(1)
+}

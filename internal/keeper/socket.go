@@ -1,0 +1,95 @@
+package keeper
+
+import (
+	"crypto/rand"
+	"encoding/json"
+	"fmt"
+	"os"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// A client sends one of these bytes to the keeper's socket, and gets a reply.
+const (
+	askStatus  = 's'
+	askRestart = 'r'
+)
+
+type reply struct {
+	Status Status
+	Error  []byte
+}
+
+// Status is how a mount is served.
+type Status struct {
+	Server, Keeper int // 0 for none
+	Release        string
+	Restarts       int
+}
+
+// socketPrefix begins an abstract name. The rest is random, so that nobody can take it first.
+func socketPrefix(dev uint64) string { return fmt.Sprintf("@rlfs-keeper/%d/", dev) }
+
+func (k *keeper) listen() {
+	var err error
+	if k.Socket, err = unix.Socket(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0); err == nil {
+		err = unix.Bind(k.Socket, &unix.SockaddrUnix{Name: socketPrefix(k.Dev) + rand.Text()})
+	}
+	if err == nil {
+		err = unix.Listen(k.Socket, unix.SOMAXCONN)
+	}
+	if err != nil {
+		k.log.Warn("'rlfs restart' will not reach this mount", "reason", err.Error())
+	}
+}
+
+// publish does nothing before the first server has served.
+func (k *keeper) publish() {
+	status := &Status{Keeper: k.Keeper, Release: k.Release, Restarts: k.Restarts}
+	if !k.server.serves.IsZero() && !k.server.dead {
+		status.Server = k.server.pid
+	}
+	if k.Release != "" {
+		k.status.Store(status)
+	}
+}
+
+func (k *keeper) accept() {
+	room := make(chan struct{}, 64) // idle clients must not use up the keeper's descriptors
+	for {
+		room <- struct{}{}
+		fd, _, err := unix.Accept4(k.Socket, unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK)
+		if err == unix.EBADF || err == unix.EINVAL {
+			return
+		} else if err != nil {
+			time.Sleep(10 * time.Millisecond)
+			<-room
+			continue
+		}
+		go func() { k.attend(fd); <-room }()
+	}
+}
+
+func (k *keeper) attend(fd int) {
+	peer, err := unix.GetsockoptUcred(fd, unix.SOL_SOCKET, unix.SO_PEERCRED)
+	client := os.NewFile(uintptr(fd), "client")
+	_ = client.SetReadDeadline(time.Now().Add(time.Second))
+	var asked [1]byte
+	_, _ = client.Read(asked[:])
+	switch {
+	case asked[0] == askStatus:
+		answer(client, reply{Status: *k.status.Load()})
+	case asked[0] != askRestart || err != nil:
+		_ = client.Close()
+	case peer.Uid != 0 && int(peer.Uid) != os.Geteuid():
+		answer(client, reply{Error: []byte("permission denied: only root and the user who mounted it may")})
+	default:
+		k.clients <- client
+	}
+}
+
+func answer(client *os.File, r reply) {
+	_ = json.NewEncoder(client).Encode(r)
+	_ = client.Close()
+}

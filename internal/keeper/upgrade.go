@@ -1,0 +1,180 @@
+package keeper
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/door"
+	"github.com/rlfs/rlfs/internal/ledger"
+	"github.com/rlfs/rlfs/internal/proc"
+)
+
+const (
+	// CheckFlag, as the only argument, makes rlfs print CheckAnswer.
+	CheckFlag   = "--state-versions"
+	checkPrefix = "rlfs reads state versions:"
+
+	checkTime = 10 * time.Second
+	startTime = 30 * time.Second
+)
+
+// CheckAnswer names the versions of a running mount's state that this binary can take over.
+func CheckAnswer() string { return fmt.Sprintln(checkPrefix, ledger.Version) }
+
+// A refusal is why an upgrade was given up, with the mount none the worse.
+type refusal struct{ error }
+
+// upgrade answers the client. If all goes well, it does so as the new binary.
+func (k *keeper) upgrade() error {
+	err := k.replaceServer()
+	if err == nil {
+		err = k.replaceSelf()
+	}
+	answer(k.client, reply{Error: []byte(err.Error())})
+	k.client = nil
+	if errors.As(err, &refusal{}) {
+		k.log.Error("restart failed", "dir", string(k.Dir), "reason", err.Error())
+		return nil
+	}
+	return err
+}
+
+func (k *keeper) replaceServer() error {
+	refuse := func(why string) error {
+		return refusal{fmt.Errorf("%s %s; the old binary goes on serving", k.Installed, why)}
+	}
+	checked := make(chan string, 1)
+	go func(path, dir string, dev uint64) { checked <- check(path, dir, dev) }(string(k.Installed), string(k.Dir), k.Dev)
+	for began := time.Now(); len(checked) == 0; {
+		if time.Since(began) > checkTime+time.Second {
+			return refuse("cannot be read in time")
+		} else if err := k.await(2*time.Millisecond, func() bool { return k.server.dead }); err != nil {
+			return err
+		} else if k.server.dead {
+			if err := k.recover(); err != nil {
+				return err
+			}
+		}
+	}
+	if fault := <-checked; fault != "" {
+		return refuse(fault)
+	}
+	k.log.Info("restarting", "dir", string(k.Dir), "cause", "rlfs restart", "program", string(k.Installed))
+	if err := k.retire(); err != nil {
+		return err
+	} else if err := k.succeed(runInstalled); err != nil {
+		return err
+	} else if err := k.await(startTime, k.server.settled); err != nil || !k.server.serves.IsZero() {
+		return err
+	}
+	if !k.server.dead {
+		k.server.complaint = "it was not ready in " + startTime.String()
+	}
+	if err := k.bury(); err != nil {
+		return err
+	}
+	refused := refuse("did not take over: " + k.server.cause())
+	if err := k.succeed(runSame); err != nil {
+		return err
+	} else if err := k.await(startTime, k.server.settled); err != nil {
+		return err
+	}
+	return refused
+}
+
+// retire ends the server, gently if it will.
+func (k *keeper) retire() error {
+	k.tell(retire)
+	k.signal(k.server.pid, unix.SIGCONT)
+	if err := k.await(drainTime+time.Second, func() bool { return k.server.dead }); err != nil {
+		return err
+	}
+	return k.bury()
+}
+
+// check says what keeps a binary from taking over a mount, without pausing that.
+func check(path, dir string, dev uint64) (fault string) {
+	resolved, _ := proc.Resolve(path)
+	inode, _ := proc.InodeAt(path)
+	_, named := door.Below(path, dir)
+	if _, within := door.Below(resolved, dir); named || within || inode.Dev == dev {
+		return "is on the mount, which cannot serve it between two servers"
+	}
+	ours, theirs, err := os.Pipe()
+	if err != nil {
+		return "cannot be checked: " + err.Error()
+	}
+	defer ours.Close()
+	process, err := os.StartProcess(path, []string{path, CheckFlag}, &os.ProcAttr{Files: []*os.File{nil, theirs, theirs}})
+	_ = theirs.Close()
+	if err != nil {
+		return fmt.Sprint("cannot be run: ", errors.Unwrap(err))
+	}
+	defer func() { _, _ = process.Kill(), process.Release() }()
+	_ = ours.SetReadDeadline(time.Now().Add(checkTime))
+	output, err := io.ReadAll(io.LimitReader(ours, 4096))
+	line, _, _ := strings.Cut(string(output), "\n")
+	versions, understood := strings.CutPrefix(line, checkPrefix)
+	switch {
+	case err != nil:
+		return "did not answer in " + checkTime.String()
+	case !understood:
+		return fmt.Sprintf("is damaged, or too old to take over a mount (it said %.200q)", line)
+	case !slices.Contains(strings.Fields(versions), strconv.Itoa(ledger.Version)):
+		return fmt.Sprintf("cannot read the mount's state, which has version %d (it reads%s): unmount and mount again to use it", ledger.Version, versions)
+	}
+	return ""
+}
+
+// replaceSelf executes the binary that the new server runs.
+func (k *keeper) replaceSelf() error {
+	for len(k.signals) > 0 {
+		if err := k.step(nil); err != nil {
+			return err
+		}
+	}
+	if k.lastCall != nil {
+		return refusal{errors.New("the mount is being stopped")}
+	}
+	k.Server, k.Client, k.Name = k.server.pid, int(k.client.Fd()), proc.Command(proc.Shown(os.Getpid()))
+	k.setDescriptorFlags(0)
+	defer k.setDescriptorFlags(unix.FD_CLOEXEC)
+	err := unix.Exec(fmt.Sprintf("/proc/%d/exe", proc.Shown(k.Server)), os.Args, append(os.Environ(), encode(keeperVar, k.state)))
+	return refusal{fmt.Errorf("the server is the new one, but the keeper could not be replaced: %w: try again", err)}
+}
+
+func (k *keeper) setDescriptorFlags(flags int) {
+	for _, fd := range []int{k.Link, k.Lifeline, k.Log, k.Socket, k.Client} {
+		_, _ = unix.FcntlInt(uintptr(fd), unix.F_SETFD, flags)
+	}
+}
+
+// Resumed returns nil unless this process is a keeper that has just replaced itself.
+// The function is then the rest of [Run].
+func Resumed() func(logger func(Logging, *os.File) *slog.Logger) error {
+	k := &keeper{}
+	if !decode(keeperVar, &k.state) || k.Keeper != os.Getpid() {
+		return nil
+	}
+	k.subscribe()
+	return func(logger func(Logging, *os.File) *slog.Logger) error {
+		_ = os.Unsetenv(keeperVar)
+		setName(k.Name)
+		k.setDescriptorFlags(unix.FD_CLOEXEC)
+		k.log, k.server = logger(k.Logging, copyOf(k.Log)), server{pid: k.Server, serves: time.Now()}
+		k.server.dead = proc.Stilled(k.Server)
+		k.watchLink()
+		k.log.Info("restarted", "dir", string(k.Dir), "version", k.Release)
+		answer(os.NewFile(uintptr(k.Client), "client"), reply{})
+		return k.end(k.keep())
+	}
+}

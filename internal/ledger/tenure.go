@@ -1,0 +1,12 @@
+package ledger
+
+// Tenure is the terms on which a server holds a mount.
+type Tenure struct {
+	Ledger *Ledger // nil for a server that has no keeper
+	// Daemon is the process whose end is the mount's.
+	Daemon int
+	// Mounted hears of a new mount before any request on it is answered.
+	Mounted func(source, dir string, dev uint64)
+	// Refused hears that a request has been blamed for the deaths of earlier servers.
+	Refused func()
+}

@@ -1,0 +1,65 @@
+package proc
+
+import (
+	"fmt"
+	"os"
+	"runtime"
+	"strconv"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// A thread that waits for its own daemon's mount outlasts the daemon, until a
+// successor answers it. It has this name, so that the successor need not wait for it.
+const clientName = "rlfs-client"
+
+// SpareName is that of the process which holds a server's descriptors.
+const SpareName = "rlfs-spare"
+
+// MarkClient gives the calling thread that name until unmark.
+func MarkClient() (unmark func()) {
+	var old, name [16]byte
+	copy(name[:], clientName)
+	runtime.LockOSThread()
+	prctlName(unix.PR_GET_NAME, &old)
+	prctlName(unix.PR_SET_NAME, &name)
+	return func() {
+		prctlName(unix.PR_SET_NAME, &old)
+		runtime.UnlockOSThread()
+	}
+}
+
+func prctlName(option uintptr, name *[16]byte) {
+	_, _, _ = unix.RawSyscall(unix.SYS_PRCTL, option, uintptr(unsafe.Pointer(name)), 0)
+}
+
+// Stilled reports whether a killed process can do nothing more: each thread has ended, or is such a client.
+func Stilled(pid int) bool {
+	if unix.Kill(pid, 0) == unix.ESRCH {
+		return true
+	} else if pid = Shown(pid); pid <= 0 {
+		return false
+	}
+	for _, thread := range Numbers(fmt.Sprintf("/proc/%d/task", pid)) {
+		if stat, err := ReadStat(thread); err == nil && stat.State != 'Z' && stat.State != 'X' && Command(thread) != clientName {
+			return false
+		}
+	}
+	return true
+}
+
+// Shown returns the number by which /proc, which may be an outer namespace's, knows a process; or 0.
+func Shown(pid int) int {
+	if Own() {
+		return pid
+	}
+	pidfd, err := unix.PidfdOpen(pid, 0)
+	if err != nil {
+		return 0
+	}
+	defer unix.Close(pidfd)
+	info, _ := os.ReadFile(fmt.Sprint("/proc/self/fdinfo/", pidfd))
+	shown, _ := strconv.Atoi(Field(info, "Pid"))
+	return max(shown, 0)
+}
