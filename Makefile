@@ -18,11 +18,15 @@ COMPLETIONS = bash-completion/completions/rlfs zsh/vendor-completions/_rlfs fish
 TEST_PACKAGES = acl attr binutils btrfs-progs e2fsprogs fio fuse3 gcc git libc6-dev libcap2-bin man-db python3 python3-lmdb python3-tdb \
 	qemu-utils sqlite3 strace stress-ng systemd tmux
 
-.PHONY: all run test soak bench lint share install uninstall deb clean
+.PHONY: all crashing vm run test soak bench lint share install uninstall deb clean
 .NOTPARALLEL:
 
 all:
 	$(BUILD) -o build/rlfs ./cmd/rlfs
+
+# The same program with crash points, for tests.
+crashing:
+	$(BUILD) -tags=rlfs_crash -o build/rlfs-crashing ./cmd/rlfs
 
 run: all
 	@[ "$$(id -u)" = 0 ] || test/needs fuse3
@@ -31,13 +35,13 @@ run: all
 
 # The packages run one at a time, since some need most of the machine. The tests
 # of shm's limits are too large for the race detector, and run without it.
-test: all
+test: all crashing
 	@test/needs $(TEST_PACKAGES)
 	CGO_ENABLED=1 $(GO) test -race -count=1 -p=1 ./...
 	$(GO) test -count=1 -run='Limit|Allocates' ./shm
 	test/check
 
-soak: all
+soak: all crashing
 	@test/needs $(TEST_PACKAGES) glusterfs-client glusterfs-server iproute2
 	RLFS_SOAK=1 $(GO) test -count=1 -p=1 -timeout=1h ./...
 	$(GO) test -run='^$$' -fuzz=FuzzTable -fuzztime=1m -fuzzminimizetime=1s ./shm

@@ -6,3 +6,6 @@ package crash
 
 // Point marks a step of a change.
 func Point(string) {}
+
+// Planted is false without the build tag rlfs_crash.
+func Planted(string) bool { return false }

@@ -4,7 +4,8 @@
 //
 // RLFS_CRASH=N kills the process at the Nth point that it passes, and RLFS_CRASH=NAME at the first of that name.
 // RLFS_STOP=NAME stops it at the first point of that name.
-// Either first prints the name of the point to standard error.
+// RLFS_COUNTDOWN=FILE kills whichever process counts one of the two int64s in that file down to 0. The second begins after the first.
+// Each first prints the name of the point to standard error.
 package crash
 
 import (
@@ -12,7 +13,9 @@ import (
 	"os"
 	"runtime"
 	"strconv"
+	"sync"
 	"sync/atomic"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -24,15 +27,40 @@ var (
 	stopped   atomic.Bool
 )
 
+var countdown = sync.OnceValue(func() []atomic.Int64 {
+	file, err := os.OpenFile(os.Getenv("RLFS_COUNTDOWN"), os.O_RDWR, 0)
+	if err != nil {
+		return nil
+	}
+	defer file.Close()
+	memory, err := unix.Mmap(int(file.Fd()), 0, 16, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err != nil {
+		panic(err)
+	}
+	return unsafe.Slice((*atomic.Int64)(unsafe.Pointer(&memory[0])), 2)
+})
+
+func countDown() bool {
+	for i := range countdown() {
+		if left := &countdown()[i]; left.Load() > 0 {
+			return left.Add(-1) == 0
+		}
+	}
+	return false
+}
+
 // Point marks a step of a change.
 func Point(name string) {
 	switch {
-	case passed.Add(1) == killAt || name == os.Getenv("RLFS_CRASH"):
+	case passed.Add(1) == killAt || countDown() || name == os.Getenv("RLFS_CRASH"):
 		raise(name, unix.SIGKILL)
 	case name == stopAt && !stopped.Swap(true):
 		raise(name, unix.SIGSTOP)
 	}
 }
+
+// Planted reports whether RLFS_FAULT names a fault, with which a test shows that it would notice.
+func Planted(fault string) bool { return fault == os.Getenv("RLFS_FAULT") }
 
 // raise signals this very thread, so that it runs no further instruction first.
 func raise(name string, signal unix.Signal) {

@@ -2,6 +2,7 @@ package keeper
 
 import (
 	"fmt"
+	"io"
 	"os"
 	"os/signal"
 	"sync"
@@ -9,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/door"
 	"github.com/rlfs/rlfs/internal/ledger"
 	"github.com/rlfs/rlfs/internal/proc"
 )
@@ -24,6 +26,7 @@ type Link struct {
 	// Stop is closed when the mount is to be unmounted.
 	Stop <-chan struct{}
 
+	dir       string // if this server mounted it
 	inherited ledger.Descriptors
 	ledger    *ledger.Ledger
 	proceed   chan body
@@ -114,6 +117,7 @@ func (l *Link) Begin() (*ledger.Tenure, error) {
 		Ledger: l.ledger, Daemon: l.Keeper,
 		Refused: func() { l.tell(refused, body{}) },
 		Mounted: func(source, dir string, dev uint64) {
+			l.dir = dir
 			l.tell(mounted, body{Source: []byte(source), Dir: []byte(dir), Dev: dev})
 			<-l.proceed
 		},
@@ -122,8 +126,8 @@ func (l *Link) Begin() (*ledger.Tenure, error) {
 
 // Serving says that the mount works. drain finishes the requests that are under way.
 func (l *Link) Serving(release string, warnings []string, drain func(deadline time.Time)) {
-	if program, err := unix.Open("/proc/self/exe", unix.O_PATH|unix.O_CLOEXEC, 0); err == nil {
-		_, _ = unix.Dup3(program, programFD, unix.O_CLOEXEC), unix.Close(program)
+	if err := keepProgram(l.dir); err != nil {
+		warnings = append(warnings, "the mount may not outlast its server: "+err.Error())
 	}
 	// However many files are open, a successor must have room to start.
 	var limit unix.Rlimit
@@ -138,6 +142,29 @@ func (l *Link) Serving(release string, warnings []string, drain func(deadline ti
 		l.ledger.Freeze()
 		_ = unix.Kill(os.Getpid(), unix.SIGKILL) // an upgrade takes the path that a crash does
 	}()
+}
+
+// keepProgram makes this binary the one that the spare runs after a crash. If the mount covers
+// it, that is a copy: a library opens the program's path as it starts, and would wait for the mount.
+func keepProgram(dir string) error {
+	program, err := os.Open("/proc/self/exe")
+	if err != nil {
+		return nil // it may only be executed, and the keeper's descriptor stands
+	}
+	defer program.Close()
+	fd := int(program.Fd())
+	path, _ := os.Executable()
+	if _, covered := door.Below(path, dir); covered && dir != "" {
+		if fd, err = unix.MemfdCreate("rlfs", unix.MFD_CLOEXEC); err != nil {
+			return err
+		}
+		duplicate := os.NewFile(uintptr(fd), "a copy of rlfs")
+		defer duplicate.Close()
+		if _, err := io.Copy(duplicate, program); err != nil {
+			return err
+		}
+	}
+	return unix.Dup3(fd, programFD, unix.O_CLOEXEC)
 }
 
 // Exit ends the server: with nil because the mount has ended, or else because it cannot serve.

@@ -5,6 +5,7 @@ import fcntl
 import os
 import struct
 
+PATIENCE = int(os.environ.get("RLFS_PATIENCE") or 1)
 FLOCK = struct.Struct("hhqqi4x")
 TYPES = {"r": fcntl.F_RDLCK, "w": fcntl.F_WRLCK, "u": fcntl.F_UNLCK}
 COMMANDS = {

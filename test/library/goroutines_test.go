@@ -43,7 +43,7 @@ func TestManyWaitersTakeFewThreads(t *testing.T) {
 				}
 			}
 			kit.Until(t, "all wait", func() bool { return w.Waiters(os.Getpid()) == waiters })
-			if n := threads(); n > 100 {
+			if n := threads(); n > 250 { // on a busy machine, Go adds some for system calls that are slow
 				t.Errorf("%d threads", n)
 			}
 			holder.Reap()

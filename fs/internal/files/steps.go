@@ -26,7 +26,7 @@ func (fs *FS) stepOf(in *fuse.InHeader, taken func(mark uint64) bool) step {
 	s := step{book: fs.config.Book, unique: in.Unique}
 	if record := s.book.Get(ledger.KindStep, s.unique); record != nil {
 		mark, _ := ledger.Cut[uint64](record)
-		s.taken = taken(mark)
+		s.taken = taken(mark) && !crash.Planted("forget steps")
 	}
 	return s
 }
