@@ -65,7 +65,72 @@ func ExampleFile_Lock_timeout() {
 	defer cancel()
 	err := f.Lock(ctx, 0, 1)
 	fmt.Println(errors.Is(err, context.DeadlineExceeded))
-	// Output: true
+
+	if ended, ok := errors.AsType[*rllock.WaitError](err); ok && ended.Holder != nil {
+		fmt.Println("held by this process:", ended.Holder.PID == os.Getpid())
+	}
+	// Output:
+	// true
+	// held by this process: true
+}
+
+func ExampleFile_Blocker() {
+	reader, f := openTwice()
+	defer reader.Close()
+	defer f.Close()
+	check(reader.RLock(context.Background(), 100, 50))
+
+	holder, err := f.Blocker(0, 0)
+	check(err)
+	fmt.Println(holder.Start, holder.Length, holder.Exclusive, holder.PID == os.Getpid())
+	fmt.Println(f.RBlocker(0, 0))
+	// Output:
+	// 100 50 false true
+	// <nil> <nil>
+}
+
+// The lock is the new File's, and outlasts the os.File.
+func ExampleFromFile() {
+	file, err := os.CreateTemp("", "journal")
+	check(err)
+	defer os.Remove(file.Name())
+	lock, err := rllock.FromFile(file)
+	check(err)
+	defer lock.Close()
+	check(lock.Lock(context.Background(), 0, 0))
+	_, err = file.WriteString("entry\n")
+	check(err)
+	check(file.Close())
+
+	outsider, err := rllock.Open(file.Name(), os.O_RDWR, 0)
+	check(err)
+	defer outsider.Close()
+	fmt.Println(outsider.TryLock(0, 0))
+	// Output: false <nil>
+}
+
+// The child keeps one lock alive, and has no part in the other.
+func ExampleForkWith() {
+	given, kept := openTwice()
+	outsider, err := kept.Dup()
+	check(err)
+	defer outsider.Close()
+	check(given.Lock(context.Background(), 0, 1))
+	check(kept.Lock(context.Background(), 1, 1))
+	child := exec.Command("cat")
+	input, err := child.StdinPipe()
+	check(err)
+	check(rllock.ForkWith(child, given))
+
+	check(given.Close())
+	check(kept.Close())
+	fmt.Println(outsider.TryLock(0, 1))
+	fmt.Println(outsider.TryLock(1, 1))
+	check(input.Close())
+	check(child.Wait())
+	// Output:
+	// false <nil>
+	// true <nil>
 }
 
 func ExampleFile_Fcntl() {

@@ -76,6 +76,32 @@ func Open(path string, flag int, perm os.FileMode) (*File, error) {
 	return f, nil
 }
 
+// FromFile returns a new owner for a file that is already open. It has a descriptor
+// of its own, which shares file's offset. Each is closed by itself, and the locks end with the File.
+func FromFile(file *os.File) (*File, error) {
+	raw, err := file.SyscallConn()
+	if err != nil {
+		return nil, fmt.Errorf("rllock: the file is nil: %w", unix.EINVAL)
+	}
+	f := &File{name: file.Name(), description: newDescription()}
+	f.description.borrowed = true
+	f.description.copied.Store(true)
+	if f.prefix, err = shm.Prefix(); err != nil {
+		return nil, f.fail("open", err)
+	}
+	open.Lock()
+	defer open.Unlock()
+	if raw.Control(func(fd uintptr) { f.fd, err = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) }) != nil {
+		err = os.ErrClosed
+	}
+	if err != nil {
+		return nil, f.fail("open", err)
+	}
+	f.flags, _ = unix.FcntlInt(uintptr(f.fd), unix.F_GETFL, 0)
+	f.enter()
+	return f, nil
+}
+
 // enter needs open's mutex.
 func (f *File) enter() {
 	if f.file == nil {

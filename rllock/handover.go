@@ -40,6 +40,7 @@ type manifestFile struct {
 	Dev, Ino   uint64 // as fstat gives them
 	Key        shm.Key
 	Mirrored   bool
+	Borrowed   bool       // see description
 	Group      uint64     // of its description
 	Generation uint32     // see backing.File
 	Ticket     shm.Ticket // zero if the File had no table
@@ -47,12 +48,13 @@ type manifestFile struct {
 
 type handover struct {
 	*shm.Handover
+	files    map[int]*File
 	manifest *os.File
 }
 
-// prepare needs open's mutex. With it, the heir co-owns every lock.
-func prepare() (_ *handover, err error) {
-	h := &handover{}
+// prepare needs open's mutex. With it, the heir co-owns every lock of the files.
+func prepare(files map[int]*File) (_ *handover, err error) {
+	h := &handover{files: files}
 	if h.Handover, err = shm.NewHandover(); err != nil {
 		return nil, err
 	}
@@ -62,14 +64,14 @@ func prepare() (_ *handover, err error) {
 		}
 	}()
 	m := manifest{Version: manifestVersion, Parent: os.Getpid(), Keeper: h.FD()}
-	for _, fd := range slices.Sorted(maps.Keys(open.files)) {
-		f := open.files[fd]
+	for _, fd := range slices.Sorted(maps.Keys(files)) {
+		f := files[fd]
 		var st unix.Stat_t
 		if err := unix.Fstat(fd, &st); err != nil {
 			return nil, f.fail("hand over", err)
 		}
 		entry := manifestFile{FD: fd, Flags: f.flags, Name: []byte(f.name), Prefix: f.prefix, Fair: f.fair.Load(), Dev: st.Dev, Ino: st.Ino}
-		entry.Mirrored, entry.Group = f.mirrored.Load(), f.description.group
+		entry.Mirrored, entry.Group, entry.Borrowed = f.mirrored.Load(), f.description.group, f.description.borrowed
 		f.description.forked.Store(true)
 		if joined, err := f.share(); err != nil {
 			return nil, f.fail("hand over", err)
@@ -108,7 +110,7 @@ func (h *handover) environ(env []string) []string {
 }
 
 func (h *handover) descriptors() []int {
-	return append(slices.Collect(maps.Keys(open.files)), h.FD(), int(h.manifest.Fd()))
+	return append(slices.Collect(maps.Keys(h.files)), h.FD(), int(h.manifest.Fd()))
 }
 
 // Fork starts cmd, as cmd.Start does, and gives it every open File under the
@@ -119,17 +121,36 @@ func (h *handover) descriptors() []int {
 // Init. Fork fails if cmd.ExtraFiles, Stdin, Stdout or Stderr puts another file
 // at a File's number.
 func Fork(cmd *exec.Cmd) error {
+	open.Lock()
+	defer open.Unlock()
+	return fork(cmd, open.files)
+}
+
+// ForkWith is [Fork] for the chosen Files alone. The child has no part in the others.
+func ForkWith(cmd *exec.Cmd, files ...*File) error {
+	open.Lock()
+	defer open.Unlock()
+	chosen := map[int]*File{}
+	for _, f := range files {
+		if f.isClosed() {
+			return f.fail("fork", os.ErrClosed)
+		}
+		chosen[f.fd] = f
+	}
+	return fork(cmd, chosen)
+}
+
+// fork needs open's mutex.
+func fork(cmd *exec.Cmd, files map[int]*File) error {
 	if cmd == nil {
 		return fmt.Errorf("fork: the command is nil: %w", unix.EINVAL)
 	}
-	open.Lock()
-	defer open.Unlock()
 	// The handover's own descriptors must get numbers that cmd does not use.
 	var spacers []int
 	for fd := 0; fd >= 0 && fd < 3+len(cmd.ExtraFiles); spacers = append(spacers, fd) {
 		fd, _ = unix.Open("/", unix.O_PATH|unix.O_CLOEXEC, 0)
 	}
-	h, err := prepare()
+	h, err := prepare(files)
 	for _, fd := range spacers {
 		_ = unix.Close(fd)
 	}
@@ -153,7 +174,7 @@ func (h *handover) start(cmd *exec.Cmd) error {
 	files := make([]*os.File, max(slices.Max(h.descriptors())+1, 3+len(extra)))
 	copy(files[3:], extra)
 	streams := []any{stdin, stdout, stderr}
-	for fd, f := range open.files {
+	for fd, f := range h.files {
 		var taken any = files[fd]
 		if fd < 3 && streams[fd] != nil {
 			taken = streams[fd]
@@ -194,7 +215,7 @@ func (h *handover) start(cmd *exec.Cmd) error {
 func Exec(path string, argv, env []string) error {
 	open.Lock()
 	defer open.Unlock()
-	h, err := prepare()
+	h, err := prepare(open.files)
 	if err != nil {
 		return err
 	}

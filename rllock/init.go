@@ -60,7 +60,7 @@ var inherit = sync.OnceValues(func() (files []*File, err error) {
 	for _, entry := range m.Files {
 		group := cmp.Or(entry.Group, newDescription().group)
 		if descriptions[group] == nil {
-			descriptions[group] = &description{group: group}
+			descriptions[group] = &description{group: group, borrowed: entry.Borrowed}
 			descriptions[group].copied.Store(true)
 			descriptions[group].forked.Store(true)
 		}

@@ -29,7 +29,7 @@ func do[T any](f *File, op string, call func(*os.File) (T, error)) (result T, er
 	return result, f.named(err)
 }
 
-// Name returns the path given to Open.
+// Name returns the path given to Open, or the name of the file given to FromFile.
 func (f *File) Name() string {
 	if f == nil {
 		return ""

@@ -36,14 +36,14 @@ func (f *File) SetFair(fair bool) {
 
 // Lock takes a write lock on length bytes from start, waiting until it can or
 // ctx ends. As for fcntl, a length of 0 runs to infinity, and a negative one
-// lies before start. A cancelled wait returns ctx's cause and holds nothing new.
+// lies before start. A cancelled wait gives a [WaitError] and holds nothing new.
 func (f *File) Lock(ctx context.Context, start, length int64) error {
-	return f.fail("lock", f.set(ctx, shm.Write, start, length, true))
+	return f.wait(ctx, shm.Write, start, length)
 }
 
 // RLock is Lock for a read lock. On f's own write lock it is a downgrade.
 func (f *File) RLock(ctx context.Context, start, length int64) error {
-	return f.fail("lock", f.set(ctx, shm.Read, start, length, true))
+	return f.wait(ctx, shm.Read, start, length)
 }
 
 // TryLock is Lock without waiting. A conflict gives false and no error.
@@ -164,27 +164,29 @@ func (f *File) set(ctx context.Context, typ shm.Type, start, length int64, wait 
 }
 
 func (f *File) query(start int64, lk *unix.Flock_t) error {
-	at, err := rangeOf(start, lk.Len)
-	if err != nil {
-		return err
-	}
-	ctx := context.Background()
-	find := shm.FindFile
-	if f.mirrored.Load() {
-		find = shm.OpenFile // the kernel may have locks on a file that has no table
-	}
-	m, err := f.join(ctx, find)
-	if err == shm.ErrNoTable {
-		lk.Type = unix.F_UNLCK
-		return nil
-	} else if err != nil {
-		return err
-	}
-	blocker, err := m.query(ctx, f, shm.Request{Range: at, Type: shm.Type(lk.Type)})
+	blocker, err := f.blocker(context.Background(), shm.Type(lk.Type), start, lk.Len)
 	if blocker != nil {
 		*lk = unix.Flock_t{Type: int16(blocker.Type), Start: blocker.Start, Len: blocker.Len(), Pid: int32(blocker.PID)}
 	} else if err == nil {
 		lk.Type = unix.F_UNLCK
 	}
 	return err
+}
+
+func (f *File) blocker(ctx context.Context, typ shm.Type, start, length int64) (*shm.Lock, error) {
+	at, err := rangeOf(start, length)
+	if err != nil {
+		return nil, err
+	}
+	find := shm.FindFile
+	if f.mirrored.Load() {
+		find = shm.OpenFile // the kernel may have locks on a file that has no table
+	}
+	m, err := f.join(ctx, find)
+	if err == shm.ErrNoTable {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	return m.query(ctx, f, shm.Request{Range: at, Type: typ})
 }

@@ -14,16 +14,18 @@ import (
 	"github.com/rlfs/rlfs/internal/door"
 	"github.com/rlfs/rlfs/internal/hosting"
 	"github.com/rlfs/rlfs/internal/mirror"
+	"github.com/rlfs/rlfs/internal/proc"
 	"github.com/rlfs/rlfs/shm"
 )
 
 // A description is an open file description, which copies of a File share.
 // The kernel's locks belong to it, so they are the union of those Files' locks.
 type description struct {
-	group  uint64      // of its owners in the table
-	copied atomic.Bool // another File has it, here or in another process
-	forked atomic.Bool // one in another process may
-	mu     sync.Mutex  // held while its kernel locks change
+	group    uint64      // of its owners in the table
+	copied   atomic.Bool // another File has it, here or in another process
+	forked   atomic.Bool // one in another process may
+	borrowed bool        // by FromFile: unknown others have it
+	mu       sync.Mutex  // held while its kernel locks change
 }
 
 func newDescription() *description { return &description{group: rand.Uint64() | 1} }
@@ -31,15 +33,39 @@ func newDescription() *description { return &description{group: rand.Uint64() | 
 // Mirror makes each of f's locks a kernel lock too, so that f and programs that
 // use fcntl on the plain file exclude each other. That costs a system call for each
 // request. Call it before f's first lock or query. Dup, Dup2, Fork and Exec pass the setting on.
+//
+// A File from [FromFile] opens its file again for this, and no longer shares its offset.
 func (f *File) Mirror() error {
+	open.Lock()
+	defer open.Unlock()
 	switch {
 	case f.isClosed():
 		return f.fail("mirror", os.ErrClosed)
 	case f.joined.Load() != nil && !f.mirrored.Load():
 		return f.fail("mirror", fmt.Errorf("the File has been used for locking already: %w", unix.EINVAL))
+	case f.description.borrowed:
+		if err := f.control(f.reopen); err != nil {
+			return f.fail("mirror", err)
+		}
 	}
 	f.mirrored.Store(true)
 	return nil
+}
+
+// reopen gives f a description of its own. Whoever else had it could release f's kernel locks.
+func (f *File) reopen(fd int) error {
+	own, err := unix.Open(proc.FD(fd), f.flags&^(unix.O_TMPFILE|unix.O_NOFOLLOW)|unix.O_NOCTTY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return err
+	}
+	defer unix.Close(own)
+	if offset, err := unix.Seek(fd, 0, unix.SEEK_CUR); err == nil {
+		_, _ = unix.Seek(own, offset, unix.SEEK_SET)
+	}
+	if err = unix.Dup3(own, fd, unix.O_CLOEXEC); err == nil {
+		f.description = newDescription()
+	}
+	return err
 }
 
 // A mirroring is a File's part in its description's kernel locks.

@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -246,5 +247,64 @@ func TestImportsNeitherFUSENorCobraNorC(t *testing.T) {
 		if strings.Contains(string(deps), unwanted) {
 			t.Errorf("rllock depends on %s", unwanted)
 		}
+	}
+}
+
+func TestMirroredFilesOfOneDescriptorKeepTheirOwnKernelLocks(t *testing.T) {
+	file, err := os.Create(filepath.Join(t.TempDir(), "file"))
+	must(t, err)
+	defer file.Close()
+	var readers [2]*rllock.File
+	for i := range readers {
+		readers[i], err = rllock.FromFile(file)
+		must(t, err)
+		defer readers[i].Close()
+		must(t, readers[i].Mirror())
+		must(t, readers[i].RLock(t.Context(), 0, 1))
+	}
+	must(t, readers[0].Unlock(0, 0))
+	if err := unix.FcntlFlock(file.Fd(), unix.F_SETLK, &unix.Flock_t{Type: unix.F_WRLCK}); err != unix.EAGAIN {
+		t.Errorf("a kernel lock beside the second reader: %v", err)
+	}
+}
+
+func TestFromFileAndForkWithRefuseWhatIsClosed(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "file")
+	closed := open(t, path, os.O_RDWR)
+	must(t, closed.Close())
+	file, err := os.Open(path)
+	must(t, err)
+	reader, err := rllock.FromFile(file)
+	must(t, err)
+	defer reader.Close()
+	must(t, file.Close())
+	_, ofNil := rllock.FromFile(nil)
+	_, ofClosed := rllock.FromFile(file)
+	_, query := closed.Blocker(0, 0)
+	for i, c := range [][2]error{
+		{ofNil, unix.EINVAL},
+		{ofClosed, os.ErrClosed},
+		{query, os.ErrClosed},
+		{reader.Lock(t.Context(), 0, 0), unix.EBADF},
+		{rllock.ForkWith(exec.Command("true"), reader, closed), os.ErrClosed},
+		{rllock.ForkWith(exec.Command("true"), nil), os.ErrClosed},
+	} {
+		if !errors.Is(c[0], c[1]) {
+			t.Errorf("case %d: got %v, want %v", i, c[0], c[1])
+		}
+	}
+}
+
+func TestEndedWaitNamesTheHolderAndMatchesErrorAndCause(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "file")
+	must(t, open(t, path, os.O_RDWR).Lock(t.Context(), 5, 10))
+	ctx, cancel := context.WithTimeoutCause(t.Context(), 50*time.Millisecond, io.EOF)
+	defer cancel()
+	f := open(t, path, os.O_RDWR)
+	must(t, f.Lock(t.Context(), 99, 1))
+	err := f.RLock(ctx, 0, 0)
+	if !errors.Is(err, io.EOF) || !errors.Is(err, context.DeadlineExceeded) || !os.IsTimeout(err) ||
+		!strings.Contains(err.Error(), fmt.Sprint("process ", os.Getpid())) || !strings.HasSuffix(err.Error(), "write lock on 5+10") {
+		t.Error(err)
 	}
 }

@@ -70,9 +70,9 @@ RL_SHM_GROUP shares new tables with a group; otherwise they are one user's.`,
 	for _, command := range extraCommands {
 		root.AddCommand(command())
 	}
-	for _, cmd := range root.Commands() {
-		widenSwitches(cmd)
-	}
+	root.InitDefaultHelpCmd()
+	root.InitDefaultCompletionCmd()
+	widenSwitches(root)
 	return root
 }
 

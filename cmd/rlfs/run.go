@@ -1,74 +1,70 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"os"
 	"os/exec"
-	"os/signal"
+	"slices"
 	"strconv"
 	"strings"
-	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/hosting"
+	"github.com/rlfs/rlfs/internal/proc"
 	"github.com/rlfs/rlfs/rllock"
 )
 
 type runFlags struct {
 	read, nonblock, fair, mirror bool
-	span, timeout                string
+	span, timeout, script        string
+	conflictStatus               int
 }
 
 func runCommand() *cobra.Command {
 	r := &runFlags{}
 	cmd := &cobra.Command{
-		Use:   "run [flags] FILE -- COMMAND...",
+		Use:   "run [flags] FILE {[--] COMMAND... | -c TEXT}",
 		Short: "Run a command while holding a lock on a range",
 		Long: `Lock a range of FILE, which is made if need be, and run COMMAND. It works on any
 filesystem, without a mount. The lock lasts as long as COMMAND does, even if
 rlfs is killed. It is a kernel lock too, so it excludes programs that use fcntl.
 
+START and LENGTH are decimal, or hexadecimal after 0x. A decimal may end in K, M,
+G, T, P or E, alone or with iB for powers of 1024, or with B for powers of 1000.
+
+The flags of flock(1) that apply have its spellings. Use flock(1) itself to lock
+a directory, a descriptor, or the script that is to be run.
+
 Signals are passed on. The exit status is COMMAND's, or 128 plus the signal that
-ended it; 75 if the lock was not to be had; 126 or 127 if COMMAND could not be
-run or found.`,
-		Example: `  rlfs run --range 0+512 --timeout 5s accounts.dat -- ./post-interest`,
-		RunE:    r.run,
+ended it; 75, or that of -E, if the lock was not to be had; 126 or 127 if COMMAND
+could not be run or found.`,
+		Example: `  rlfs run --range 0+512 --timeout 5s accounts.dat ./post-interest
+  rlfs run -sn --range 4k+1M accounts.dat -c 'cksum accounts.dat >sum'`,
+		RunE: r.run,
 	}
 	f := cmd.Flags()
+	f.SetInterspersed(false)
+	f.SetNormalizeFunc(func(_ *pflag.FlagSet, name string) pflag.NormalizedName {
+		return pflag.NormalizedName(cmp.Or(map[string]string{"nb": "nonblock", "nonblocking": "nonblock", "wait": "timeout"}[name], name))
+	})
 	f.BoolVarP(&r.read, "read", "r", false, "take a read lock, not a write lock")
+	f.BoolVarP(&r.read, "shared", "s", false, "the same as --read")
+	f.VarPF(opposite{&r.read}, "exclusive", "x", "take a write lock, as is the default").NoOptDefVal = "true"
+	f.VarPF(opposite{&r.read}, "write", "e", "the same as --exclusive").NoOptDefVal = "true"
+	f.StringVarP(&r.script, "command", "c", "", "run `TEXT` with $SHELL, or else /bin/sh")
+	f.IntVarP(&r.conflictStatus, "conflict-exit-code", "E", exitConflict, "exit with `STATUS` if the lock is not to be had; with 0, say nothing")
 	f.StringVar(&r.span, "range", "0+0", "the bytes to lock, as `START+LENGTH`; a length of 0 runs to the end")
 	f.StringVarP(&r.timeout, "timeout", "w", "", "give up after `DURATION`, such as 500ms, or a number of seconds")
 	f.BoolVarP(&r.nonblock, "nonblock", "n", false, "give up at once")
 	f.BoolVar(&r.fair, "fair", false, "queue behind earlier waiters")
 	f.BoolVar(&r.mirror, "mirror", true, "hold it as a kernel lock too; --mirror=off uses the table alone")
 	return cmd
-}
-
-// parseOffset takes decimal, or hexadecimal after 0x. A leading 0 is not octal.
-func parseOffset(s string) (int64, error) {
-	base := 10
-	if digits, hex := strings.CutPrefix(strings.ToLower(s), "0x"); hex {
-		s, base = digits, 16
-	}
-	n, err := strconv.ParseUint(s, base, 63)
-	return int64(n), err
-}
-
-func parseSpan(s string) (start, length int64, err error) {
-	first, second, _ := strings.Cut(s, "+")
-	start, err = parseOffset(strings.TrimSpace(first))
-	if err == nil {
-		length, err = parseOffset(strings.TrimSpace(second))
-	}
-	if err != nil || length > 0 && start+(length-1) < 0 {
-		return 0, 0, usageError("bad range %q: use START+LENGTH, such as 4096+512, below 2^63", s)
-	}
-	return start, length, nil
 }
 
 // patience returns how long to wait, or a negative time for no limit.
@@ -91,9 +87,40 @@ func (r *runFlags) patience(cmd *cobra.Command) (time.Duration, error) {
 	return d, nil
 }
 
+// command parses what follows FILE: more flags, and then the command.
+func (r *runFlags) command(cmd *cobra.Command, args []string) ([]string, error) {
+	f := cmd.Flags()
+	if len(args) == 0 {
+		return nil, usageError("usage: rlfs %s", cmd.Use)
+	} else if err := f.Parse(args[1:]); err != nil {
+		return nil, cmd.FlagErrorFunc()(cmd, err)
+	} else if help, _ := f.GetBool("help"); help {
+		return nil, pflag.ErrHelp
+	}
+	words := f.Args()
+	if f.ArgsLenAtDash() < 0 && slices.Index(words, "--") == 1 && (isSwitchWord(args[0]) || isSwitchWord(words[0])) {
+		return nil, usageError("a switch takes its value after =, as in --mirror=off")
+	}
+	switch scripted := f.Changed("command"); {
+	case scripted && len(words) == 0:
+		return []string{cmp.Or(os.Getenv("SHELL"), "/bin/sh"), "-c", r.script}, nil
+	case scripted:
+		return nil, usageError("-c takes one argument: quote the whole command")
+	case len(words) > 0:
+		return words, nil
+	case strings.Trim(args[0], "0123456789") == "":
+		return nil, usageError("usage: rlfs %s; to lock a descriptor, use flock(1)", cmd.Use)
+	}
+	return nil, usageError("usage: rlfs %s", cmd.Use)
+}
+
 func (r *runFlags) run(cmd *cobra.Command, args []string) error {
-	if cmd.ArgsLenAtDash() != 1 || len(args) < 2 {
-		return usageError("usage: rlfs %s", cmd.Use)
+	words, err := r.command(cmd, args)
+	if err != nil {
+		return err
+	}
+	if r.conflictStatus < 0 || r.conflictStatus > 255 {
+		return usageError("bad exit status %d: use 0 to 255", r.conflictStatus)
 	}
 	start, length, err := parseSpan(r.span)
 	if err != nil {
@@ -103,7 +130,7 @@ func (r *runFlags) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	child := exec.Command(args[1], args[2:]...)
+	child := exec.Command(words[0], words[1:]...)
 	if child.Err != nil {
 		return cannotRun(child.Err)
 	}
@@ -113,12 +140,7 @@ func (r *runFlags) run(cmd *cobra.Command, args []string) error {
 		return err
 	}
 	defer file.Close()
-	signals := make(chan os.Signal, 8)
-	for _, s := range []os.Signal{unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGTERM, unix.SIGUSR1, unix.SIGUSR2, unix.SIGALRM} {
-		if !signal.Ignored(s) { // under nohup, the command is to ignore it too
-			signal.Notify(signals, s)
-		}
-	}
+	signals := signalsToPass()
 	locked := make(chan error, 1)
 	go func() { locked <- r.lock(file, start, length, patience) }()
 	select {
@@ -139,9 +161,20 @@ func (r *runFlags) open(path string) (*rllock.File, error) {
 	if r.read {
 		flags = os.O_RDONLY
 	}
-	file, err := rllock.Open(path, flags|os.O_CREATE|unix.O_NOCTTY|unix.O_NONBLOCK, 0o666)
+	// In a sticky directory, fs.protected_regular refuses O_CREAT on another user's file.
+	flags |= unix.O_NOCTTY | unix.O_NONBLOCK
+	file, err := rllock.Open(path, flags, 0)
+	if errors.Is(err, unix.ENOENT) {
+		file, err = rllock.Open(path, flags|os.O_CREATE, 0o666)
+		if errors.Is(err, unix.EACCES) && !proc.Missing(path) { // another user has just made it
+			file, err = rllock.Open(path, flags, 0)
+		}
+	}
+	if info, _ := file.Stat(); info != nil && info.IsDir() {
+		_, err = file.Close(), &os.PathError{Op: "open", Path: path, Err: unix.EISDIR}
+	}
 	if err != nil {
-		return nil, err
+		return nil, pointToFlock(err)
 	}
 	file.SetFair(r.fair)
 	if r.mirror {
@@ -166,41 +199,31 @@ func (r *runFlags) lock(file *rllock.File, start, length int64, patience time.Du
 		err = file.Fcntl(unix.F_SETLK, &request)
 	}
 	var refusal *os.PathError
+	var ended *rllock.WaitError
 	switch {
-	case errors.Is(err, context.DeadlineExceeded):
-		return exitError{exitConflict, fmt.Errorf("%s: still locked after %v: see 'rlfs locks'", file.Name(), patience)}
+	case errors.As(err, &ended) && ended.Holder != nil:
+		return r.conflict(fmt.Errorf("%s: still locked after %v: %v", file.Name(), patience, ended.Holder))
+	case ended != nil:
+		return r.conflict(fmt.Errorf("%s: still locked after %v: see 'rlfs locks'", file.Name(), patience))
 	case errors.As(err, &refusal) && (errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EDEADLK)):
-		return exitError{exitConflict, fmt.Errorf("%s: %w", file.Name(), refusal.Err)}
+		return r.conflict(fmt.Errorf("%s: %w", file.Name(), refusal.Err))
 	}
 	return err
 }
 
-func cannotRun(err error) error {
-	if errors.Is(err, exec.ErrNotFound) || errors.Is(err, os.ErrNotExist) {
-		return exitError{exitNotFound, err}
+func (r *runFlags) conflict(err error) error {
+	if r.conflictStatus == 0 {
+		err = nil
 	}
-	return exitError{exitCannotRun, err}
+	return exitError{r.conflictStatus, err}
 }
 
-func supervise(child *exec.Cmd, file *rllock.File, signals <-chan os.Signal) error {
-	err := rllock.Fork(child)
-	if errors.Is(err, errors.ErrUnsupported) {
-		err = file.Lend(hosting.Mount{}, child.Start)
+func pointToFlock(err error) error {
+	switch {
+	case errors.Is(err, unix.EISDIR):
+		return fmt.Errorf("%w: a directory has no ranges: lock it with flock(1)", err)
+	case errors.Is(err, unix.ETXTBSY):
+		return fmt.Errorf("%w: a write lock opens its file for writing, and such a file cannot be run: lock another file, or use flock(1)", err)
 	}
-	if err != nil {
-		return cannotRun(err)
-	}
-	go func() {
-		for s := range signals {
-			_ = child.Process.Signal(s)
-		}
-	}()
-	if err := child.Wait(); child.ProcessState == nil {
-		return err
-	}
-	status := child.ProcessState.Sys().(syscall.WaitStatus)
-	if status.Signaled() {
-		return exitError{status: exitSignalBase + int(status.Signal())}
-	}
-	return exitError{status: status.ExitStatus()}
+	return err
 }

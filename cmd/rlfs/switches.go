@@ -26,10 +26,14 @@ func parseSwitch(word string) (bool, error) {
 	return on, nil
 }
 
-// A plainSwitch is a flag that needs no value.
-type plainSwitch struct{ pflag.Value }
+// isSwitchWord leaves out the single characters, which are likelier to be names.
+func isSwitchWord(word string) bool {
+	_, err := parseSwitch(word)
+	return err == nil && len(word) > 1
+}
 
-func (s plainSwitch) IsBoolFlag() bool { return true }
+// A plainSwitch is a flag that needs no value. Having no IsBoolFlag, it is shown without one.
+type plainSwitch struct{ pflag.Value }
 
 func (s plainSwitch) Set(word string) error {
 	on, err := parseSwitch(word)
@@ -39,13 +43,31 @@ func (s plainSwitch) Set(word string) error {
 	return s.Value.Set(strconv.FormatBool(on))
 }
 
-// widenSwitches lets each such flag of a command take every spelling.
+// widenSwitches lets each such flag of a command, and of those under it, take every spelling.
 func widenSwitches(cmd *cobra.Command) {
+	cmd.InitDefaultHelpFlag()
+	cmd.InitDefaultVersionFlag()
 	cmd.Flags().VisitAll(func(flag *pflag.Flag) {
 		if flag.Value.Type() == "bool" {
 			flag.Value = plainSwitch{flag.Value}
 		}
 	})
+	for _, sub := range cmd.Commands() {
+		widenSwitches(sub)
+	}
+}
+
+// opposite is a switch that turns another off.
+type opposite struct{ other *bool }
+
+func (opposite) Type() string { return "bool" }
+
+func (opposite) String() string { return "false" }
+
+func (o opposite) Set(word string) error {
+	on, err := parseSwitch(word)
+	*o.other = !on
+	return err
 }
 
 // onOff is a flag that needs on or off.
@@ -147,8 +169,7 @@ func flagOf(flags *pflag.FlagSet, arg string) *pflag.Flag {
 
 // judgeWord decides whether the word after a flag is its value or a directory.
 func judgeWord(flag *pflag.Flag, word string, places int) (isValue bool, err error) {
-	_, notSwitch := parseSwitch(word)
-	keyword := notSwitch == nil && len(word) > 1 || flag.Name == "mirror" && strings.EqualFold(word, "auto")
+	keyword := isSwitchWord(word) || flag.Name == "mirror" && strings.EqualFold(word, "auto")
 	looksLikeValue := keyword || flag.Name == "mandatory" && strings.ContainsAny(word, "*?[{")
 	exists := !proc.Missing(word)
 	// After a directory, a bare new name is more likely a mistyped value than a mount point.

@@ -1,0 +1,94 @@
+package main
+
+import (
+	"errors"
+	"os"
+	"os/exec"
+	"os/signal"
+	"runtime"
+	"sync/atomic"
+	"syscall"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/hosting"
+	"github.com/rlfs/rlfs/rllock"
+)
+
+// The kernel offers a process's signals to its main thread first, and relayKeys must be there to take them.
+func init() {
+	if len(os.Args) > 1 && os.Args[1] == "run" {
+		runtime.LockOSThread()
+	}
+}
+
+// signalsToPass leaves out those that are ignored: under nohup, the command is to ignore them too.
+func signalsToPass() <-chan os.Signal {
+	signals := make(chan os.Signal, 8)
+	for _, s := range []os.Signal{unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGTERM, unix.SIGUSR1, unix.SIGUSR2, unix.SIGALRM} {
+		if !signal.Ignored(s) {
+			signal.Notify(signals, s)
+		}
+	}
+	return signals
+}
+
+func cannotRun(err error) error {
+	if errors.Is(err, exec.ErrNotFound) || errors.Is(err, os.ErrNotExist) {
+		return exitError{exitNotFound, err}
+	}
+	return exitError{exitCannotRun, pointToFlock(err)}
+}
+
+// supervise runs the command as a co-owner of the lock, and returns its status.
+func supervise(child *exec.Cmd, file *rllock.File, signals <-chan os.Signal) error {
+	err := rllock.Fork(child)
+	if errors.Is(err, errors.ErrUnsupported) {
+		err = file.Lend(hosting.Mount{}, child.Start)
+	}
+	if err != nil {
+		return cannotRun(err)
+	}
+	go func() {
+		for s := range signals {
+			_ = child.Process.Signal(s)
+		}
+	}()
+	if err := relayKeys(child); child.ProcessState == nil {
+		return err
+	}
+	status := child.ProcessState.Sys().(syscall.WaitStatus)
+	if status.Signaled() {
+		return exitError{status: exitSignalBase + int(status.Signal())}
+	}
+	return exitError{status: status.ExitStatus()}
+}
+
+// relayKeys waits for the command. A terminal sends Ctrl-C and Ctrl-\ to a whole process group,
+// so those are passed on only to a command that has left it. os/signal would not tell who sent them.
+func relayKeys(child *exec.Cmd) error {
+	const fromKernel, wake = 0x80, unix.SIGWINCH
+	var awaited unix.Sigset_t
+	for _, s := range []unix.Signal{unix.SIGINT, unix.SIGQUIT, wake} {
+		if !signal.Ignored(s) || s == wake {
+			awaited.Val[0] |= 1 << (s - 1)
+		}
+	}
+	runtime.LockOSThread()
+	_ = unix.PthreadSigmask(unix.SIG_BLOCK, &awaited, nil)
+	var result atomic.Pointer[error]
+	go func(thread int) {
+		result.Store(new(child.Wait()))
+		_ = unix.Tgkill(os.Getpid(), thread, wake)
+	}(unix.Gettid())
+	for result.Load() == nil {
+		var info unix.Siginfo
+		_, _, errno := unix.Syscall6(unix.SYS_RT_SIGTIMEDWAIT, uintptr(unsafe.Pointer(&awaited)), uintptr(unsafe.Pointer(&info)), 0, 8, 0, 0)
+		group, _ := unix.Getpgid(child.Process.Pid)
+		if s := unix.Signal(info.Signo); errno == 0 && s != wake && (info.Code != fromKernel || group != unix.Getpgrp()) {
+			_ = child.Process.Signal(s)
+		}
+	}
+	return *result.Load()
+}

@@ -1,0 +1,102 @@
+package rllock
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/shm"
+)
+
+// Holder is another owner's lock, as it was at one moment.
+type Holder struct {
+	Start, Length int64 // a length of 0 runs to infinity
+	Exclusive     bool  // it is a write lock
+	// PID is the taker's. It is 0 if that cannot be told, as for a process of
+	// another pid namespace or host, or for a kernel lock that a description owns.
+	PID     int
+	Command string // the taker's name, if known
+}
+
+// String describes the lock and its taker, with the command quoted.
+func (h Holder) String() string {
+	who, kind := "an unknown process", shm.Read
+	if h.PID != 0 {
+		who = fmt.Sprint("process ", h.PID)
+	}
+	if h.Command != "" {
+		who += fmt.Sprintf(" (%q)", h.Command)
+	}
+	if h.Exclusive {
+		kind = shm.Write
+	}
+	return fmt.Sprintf("%s holds a %s lock on %d+%d", who, kind, h.Start, h.Length)
+}
+
+// Blocker returns the lowest lock that would keep [File.Lock] from the range, or nil.
+func (f *File) Blocker(start, length int64) (*Holder, error) {
+	holder, err := f.holder(context.Background(), shm.Write, start, length)
+	return holder, f.fail("query", err)
+}
+
+// RBlocker is Blocker for [File.RLock].
+func (f *File) RBlocker(start, length int64) (*Holder, error) {
+	holder, err := f.holder(context.Background(), shm.Read, start, length)
+	return holder, f.fail("query", err)
+}
+
+func (f *File) holder(ctx context.Context, typ shm.Type, start, length int64) (*Holder, error) {
+	if f.isClosed() {
+		return nil, os.ErrClosed
+	}
+	lock, err := f.blocker(ctx, typ, start, length)
+	if lock == nil {
+		return nil, err
+	}
+	h := &Holder{Start: lock.Start, Length: lock.Len(), Exclusive: lock.Type == shm.Write, PID: max(lock.PID, 0), Command: lock.Command}
+	if h.Command == "" && h.PID != 0 {
+		h.Command = proc.Command(proc.Shown(h.PID))
+	}
+	return h, nil
+}
+
+// WaitError is inside the error of a wait that its context has ended.
+// Under errors.Is it matches the context's error, and its cause.
+type WaitError struct {
+	// Holder is nil if the range had just become free, the wait was in a fair queue, or the holder could not be found out.
+	Holder *Holder
+
+	cause, err error
+}
+
+func (e *WaitError) Error() string {
+	if e.Holder == nil {
+		return fmt.Sprint(e.cause)
+	}
+	return fmt.Sprintf("%v: %v", e.cause, e.Holder)
+}
+
+// Unwrap returns the context's cause and error.
+func (e *WaitError) Unwrap() []error { return []error{e.cause, e.err} }
+
+// Timeout reports whether the context's deadline has passed.
+func (e *WaitError) Timeout() bool { return errors.Is(e.err, context.DeadlineExceeded) }
+
+// wait is set, with the error of a context that has ended explained.
+func (f *File) wait(ctx context.Context, typ shm.Type, start, length int64) error {
+	err := f.set(ctx, typ, start, length, true)
+	if err == nil || ctx == nil || ctx.Err() == nil || !errors.Is(err, context.Cause(ctx)) {
+		return f.fail("lock", err)
+	}
+	// What held the wait up may be a stopped process that has the table itself.
+	briefly, cancel := context.WithTimeout(context.Background(), 20*time.Millisecond)
+	defer cancel()
+	ended := &WaitError{cause: context.Cause(ctx), err: ctx.Err()}
+	if f.joined.Load() != nil {
+		ended.Holder, _ = f.holder(briefly, typ, start, length)
+	}
+	return f.fail("lock", ended)
+}
