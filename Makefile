@@ -5,13 +5,15 @@ export PATH := $(PATH):/usr/local/go/bin
 GO ?= $(shell command -v go || echo /usr/local/go/bin/go)
 DEB_DIR ?= build
 DEB_ARCHES ?= amd64 arm64
+VM_ARCHES ?= amd64 arm64
 BINARY ?= build/rlfs
 
 LINTER_VERSION = v2.15.0
 APIDIFF_VERSION = v0.0.0-20261121134650-e1094eeca1b5
 LINTER = build/tools/golangci-lint-$(LINTER_VERSION)
 BUILD = CGO_ENABLED=0 $(GO) build -trimpath -buildvcs=false -ldflags='-s -w'
-SCRIPTS = .ci/run dist/deb test/check test/needs test/common/rc $(wildcard test/rlfs/[0-9][0-9][0-9])
+SCRIPTS = .ci/run dist/deb dist/rlfs-generator test/check test/needs $(wildcard dist/debian/* test/common/* test/*/[0-9][0-9][0-9]) \
+	$(filter-out %.service,$(wildcard test/vm/*))
 ROOT = $(DESTDIR)$(PREFIX)
 COMPLETIONS = bash-completion/completions/rlfs zsh/vendor-completions/_rlfs fish/vendor_completions.d/rlfs.fish
 
@@ -47,6 +49,15 @@ soak: all crashing
 	$(GO) test -run='^$$' -fuzz=FuzzTable -fuzztime=1m -fuzzminimizetime=1s ./shm
 	RLFS_SOAK=1 test/check -g soak
 
+# VM_STEPS chooses tests; see test/vm/run.
+vm: crashing deb
+	@test/needs cpio e2fsprogs mmdebstrap qemu-system-arm qemu-system-x86 systemd
+	$(MAKE) $(VM_ARCHES:%=build/vm/%/kernel)
+	for arch in $(VM_ARCHES); do test/vm/run $$arch $(VM_STEPS) || exit; done
+
+build/vm/%/kernel: test/vm/image test/vm/guest.service test/vm/init-arm64
+	test/vm/image $* $(@D)
+
 bench: all
 	@test/needs bindfs sqlite3
 	$(BUILD) -o build/bench ./test/bench
@@ -81,9 +92,11 @@ install: share
 	for file in $$(cd build && find share -type f); do install -D -m 644 build/$$file '$(ROOT)'/$$file || exit; done
 	sed 's|@BINDIR@|$(PREFIX)/bin|' dist/rlfs@.service.in >build/rlfs@.service
 	install -D -m 644 build/rlfs@.service '$(ROOT)/lib/systemd/system/rlfs@.service'
+	install -D -m 755 dist/rlfs-generator '$(ROOT)/lib/systemd/system-generators/rlfs-generator'
 
 uninstall:
 	rm -f '$(ROOT)/bin/rlfs' '$(ROOT)/lib/systemd/system/rlfs@.service' '$(ROOT)'/share/man/man1/rlfs.1 '$(ROOT)'/share/man/man1/rlfs-*.1
+	rm -f '$(ROOT)/lib/systemd/system-generators/rlfs-generator'
 	for file in $(COMPLETIONS); do rm -f '$(ROOT)'/share/$$file; done
 
 deb: all

@@ -39,6 +39,30 @@ func (s keptServer) Drain(deadline time.Time) {
 	}
 }
 
+// Stop unmounts, and returns when the mount has ended. A busy mount over its own source stays
+// until it is free: to detach it would let newcomers at the files beneath, past the locks still held.
+func (s keptServer) Stop(busy func(reason error)) {
+	err := s.Unmount(false)
+	if err != nil {
+		busy(err)
+		if s.Source() != s.Dir() {
+			err = s.Unmount(true)
+		}
+	}
+	// The kernel has no notice for a mount that becomes free.
+	for pause := 20 * time.Millisecond; err != nil; pause = min(pause+pause/4, time.Second) {
+		select {
+		case <-s.done:
+			return
+		case <-time.After(pause):
+		}
+		if err = s.uppermost(); err == nil {
+			err = tryUnmount(s.top.Mount, false, s.restoreInner)
+		}
+	}
+	<-s.done
+}
+
 func (s *Server) save() {
 	set := s.settings
 	record := ledger.Server{Flags: uint64(s.flags), Source: int64(s.source)}

@@ -22,11 +22,20 @@ import (
 // end with its last open file. A busy mount gives an error that names its users
 // and matches unix.EBUSY.
 func (s *Server) Unmount(detach bool) error {
+	if err := s.uppermost(); err != nil {
+		return err
+	}
+	return unmount(s.top.Mount, detach, s.restoreInner)
+}
+
+func (s *Server) uppermost() error {
 	if now, err := door.MountAt(s.top.Dir); err != nil || now == nil || now.Dev != s.top.Dev {
 		return errors.Join(fmt.Errorf("unmount %s: the mount is no longer uppermost there", s.top.Dir), err)
 	}
-	return unmount(s.top.Mount, detach, func() { _ = s.control(door.Control{}) })
+	return nil
 }
+
+func (s *Server) restoreInner() { _ = s.control(door.Control{}) }
 
 // Unmount ends the rlfs mount at dir, whichever process serves it, and gives
 // that process a moment to release its tables. Its errors are those of [Server.Unmount].
@@ -82,8 +91,19 @@ func devsOf(mounts []door.Mount) (devs []uint64) {
 	return devs
 }
 
-// unmount takes the inner mounts first. If it then fails, it calls restore to bring them back.
-func unmount(mount door.Mount, detach bool, restore func()) (err error) {
+func unmount(mount door.Mount, detach bool, restore func()) error {
+	err := tryUnmount(mount, detach, restore)
+	if err == unix.EBUSY {
+		users := cmp.Or(listOf(usersOf(devsOf(append(innerMounts(mount), mount))), 10), "another user's process, or a mount beneath it")
+		return fmt.Errorf("unmount %s: %w: in use by %s", mount.Dir, err, users)
+	} else if err != nil {
+		return fmt.Errorf("unmount %s: %w", mount.Dir, err)
+	}
+	return nil
+}
+
+// tryUnmount takes the inner mounts first. If it then fails, it calls restore to bring them back.
+func tryUnmount(mount door.Mount, detach bool, restore func()) (err error) {
 	var inner []door.Mount
 	if !detach && os.Geteuid() == 0 {
 		inner = innerMounts(mount)
@@ -105,13 +125,7 @@ func unmount(mount door.Mount, detach bool, restore func()) (err error) {
 	if err != nil && gone > 1 {
 		restore()
 	}
-	if err == unix.EBUSY {
-		users := cmp.Or(listOf(usersOf(devs), 10), "another user's process, or a mount beneath it")
-		return fmt.Errorf("unmount %s: %w: in use by %s", mount.Dir, err, users)
-	} else if err != nil {
-		return fmt.Errorf("unmount %s: %w", mount.Dir, err)
-	}
-	return nil
+	return err
 }
 
 // innerMounts returns those of the filesystems inside a mount's source, innermost first.

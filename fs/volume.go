@@ -128,7 +128,7 @@ func (s *Server) passthrough(v *volume) bool { return !s.settings.NoPassthrough 
 func (s *Server) assemble(v *volume) (err error) {
 	set := s.settings
 	v.conn = device.NewConn(v.device, set.Poll)
-	config := files.Config{Root: v.root, Dir: v.Dir, Dev: v.Dev, Kernel: v.conn, Passthrough: s.passthrough(v), Book: v.book}
+	config := files.Config{Root: v.root, Dir: v.Dir, Dev: v.Dev, Kernel: v.conn, Passthrough: s.passthrough(v), Remote: v.remote, Book: v.book}
 	if set.enforced != nil {
 		config.Enforced = func(name string) bool { return set.enforced(path.Join(v.inner, name)) }
 	}
@@ -156,7 +156,7 @@ func (s *Server) serve(v *volume) bool {
 		raw = &enforcing{base}
 	}
 	s.journals.Store(v.journal, true)
-	greeted := v.conn.Start(raw, protocol(s.settings.log, s.passthrough(v), v.filesystem), v.locks, v.journal)
+	greeted := v.conn.Start(raw, s.protocol(v), v.locks, v.journal)
 	s.volumes.Go(func() {
 		v.conn.Wait()
 		s.journals.Delete(v.journal)
@@ -203,7 +203,8 @@ func (v *volume) apply(flags uintptr) {
 	})
 }
 
-func protocol(logger *slog.Logger, passthrough bool, kind int64) *fuse.MountOptions {
+func (s *Server) protocol(v *volume) *fuse.MountOptions {
+	logger := s.settings.log
 	options := &fuse.MountOptions{
 		MaxWrite: device.MaxIO, EnableLocks: true, EnableAcl: true, IDMappedMount: os.Geteuid() == 0,
 		// A RELEASE is a background request. One held back by this limit would
@@ -218,9 +219,12 @@ func protocol(logger *slog.Logger, passthrough bool, kind int64) *fuse.MountOpti
 			return fuse.EIO
 		},
 	}
-	if !passthrough {
-		options.DisabledCapabilities = fuse.CAP_PASSTHROUGH
-	} else if kind == unix.OVERLAYFS_SUPER_MAGIC {
+	if !v.remote {
+		options.DisabledCapabilities = fuse.CAP_AUTO_INVAL_DATA // package files decides when pages go
+	}
+	if !s.passthrough(v) {
+		options.DisabledCapabilities |= fuse.CAP_PASSTHROUGH
+	} else if v.filesystem == unix.OVERLAYFS_SUPER_MAGIC {
 		options.MaxStackDepth = 2
 	}
 	return options

@@ -61,8 +61,8 @@ func (m *membership) begin(ctx context.Context, f *File, fd int, open opener) (e
 		return err
 	}
 	table, err := open(ctx, m.place.File)
-	if errors.Is(err, unix.EACCES) || errors.Is(err, shm.ErrVersion) {
-		// The table may be that of a mount whose source the file is in.
+	if errors.Is(err, unix.EACCES) || errors.Is(err, shm.ErrVersion) || errors.Is(err, backing.ErrDeleted) {
+		// The table may be that of a mount that shows the file.
 		if m.through = f.throughMountOf(&m.place); m.through != nil {
 			return nil
 		}

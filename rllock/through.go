@@ -50,12 +50,14 @@ func newThrough(fd int) *through {
 	return t
 }
 
-// throughMountOf opens a file of a mount's source through that mount, or returns nil.
+// throughMountOf opens a file of a mount, or of its source, through that mount, or returns nil.
 func (f *File) throughMountOf(place *door.Place) *through {
 	mounts, _ := door.Mounts()
 	for _, mount := range mounts {
 		name, shown := mount.Shows(place.Path())
-		if !shown {
+		if _, on := door.Below(place.Path(), mount.Dir); on && place.Way == door.Joined {
+			name = place.Path()
+		} else if !shown {
 			continue
 		}
 		fd, err := unix.Open(name, f.flags&unix.O_ACCMODE|unix.O_NONBLOCK|unix.O_NOCTTY|unix.O_CLOEXEC, 0)

@@ -1,15 +1,19 @@
 package main
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net"
 	"net/http"
 	"os"
+	"syscall"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/fs"
 )
@@ -23,6 +27,13 @@ func listenForMetrics(address string, log *slog.Logger) (*os.File, error) {
 		return nil, nil
 	}
 	listener, err := net.Listen("tcp", address)
+	if errors.Is(err, unix.EADDRNOTAVAIL) && os.Getenv("NOTIFY_SOCKET") != "" { // the unit starts before the network
+		log.Warn("the address for metrics is not this machine's yet", "address", address)
+		early := net.ListenConfig{Control: func(_, _ string, socket syscall.RawConn) error {
+			return socket.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_FREEBIND, 1) })
+		}}
+		listener, err = early.Listen(context.Background(), "tcp", address)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("metrics: %w: use a free address such as 127.0.0.1:9464", err)
 	}

@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"os"
 	"path/filepath"
 
 	"github.com/spf13/cobra"
@@ -13,24 +14,44 @@ import (
 )
 
 func restartCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:   "restart DIR",
+	var all bool
+	cmd := &cobra.Command{
+		Use:   "restart {DIR | --all}",
 		Short: "Replace a mount's daemon with the installed binary, while it is in use",
 		Long: `Replace the keeper and the server of the mount at DIR with the binary that is now
 at the path by which it was mounted. Programs see a pause: their files, locks and
 waits carry on. If that binary cannot take over, the old one goes on serving.`,
-		Args: between(1, 1),
-		RunE: func(_ *cobra.Command, args []string) error {
-			if err := restart(args[0]); err != nil {
+		Args: between(0, 1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if all == (len(args) == 1) {
+				return usageError("usage: %s", cmd.UseLine())
+			} else if all {
+				return restartAll()
+			} else if err := restartAt(args[0]); err != nil {
 				return fmt.Errorf("restart %s: %w", args[0], err)
 			}
 			return nil
 		},
 		ValidArgsFunction: cobra.FixedCompletions(nil, cobra.ShellCompDirectiveFilterDirs),
 	}
+	cmd.Flags().BoolVar(&all, "all", false, "restart every mount that this user may")
+	return cmd
 }
 
-func restart(dir string) error {
+func restartAll() error {
+	mounts, failure := outermostMounts()
+	for _, mount := range mounts {
+		if os.Geteuid() != 0 && os.Geteuid() != mount.UID {
+			continue
+		} else if err := restart(mount); err != nil {
+			warn(fmt.Errorf("restart %s: %w", mount.Dir, err))
+			failure = exitError{status: exitFailure}
+		}
+	}
+	return failure
+}
+
+func restartAt(dir string) error {
 	dir, err := proc.Resolve(filepath.Clean(dir))
 	if err != nil {
 		return err
@@ -42,7 +63,11 @@ func restart(dir string) error {
 		return errors.New("not an rlfs mount: see 'rlfs status'")
 	}
 	mounts, _ := door.Mounts()
-	err = keeper.Restart(outermost(append(mounts, *mount), *mount))
+	return restart(outermost(append(mounts, *mount), *mount))
+}
+
+func restart(mount door.Mount) error {
+	err := keeper.Restart(mount)
 	if !errors.Is(err, keeper.ErrNoKeeper) {
 		return err
 	} else if mount.Probe().Health == door.Dead {

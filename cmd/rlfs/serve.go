@@ -1,11 +1,9 @@
 package main
 
 import (
-	"log/slog"
 	"os"
 	"strconv"
 	"strings"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -50,7 +48,10 @@ func serve(link *keeper.Link) error {
 	select {
 	case <-server.Done():
 	case <-link.Stop:
-		stop(server.Server, log)
+		server.Stop(func(reason error) {
+			log.Warn("the mount will end when it is free; signal again to end the daemon now", "reason", reason.Error())
+			link.Busy(reason)
+		})
 	}
 	return nil
 }
@@ -72,27 +73,4 @@ func collectAll() {
 			_, _ = shm.Collect(key, false)
 		}
 	}
-}
-
-// stop unmounts. A busy mount over its own source stays until it is free: to
-// detach it would let newcomers at the files beneath, past the locks still held.
-func stop(server *fs.Server, log *slog.Logger) {
-	err := server.Unmount(false)
-	if err != nil {
-		log.Warn("the mount will end when it is free; signal again to end the daemon now", "reason", err.Error())
-		if server.Source() != server.Dir() {
-			err = server.Unmount(true)
-		}
-	}
-	for cost := time.Duration(0); err != nil; {
-		select {
-		case <-server.Done():
-			return
-		case <-time.After(max(250*time.Millisecond, 20*cost)): // each try looks at every process
-		}
-		began := time.Now()
-		err = server.Unmount(false)
-		cost = min(time.Since(began), 250*time.Millisecond)
-	}
-	<-server.Done()
 }

@@ -67,14 +67,18 @@ func outermost(mounts []door.Mount, mount door.Mount) door.Mount {
 	return mount
 }
 
-func mountRows() ([]mountRow, error) {
+func outermostMounts() (tops []door.Mount, err error) {
 	mounts, err := door.Mounts()
-	var tops []door.Mount
 	for _, mount := range mounts {
 		if outermost(mounts, mount) == mount && !slices.Contains(tops, mount) {
 			tops = append(tops, mount)
 		}
 	}
+	return tops, err
+}
+
+func mountRows() ([]mountRow, error) {
+	tops, err := outermostMounts()
 	rows := make([]mountRow, len(tops))
 	var asked sync.WaitGroup
 	for i, mount := range tops {

@@ -2,6 +2,7 @@
 package backing
 
 import (
+	"errors"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -45,3 +46,6 @@ func Generation(fd int, filesystem int64) uint32 {
 	}
 	return 0
 }
+
+// ErrDeleted is why a file whose table has lost its name can get no other.
+var ErrDeleted = errors.New("deleted while in use: it works again once its present users have closed the file")

@@ -8,7 +8,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/coreos/go-systemd/v22/daemon"
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/proc"
@@ -118,7 +117,7 @@ func (k *keeper) step(timeout <-chan time.Time) error {
 func (k *keeper) beginStop() {
 	if !k.Stopping {
 		k.Stopping = true
-		_, _ = daemon.SdNotify(false, daemon.SdNotifyStopping)
+		announceStop()
 		k.tell(stop)
 	}
 }
@@ -175,6 +174,8 @@ func (k *keeper) handle(m message) error {
 		k.failures = 0
 	case stopping:
 		k.beginStop()
+	case busy:
+		announceBusy(string(m.Texts[0]))
 	case failed:
 		s.dead, s.complaint = true, string(m.Texts[0])
 	case died:

@@ -77,7 +77,7 @@ func Run(job Job, log *slog.Logger) error {
 	} else if err == nil {
 		job.Ready(k.server.warnings)
 		log.Info("mounted", "source", string(k.Source), "dir", string(k.Dir), "pid", os.Getpid())
-		_, _ = daemon.SdNotify(false, daemon.SdNotifyReady)
+		notifySystemd(daemon.SdNotifyReady)
 		err = k.keep()
 	}
 	return k.end(err)

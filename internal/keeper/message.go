@@ -32,7 +32,8 @@ const (
 	failed                   // it cannot serve, and will exit
 	refused                  // a request has been blamed for the latest deaths
 	stopping                 // it was told to by a signal of its own
-	ended                    // so has the mount
+	busy                     // it cannot unmount yet
+	ended                    // the mount has
 )
 
 // The messages to a server.

@@ -167,6 +167,9 @@ func keepProgram(dir string) error {
 	return unix.Dup3(fd, programFD, unix.O_CLOEXEC)
 }
 
+// Busy says why the mount cannot end yet.
+func (l *Link) Busy(reason error) { l.tell(busy, body{Texts: [][]byte{[]byte(reason.Error())}}) }
+
 // Exit ends the server: with nil because the mount has ended, or else because it cannot serve.
 func (l *Link) Exit(err error) {
 	if err == nil {

@@ -173,6 +173,9 @@ func Resumed() func(logger func(Logging, *os.File) *slog.Logger) error {
 		k.log, k.server = logger(k.Logging, copyOf(k.Log)), server{pid: k.Server, serves: time.Now()}
 		k.server.dead = proc.Stilled(k.Server)
 		k.watchLink()
+		if k.Stopping {
+			announceStop()
+		}
 		k.log.Info("restarted", "dir", string(k.Dir), "version", k.Release)
 		answer(os.NewFile(uintptr(k.Client), "client"), reply{})
 		return k.end(k.keep())

@@ -1,10 +1,13 @@
 package main
 
 import (
+	"fmt"
 	"log"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
+	"slices"
 	"strconv"
 	"syscall"
 	"time"
@@ -24,6 +27,7 @@ type place struct {
 type places struct {
 	native, rlfs, loopback, bare, bindfs     place
 	sleepy, copying, fair, mandatory, mirror place
+	embedded, slow, slowBindfs               place
 }
 
 var (
@@ -47,10 +51,15 @@ func command(name string, args ...string) *exec.Cmd {
 }
 
 func mount(name, program string, args ...string) place {
-	base, err := os.MkdirTemp(root, "")
+	return mountFrom(root, name, program, args...)
+}
+
+// mountFrom makes the source in that directory.
+func mountFrom(parent, name, program string, args ...string) place {
+	source, err := os.MkdirTemp(parent, "")
 	check(err)
-	p := place{name: name, dir: base + "/mnt", source: base + "/src"}
-	check(os.Mkdir(p.dir, 0o755))
+	p := place{name: name, dir: fmt.Sprint(root, "/mnt", len(mounted), "/dir"), source: source + "/src"}
+	check(os.MkdirAll(p.dir, 0o755))
 	check(os.Mkdir(p.source, 0o755))
 	cmd := command(program, append(args, p.source, p.dir)...)
 	check(cmd.Start())
@@ -65,10 +74,14 @@ func mount(name, program string, args ...string) place {
 	}
 }
 
+func (p place) end() {
+	_ = unix.Kill(p.pid, unix.SIGKILL) // it is never reaped, so the pid stays its own
+	_ = unix.Unmount(p.dir, unix.MNT_DETACH)
+}
+
 func endMounts() {
 	for _, p := range mounted {
-		_ = unix.Kill(p.pid, unix.SIGKILL)
-		_ = unix.Unmount(p.dir, unix.MNT_DETACH)
+		p.end()
 	}
 	_ = os.RemoveAll(root)
 	tables, _ := filepath.Glob("/dev/shm/" + os.Getenv("RL_SHM_PREFIX") + "[_.]*")
@@ -77,8 +90,13 @@ func endMounts() {
 	}
 }
 
+var (
+	rlfsArgs   = []string{"mount", "--foreground", "--log-level=error"}
+	bindfsArgs = []string{"-f", "--multithreaded", "--enable-lock-forwarding"}
+)
+
 func mountRlfs(name string, flags ...string) place {
-	return mount(name, *rlfs, append([]string{"mount", "--foreground", "--log-level=error"}, flags...)...)
+	return mount(name, *rlfs, slices.Concat(rlfsArgs, flags)...)
 }
 
 func mountAll() *places {
@@ -89,17 +107,21 @@ func mountAll() *places {
 	// At the same depth as the others, since a path costs by its length.
 	native := root + "/native/dir"
 	check(os.MkdirAll(native, 0o755))
+	far := mount("slow", os.Args[0], "slow").dir
 	return &places{
-		native:    place{name: "kernel", dir: native, source: native},
-		rlfs:      mountRlfs("default mount"),
-		loopback:  mount("stock loopback", os.Args[0], "loopback"),
-		bare:      mount("go-fuse, no table", os.Args[0], "bare"),
-		bindfs:    mount("bindfs", "bindfs", "-f", "--multithreaded", "--enable-lock-forwarding"),
-		sleepy:    mountRlfs("`--poll 0`", "--poll=0"),
-		copying:   mountRlfs("`--passthrough off`", "--passthrough=off"),
-		fair:      mountRlfs("`--fair`", "--fair"),
-		mandatory: mountRlfs("`--mandatory`", "--mandatory"),
-		mirror:    mountRlfs("`--mirror`", "--mirror"),
+		embedded:   mount("no keeper", os.Args[0], "embedded"),
+		slow:       mountFrom(far, "", *rlfs, rlfsArgs...),
+		slowBindfs: mountFrom(far, "bindfs", "bindfs", bindfsArgs...),
+		native:     place{name: "kernel", dir: native, source: native},
+		rlfs:       mountRlfs("default mount"),
+		loopback:   mount("stock loopback", os.Args[0], "loopback"),
+		bare:       mount("go-fuse, no table", os.Args[0], "bare"),
+		bindfs:     mount("bindfs", "bindfs", bindfsArgs...),
+		sleepy:     mountRlfs("`--poll 0`", "--poll=0"),
+		copying:    mountRlfs("`--passthrough off`", "--passthrough=off"),
+		fair:       mountRlfs("`--fair`", "--fair"),
+		mandatory:  mountRlfs("`--mandatory`", "--mandatory"),
+		mirror:     mountRlfs("`--mirror`", "--mirror"),
 	}
 }
 
@@ -109,16 +131,22 @@ type noTable struct{ fuse.RawFileSystem }
 func (noTable) SetLk(<-chan struct{}, *fuse.LkIn) fuse.Status  { return fuse.OK }
 func (noTable) SetLkw(<-chan struct{}, *fuse.LkIn) fuse.Status { return fuse.OK }
 
+var loopbacks = map[string]func(fuse.RawFileSystem) fuse.RawFileSystem{
+	"loopback": func(raw fuse.RawFileSystem) fuse.RawFileSystem { return raw },
+	"bare":     func(raw fuse.RawFileSystem) fuse.RawFileSystem { return noTable{raw} },
+	"slow": func(raw fuse.RawFileSystem) fuse.RawFileSystem {
+		runtime.GOMAXPROCS(64) // its sleeping threads must keep no request waiting
+		return slow{raw}
+	},
+}
+
 // serveLoopback has the timeouts of go-fuse's own example, and forwards locks.
-func serveLoopback(source, dir string, bare bool) {
+func serveLoopback(source, dir string, wrap func(fuse.RawFileSystem) fuse.RawFileSystem) {
 	node, err := gofs.NewLoopbackRoot(source)
 	check(err)
 	second := time.Second
 	raw := gofs.NewNodeFS(node, &gofs.Options{AttrTimeout: &second, EntryTimeout: &second})
-	if bare {
-		raw = noTable{raw}
-	}
-	server, err := fuse.NewServer(raw, dir, &fuse.MountOptions{EnableLocks: true, DirectMountStrict: true, MaxBackground: 12})
+	server, err := fuse.NewServer(wrap(raw), dir, &fuse.MountOptions{EnableLocks: true, DirectMountStrict: true, MaxBackground: 12})
 	check(err)
 	server.Serve()
 }

@@ -54,11 +54,20 @@ func (b board) start(role, how, path string, number int) *exec.Cmd {
 }
 
 func helper(role string, args []string) {
-	if role == "loopback" || role == "bare" {
-		serveLoopback(args[0], args[1], role == "bare")
-		return
-	}
 	defer unwind(0)
+	switch {
+	case loopbacks[role] != nil:
+		serveLoopback(args[0], args[1], loopbacks[role])
+	case role == "embedded":
+		serveEmbedded(args[0], args[1])
+	case role == "locks" || role == "dirs":
+		openBoard(args[2]).work(role, args[1])
+	default:
+		lockingHelper(role, args)
+	}
+}
+
+func lockingHelper(role string, args []string) {
 	lock, b := lockers[args[0]](args[1]), openBoard(args[2])
 	number, err := strconv.ParseInt(args[3], 10, 64)
 	check(err)

@@ -23,6 +23,7 @@ func libraryRows(p *places) []row {
 	return []row{
 		{"Library: lock and unlock", []contender{libraryBeside("", p, 0, false), fcntlBeside(p.native, 0)}},
 		{"Library: beside 10,000 ranges", []contender{libraryBeside("", p, 10_000, false), fcntlBeside(p.native, 10_000)}},
+		{"Library: open, lock and close", []contender{byOpening(p.native), byFlock(p.native)}},
 		growth("Library: beside 1,000,000 ranges", false),
 		growth("Library: the same, at random offsets", true),
 		both("Library: two processes, one range, in strict turns", "turns"),
@@ -54,7 +55,7 @@ func mountRows(p *places) []row {
 		across("Mount: 1 MiB sequential reads", transfer(unix.Pread, 1<<20), usual...),
 		across("Mount: 1 MiB sequential writes", transfer(unix.Pwrite, 1<<20), usual...),
 		across("Mount: open and close", reopen(false), usual...),
-		across("Mount: open, lock and close", reopen(true), usual...),
+		{"Mount: open, lock and close", append(across("", reopen(true), usual...).contenders, byFlock(p.native))},
 		across("Mount: stat", stat, usual...),
 		across("Mount: untar, a file", untar, usual...),
 		across("Mount: SQLite transaction, rollback journal", sqlite("delete"), usual...),
@@ -70,7 +71,15 @@ func optionRows(p *places) (rows []row) {
 	for _, option := range []place{p.copying, p.mandatory} {
 		rows = append(rows, across(option.name+": 4 KiB random writes", transfer(unix.Pwrite, 4<<10), option, p.rlfs))
 	}
-	return rows
+	return append(rows, across(p.copying.name+": 4 KiB reads and writes, mixed", transfer(mixed, 4<<10), p.copying, p.bindfs, p.native))
+}
+
+// mixed reads or writes, by even chance.
+func mixed(fd int, buf []byte, offset int64) (int, error) {
+	if rand.IntN(2) == 0 {
+		return unix.Pread(fd, buf, offset)
+	}
+	return unix.Pwrite(fd, buf, offset)
 }
 
 // transfer reads or writes a cached file: small blocks at random, large ones in order.
@@ -116,6 +125,28 @@ func reopen(locking bool) func(place) sample {
 			_ = unix.Close(fd)
 		})
 	}
+}
+
+func byFlock(p place) contender {
+	return contender{"kernel, `flock`", func() sample {
+		path := p.path()
+		return timed(func() {
+			fd, err := unix.Open(path, unix.O_RDWR|unix.O_CREAT, 0o666)
+			check(err)
+			check(unix.Flock(fd, unix.LOCK_EX))
+			check(unix.Close(fd))
+		})
+	}}
+}
+
+func byOpening(p place) contender {
+	return contender{"", func() sample {
+		path := p.path()
+		return timed(func() {
+			defer unwind(len(cleanups))
+			byLibrary(path)(unix.F_WRLCK, 0)
+		})
+	}}
 }
 
 func stat(p place) sample {
@@ -187,8 +218,23 @@ func footprint(p *places) {
 	idle := mountRlfs("idle")
 	lockAndUnlock(idle)()
 	time.Sleep(time.Second)
-	used := cpuTime(idle.pid)
+	family := []int{idle.pid, idle.server()}
+	for _, pid := range proc.Numbers("/proc") {
+		if stat, _ := proc.ReadStat(pid); stat.Parent == family[1] {
+			family = append(family, pid)
+		}
+	}
+	time.Sleep(time.Second)
+	var used time.Duration
+	var resident int
+	for _, pid := range family {
+		used -= cpuTime(pid)
+	}
 	time.Sleep(3 * time.Second)
-	fmt.Printf("- A daemon that holds a file open and is idle: %v of CPU in 3 s, %s resident.\n",
-		cpuTime(idle.pid)-used, proc.Field(proc.Read(idle.pid, "status"), "VmRSS"))
+	for _, pid := range family {
+		var kib int
+		_, _ = fmt.Sscan(proc.Field(proc.Read(pid, "status"), "VmRSS"), &kib)
+		used, resident = used+cpuTime(pid), resident+kib
+	}
+	fmt.Printf("- Keeper, server and spare, idle with a file open: %v of CPU in 3 s, %.1f MiB resident.\n", used, float64(resident)/1024)
 }

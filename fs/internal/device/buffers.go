@@ -11,11 +11,12 @@ const (
 	// MaxIO is the largest read or write in one request.
 	MaxIO = 1 << 20
 	// The headers end where a page does, so that data can go to and from a file opened with O_DIRECT.
-	page         = 4096
-	inStart      = page - unsafe.Sizeof(fuse.WriteIn{})
-	outStart     = page - unsafe.Sizeof(fuse.OutHeader{})
-	bufferSize   = MaxIO + 2*page
-	spareBuffers = 3
+	page       = 4096
+	inStart    = page - unsafe.Sizeof(fuse.WriteIn{})
+	outStart   = page - unsafe.Sizeof(fuse.OutHeader{})
+	bufferSize = MaxIO + 2*page
+	// So many unused ones are kept while the mount is busy, and while it is idle.
+	busyBuffers, idleBuffers = 32, 3
 )
 
 // buffers are mapped outside the heap, so that only the pages in use are
@@ -40,5 +41,16 @@ func (c *Conn) giveBack(buf *buffers) {
 	case c.buffers <- buf:
 	default:
 		_ = unix.Munmap(buf.mem)
+	}
+}
+
+// trimBuffers leaves so many.
+func (c *Conn) trimBuffers(left int) {
+	for len(c.buffers) > left {
+		select {
+		case buf := <-c.buffers:
+			_ = unix.Munmap(buf.mem)
+		default:
+		}
 	}
 }

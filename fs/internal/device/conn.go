@@ -25,7 +25,7 @@ type Locker interface {
 //
 // One goroutine at a time is the reader. It answers each request itself, since
 // waking another thread costs more than most requests do. When an answer is
-// going to take long, or the watchdog finds that it has, a new goroutine
+// going to take long, as those of its kind have lately, or the watchdog finds that it has, a new goroutine
 // becomes the reader, and the old one ends after its reply.
 type Conn struct {
 	fd     int
@@ -47,6 +47,7 @@ type Conn struct {
 	sleepers       atomic.Int32 // lock requests that have yielded
 	buffers        chan *buffers
 	looks, changes *lane
+	pace           pace
 	// replies rises before each reply and is read after each request. A request
 	// often relies on an earlier reply, and Go cannot see that order in the kernel.
 	replies atomic.Uint64
@@ -66,7 +67,7 @@ func NewConn(fd int, poll time.Duration) *Conn {
 		poll = 0
 	}
 	return &Conn{
-		fd: fd, poll: poll, rouse: make(chan struct{}, 1), buffers: make(chan *buffers, spareBuffers),
+		fd: fd, poll: poll, rouse: make(chan struct{}, 1), buffers: make(chan *buffers, busyBuffers),
 		looks: newLane(), changes: newLane(),
 		calls: map[uint64]interruptible{}, reads: map[uint64]pendingRead{},
 		ready: make(chan struct{}), done: make(chan struct{}),
@@ -98,7 +99,10 @@ func (c *Conn) Wait() {
 }
 
 // Close closes the descriptor.
-func (c *Conn) Close() { _ = unix.Close(c.fd) }
+func (c *Conn) Close() {
+	c.trimBuffers(0)
+	_ = unix.Close(c.fd)
+}
 
 func (c *Conn) read() {
 	for buf := c.borrow(); ; {
@@ -178,6 +182,13 @@ func (c *Conn) yield(turn uint64) {
 	}
 }
 
+// Yield is yield for whichever request the reader is answering.
+func (c *Conn) Yield() {
+	if turn := c.serving.Load(); turn != 0 {
+		c.yield(turn)
+	}
+}
+
 // watch replaces a reader that has been at one request for a millisecond or two.
 func (c *Conn) watch() {
 	for last, quiet := uint64(0), 0; ; {
@@ -190,6 +201,7 @@ func (c *Conn) watch() {
 			quiet = 0
 		}
 		if c.parked.Store(quiet > 2); quiet > 2 && c.idle.Load() {
+			c.trimBuffers(idleBuffers)
 			select {
 			case <-c.rouse:
 			case <-c.done:
@@ -222,7 +234,7 @@ func (c *Conn) serve(turn uint64, request []byte, buf *buffers) bool {
 	}
 	c.answer(turn, request, buf.out, func() {
 		c.serving.Store(turn)
-		if slow {
+		if slow || c.pace.slow(opcode) {
 			c.yield(turn)
 		}
 	})
@@ -252,7 +264,9 @@ func (c *Conn) answer(turn uint64, request, out []byte, begun func()) {
 	if header.Opcode == opFlush {
 		c.awaitReads(turn, (*fuse.FlushIn)(unsafe.Pointer(header)).Fh)
 	}
+	began := time.Now()
 	size, status := c.proto.HandleRequest([][]byte{request}, [][]byte{out})
+	c.pace.note(header.Opcode, began)
 	head := (*fuse.OutHeader)(unsafe.Pointer(&out[0]))
 	if size > 0 && status.Ok() && head.Status != 0 {
 		status = fuse.Status(-head.Status)

@@ -41,12 +41,22 @@ func (c *Conn) serveLock(turn uint64, call *lockCall) bool {
 		}
 	}
 	c.serving.Store(turn)
-	call.header.Unique = unique
-	if call.in.Opcode == opGetLk {
-		c.reply(&call.reply, c.locker.Query(ctx, &call.in, &call.lock), unsafe.Sizeof(call.lock))
-	} else {
-		c.reply(&call.reply, c.locker.Lock(ctx, &call.in, call.in.Opcode == opSetLkW, yield), 0)
+	if c.pace.slow(call.in.Opcode) {
+		c.yield(turn)
 	}
+	call.header.Unique = unique
+	var status fuse.Status
+	var body uintptr
+	began := time.Now()
+	if call.in.Opcode == opGetLk {
+		status, body = c.locker.Query(ctx, &call.in, &call.lock), unsafe.Sizeof(call.lock)
+	} else {
+		status = c.locker.Lock(ctx, &call.in, call.in.Opcode == opSetLkW, yield)
+	}
+	if !call.yielded { // a wait says nothing of the source
+		c.pace.note(call.in.Opcode, began)
+	}
+	c.reply(&call.reply, status, body)
 	c.journal.finish(unique)
 	if call.yielded {
 		c.sleepers.Add(-1)

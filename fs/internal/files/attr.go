@@ -45,6 +45,7 @@ func (fs *FS) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) 
 	return fs.on(&in.InHeader, in.NodeId, func(n *node, fd int) error {
 		st, err := statFD(fd)
 		if err == nil {
+			fs.catchUp(&in.InHeader, &st)
 			fs.attributes(n, &st, out)
 		}
 		return err
@@ -58,6 +59,7 @@ func (fs *FS) Statx(_ <-chan struct{}, in *fuse.StatxIn, out *fuse.StatxOut) fus
 		if err != nil {
 			return err
 		}
+		fs.catchUp(&in.InHeader, &st)
 		fs.tell(n, &st)
 		st.Ino = fs.number(inodeOf(&st))
 		out.FromStatx(&st)

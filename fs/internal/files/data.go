@@ -47,18 +47,12 @@ func (fs *FS) transfer(h *Handle, flags uint32, move func(fd int) (int, error)) 
 	return move(h.FD())
 }
 
-func (fs *FS) notePages(n *node) {
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	n.paged = true
-}
-
 // Read implements fuse.RawFileSystem.
 func (fs *FS) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
 	var n int
 	if code := fs.through(in.Fh, func(h *Handle) (err error) {
 		if in.ReadFlags&fuse.READ_LOCKOWNER == 0 {
-			fs.notePages(h.node)
+			fs.notePages(h)
 		}
 		n, err = fs.transfer(h, in.Flags, func(fd int) (int, error) { return unix.Pread(fd, buf, int64(in.Offset)) })
 		return err
@@ -84,7 +78,10 @@ func (fs *FS) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (written u
 		if in.WriteFlags&fuse.WRITE_CACHE != 0 {
 			defer fs.writingBack(h)()
 		} else if !h.bypasses {
-			fs.notePages(h.node)
+			fs.notePages(h)
+		}
+		if !h.bypasses || in.WriteFlags&fuse.WRITE_CACHE != 0 { // otherwise it passes the pages by, as an outsider's does
+			defer fs.writing(h)()
 		}
 		n, err := fs.write(h, in, data)
 		written = uint32(max(n, 0))

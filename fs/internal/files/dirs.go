@@ -111,7 +111,7 @@ func (fs *FS) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntry
 		found := out.AddDirLookupEntry(entry)
 		if found != nil && entry.Name != "." && entry.Name != ".." {
 			// An entry left without a node is still listed.
-			_ = fs.lookup(sighting{link: link{parent: h.node, name: entry.Name}}, h.FD(), found)
+			_ = fs.lookup(&in.InHeader, sighting{link: link{parent: h.node, name: entry.Name}}, h.FD(), found)
 		}
 		return found != nil
 	})

@@ -101,27 +101,6 @@ func (fs *FS) byAlias(n *node, work func(name string)) {
 	delete(fs.aliases, alias)
 }
 
-// dropPages opens the file as a client, at which the kernel writes back and drops its pages.
-func (fs *FS) dropPages(n *node, yield func()) {
-	fs.mu.Lock()
-	paged, opened := n.paged, false
-	n.paged = false
-	fs.mu.Unlock()
-	if !paged {
-		return
-	}
-	yield()
-	fs.byAlias(n, func(name string) {
-		if fd, err := unix.Open(name, unix.O_RDONLY|unix.O_CLOEXEC, 0); err == nil {
-			opened = true
-			_ = unix.Close(fd)
-		}
-	})
-	if !opened {
-		fs.config.Kernel.DropPages(n.id)
-	}
-}
-
 // resize has a client look the file up. sendfile and copy_file_range trust the size that the kernel has, however old.
 func (fs *FS) resize(n *node, size uint64) {
 	var st unix.Statx_t

@@ -31,6 +31,8 @@ type Kernel interface {
 	OpenBacking(fd int) (int32, error)
 	CloseBacking(id int32)
 	CloseStrayBackings(inUse map[int32]bool)
+	// Yield lets other requests be served while this one waits.
+	Yield()
 	DropAttributes(node uint64)
 	DropPages(node uint64)
 	DropName(parent uint64, name string)
@@ -44,6 +46,8 @@ type Config struct {
 	Kernel Kernel
 	// Passthrough lets the kernel move data without the daemon, where it can.
 	Passthrough bool
+	// Remote says that other hosts share the source, and the kernel drops pages by itself.
+	Remote bool
 	// Enforced says, by its path from the root, whether a file's I/O must reach the daemon. It may be nil.
 	Enforced func(path string) bool
 	// Book keeps what another server would need to take over. It may be nil.
@@ -62,6 +66,7 @@ type FS struct {
 	mountFD    int    // for open_by_handle_at, or -1
 	flags      atomic.Uintptr
 	noBacking  atomic.Bool
+	background sync.WaitGroup
 
 	// renaming is held shared while a name changes, and exclusively by a search
 	// that has to see names stand still.
@@ -79,6 +84,8 @@ type FS struct {
 	retries  map[uint32]time.Time
 	aliases  map[string]*node
 	enforced map[inode]int64 // the births of files that have had an enforced name
+	paged    map[*node]*pages
+	sweeper  *time.Timer // nil while there is nothing to sweep
 	kept
 }
 
@@ -104,7 +111,7 @@ func New(config Config) (*FS, error) {
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), config: config, privileged: os.Geteuid() == 0,
 		rootDev: root.inode.dev, kind: int64(statfs.Type), generation: uint64(rand.Uint32()), procFD: procFD, mountFD: -1, lastID: root.id,
 		nodes: map[uint64]*node{root.id: root}, byInode: map[inode]*node{root.inode: root}, handles: map[uint64]*Handle{},
-		retries: map[uint32]time.Time{}, aliases: map[string]*node{}, enforced: map[inode]int64{},
+		retries: map[uint32]time.Time{}, aliases: map[string]*node{}, enforced: map[inode]int64{}, paged: map[*node]*pages{},
 	}
 	fs.dirs.limit, fs.pins.limit = int(min(limit.Cur/8, 1024)), int(min(limit.Cur/8, 16384))
 	if fs.privileged && root.dir && fs.isLocal(root) {
@@ -125,6 +132,7 @@ func (fs *FS) has(flags uintptr) bool { return fs.flags.Load()&flags != 0 }
 
 // Close closes every descriptor. No request may be under way.
 func (fs *FS) Close() {
+	fs.stopSweeping()
 	for _, h := range fs.handles {
 		h.close()
 	}

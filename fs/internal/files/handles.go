@@ -119,6 +119,7 @@ func (fs *FS) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	state.handles = state.handles[:last]
 	if last == 0 {
 		h.node.open = nil
+		delete(fs.paged, h.node)
 	}
 	fs.mu.Unlock()
 	if last == 0 && state.backing != 0 {

@@ -14,13 +14,14 @@ import (
 // syncNames has the options under which a change of names is on the disk before it returns.
 const syncNames = unix.MS_SYNCHRONOUS | unix.MS_DIRSYNC
 
-func (fs *FS) lookup(s sighting, dir int, out *fuse.EntryOut) (err error) {
+func (fs *FS) lookup(in *fuse.InHeader, s sighting, dir int, out *fuse.EntryOut) (err error) {
 	if s.st, err = statAt(dir, s.name, 0); err != nil {
 		return err
 	} else if inodeOf(&s.st).dev == fs.config.Dev {
 		return unix.ELOOP // the mount has been bound inside its own source
 	}
 	s.handle = fs.handleAt(dir, s.name)
+	fs.catchUp(in, &s.st)
 	fs.enter(&s, out)
 	return nil
 }
@@ -33,7 +34,7 @@ func (fs *FS) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fus
 	return fs.on(in, in.NodeId, func(parent *node, dir int) error {
 		s := sighting{link: link{parent: parent, name: name}}
 		if !fs.retrying(in) {
-			return fs.lookup(s, dir, out)
+			return fs.lookup(in, s, dir, out)
 		}
 		// The kernel repeats a call only once, so this time the file must not slip away.
 		file, st, err := openPath(dir, name)
@@ -73,7 +74,7 @@ func (fs *FS) make(in *fuse.InHeader, name string, kind uint32, out *fuse.EntryO
 		} else if err := fs.settle(dir, syncNames); err != nil {
 			return err
 		}
-		return fs.lookup(sighting{link: link{parent: parent, name: name}, created: true}, dir, out)
+		return fs.lookup(in, sighting{link: link{parent: parent, name: name}, created: true}, dir, out)
 	})
 }
 
@@ -135,7 +136,7 @@ func (fs *FS) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.En
 		} else if err := fs.settle(dir, syncNames); err != nil {
 			return err
 		}
-		return fs.lookup(sighting{link: link{parent: parent, name: name}}, dir, out)
+		return fs.lookup(&in.InHeader, sighting{link: link{parent: parent, name: name}}, dir, out)
 	})
 }
 

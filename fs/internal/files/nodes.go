@@ -59,7 +59,7 @@ type node struct {
 	seen      version // as of the last grant
 	wroteBack version // as the last write of a mapped page left it
 	sized     uint64  // the kernel takes it to have at least this size
-	paged     bool    // the kernel may have pages of it in the mount's own cache
+	dropping  bool    // its pages are on their way out
 	enforced  bool
 
 	file  *ref // an O_PATH descriptor, while a holders has it

@@ -25,6 +25,8 @@ func (fs *FS) Resume() {
 	ids := book.Keys(ledger.KindNode)
 	book.Change(func(tx ledger.Tx) { fs.resumeNodes(tx, ids) })
 	backings := map[int32]bool{}
+	fs.mu.Lock() // against the sweep that this starts
+	defer fs.mu.Unlock()
 	for _, id := range book.Keys(ledger.KindHandle) {
 		backings[fs.resumeHandle(id)] = true
 	}
@@ -87,7 +89,9 @@ func (fs *FS) resumeHandle(id uint64) int32 {
 		h.ref = n.open.handles[slices.IndexFunc(n.open.handles, func(other *Handle) bool { return other.FD() == int(saved.FD) })].ref.share()
 	}
 	n.open.backing, n.open.handles, fs.handles[id] = saved.Backing, append(n.open.handles, h), h
-	n.paged = n.paged || saved.Backing == 0 || saved.Bypasses
+	if !n.dir && (saved.Backing == 0 || saved.Bypasses) {
+		fs.addPages(n, &pages{})
+	}
 	if n.dir {
 		h.listing.resume(h.FD(), book.Get(ledger.KindListing, id))
 	}

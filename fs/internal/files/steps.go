@@ -9,6 +9,7 @@ import (
 
 	"github.com/rlfs/rlfs/internal/crash"
 	"github.com/rlfs/rlfs/internal/ledger"
+	"github.com/rlfs/rlfs/internal/proc"
 )
 
 // A step is the one system call of a request that must not be made twice. Just
@@ -79,6 +80,19 @@ func (fs *FS) takeName(s step, parent *node, dir int, name string, call func() e
 		return unix.EEXIST
 	}
 	return s.take(0, call)
+}
+
+// takeXAttr takes a step that changes an attribute. Only one that makes or removes it could fail for having been taken.
+func (fs *FS) takeXAttr(in *fuse.InHeader, fd int, name string, call func() error) error {
+	if fs.config.Book == nil {
+		return call()
+	}
+	var has uint64
+	if _, err := unix.Getxattr(proc.FD(fd), name, nil); err == nil {
+		has = 1
+	}
+	s := fs.stepOf(in, func(had uint64) bool { return has != had })
+	return s.unlessTaken(func() error { return s.take(has, call) })
 }
 
 // made reports whether a name leads to a file that a request could have made.

@@ -78,17 +78,7 @@ func (fs *FS) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, dest []byte) (size
 // changeXAttr runs a change to an attribute with the rights that its name calls for.
 func (fs *FS) changeXAttr(in *fuse.InHeader, name string, change func(fd int) error) fuse.Status {
 	return fs.on(in, in.NodeId, func(n *node, fd int) (err error) {
-		has := func() uint64 {
-			if _, err := unix.Getxattr(proc.FD(fd), name, nil); err != nil {
-				return 0
-			}
-			return 1
-		}
-		// Only a change that makes or removes the attribute could fail for having been made.
-		step := fs.stepOf(in, func(had uint64) bool { return has() != had })
-		op := func() error {
-			return step.unlessTaken(func() error { return step.take(has(), func() error { return change(fd) }) })
-		}
+		op := func() error { return change(fd) }
 		switch d := fs.doubtOf(n, fd); {
 		case unchecked(name):
 			err = fs.asCaller(in, op)
@@ -108,11 +98,11 @@ func (fs *FS) changeXAttr(in *fuse.InHeader, name string, change func(fd int) er
 
 // SetXAttr implements fuse.RawFileSystem.
 func (fs *FS) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, value []byte) fuse.Status {
-	code := fs.changeXAttr(&in.InHeader, name, func(fd int) error { return unix.Setxattr(proc.FD(fd), name, value, int(in.Flags)) })
-	if !code.Ok() || in.SetXAttrFlags&fuse.SETXATTR_ACL_KILL_SGID == 0 {
-		return code
-	}
 	return fs.changeXAttr(&in.InHeader, name, func(fd int) error {
+		err := fs.takeXAttr(&in.InHeader, fd, name, func() error { return unix.Setxattr(proc.FD(fd), name, value, int(in.Flags)) })
+		if err != nil || in.SetXAttrFlags&fuse.SETXATTR_ACL_KILL_SGID == 0 {
+			return err
+		}
 		st, err := statFD(fd)
 		if err != nil || st.Mode&unix.S_ISGID == 0 {
 			return err
@@ -123,5 +113,7 @@ func (fs *FS) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, valu
 
 // RemoveXAttr implements fuse.RawFileSystem.
 func (fs *FS) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return fs.changeXAttr(in, name, func(fd int) error { return unix.Removexattr(proc.FD(fd), name) })
+	return fs.changeXAttr(in, name, func(fd int) error {
+		return fs.takeXAttr(in, fd, name, func() error { return unix.Removexattr(proc.FD(fd), name) })
+	})
 }

@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/backing"
 	"github.com/rlfs/rlfs/internal/crash"
 	"github.com/rlfs/rlfs/internal/proc"
 	"github.com/rlfs/rlfs/shm/internal/layout"
@@ -23,7 +24,7 @@ import (
 
 // The ways in which an object can be unusable.
 var (
-	ErrDeleted   = errors.New("deleted while in use: it works again once its present users have closed the file")
+	ErrDeleted   = backing.ErrDeleted
 	ErrTruncated = errors.New("truncated: run 'rlfs gc' once its users have closed the file")
 	ErrDamaged   = errors.New("it is damaged: it works again once its users have closed the file and 'rlfs gc' has run")
 	ErrBusy      = errors.New("a stopped process is in the middle of using it: continue or kill that process")

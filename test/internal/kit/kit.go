@@ -2,11 +2,13 @@
 package kit
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -15,8 +17,11 @@ import (
 	"github.com/rlfs/rlfs/shm"
 )
 
-// Patience bounds every wait for something that should happen.
-const Patience = 60 * time.Second
+// Patience bounds every wait for something that should happen. RLFS_PATIENCE multiplies it.
+var Patience = func() time.Duration {
+	factor, _ := strconv.Atoi(os.Getenv("RLFS_PATIENCE"))
+	return time.Duration(max(factor, 1)) * time.Minute
+}()
 
 var (
 	binDir   string
@@ -61,12 +66,12 @@ func NeedRoot(t testing.TB) {
 	}
 }
 
-// build returns a program of this module, built once.
+// build returns a program of this module, built once. Where there is no compiler, RLFS_BUILT has it.
 func build(t testing.TB, pkg string, flags ...string) string {
 	t.Helper()
 	buildMu.Lock()
 	defer buildMu.Unlock()
-	path := filepath.Join(binDir, strings.Join(flags, ""), filepath.Base(pkg))
+	path := filepath.Join(cmp.Or(os.Getenv("RLFS_BUILT"), binDir), strings.Join(flags, ""), filepath.Base(pkg))
 	if _, err := os.Stat(path); err != nil {
 		args := append(append([]string{"build", "-o", path}, flags...), "github.com/rlfs/rlfs/"+pkg)
 		if output, err := exec.Command("go", args...).CombinedOutput(); err != nil {
@@ -109,7 +114,7 @@ func New(t testing.TB) *World {
 }
 
 func (w *World) program(pkg string) string {
-	if w.Fast {
+	if w.Fast || os.Getenv("RLFS_BUILT") != "" {
 		return build(w.T, pkg)
 	}
 	return build(w.T, pkg, "-race")

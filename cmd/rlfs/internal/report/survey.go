@@ -194,7 +194,7 @@ func (s *Survey) locate(key shm.Key, stored string, locks []shm.Lock) *file {
 			}
 		}
 		inode, _ := proc.InodeAt(link)
-		if path, err := os.Readlink(link); err == nil && inode.Ino == key.Ino {
+		if path, err := os.Readlink(link); err == nil && inode.Ino == key.Ino && (inode.Dev == key.Dev || s.attached(path, inode.Dev)) {
 			if f.paths, f.inodes = append(f.paths, path), append(f.inodes, inode); inode.Dev != key.Dev {
 				mounted = cmp.Or(mounted, path)
 			}
@@ -211,6 +211,14 @@ func (s *Survey) locate(key shm.Key, stored string, locks []shm.Lock) *file {
 	}
 	f.paths = append(f.paths, f.path, s.inSource(f.path))
 	return f
+}
+
+// attached is false for a file of a mount that has been detached, whose path begins at the mount.
+func (s *Survey) attached(path string, dev uint64) bool {
+	return slices.ContainsFunc(s.mounts, func(mount door.Mount) bool {
+		_, below := door.Below(path, mount.Dir)
+		return below && mount.Dev == dev
+	})
 }
 
 func (s *Survey) throughMount(path string) string {
