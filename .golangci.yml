@@ -4,7 +4,7 @@ linters:
   enable: [copyloopvar, depguard, errorlint, gocritic, misspell, nolintlint, revive, unconvert, unparam]
   settings:
     depguard:
-      # Imports go one way: no room of shm imports one that docs/architecture.md lists after it.
+      # Imports go one way: no room of shm imports one that docs/architecture.md lists above it.
       rules:
         ground:
           list-mode: strict

@@ -53,7 +53,7 @@ description, so closing another descriptor of a file no longer drops them.
 For fstab lines of type fuse.rlfs, 'rlfs SOURCE DIR -o OPTIONS' is 'rlfs mount'.
 
 RL_SHM_PREFIX (default rl) names the set of lock tables that a command uses.
-RL_SHM_GROUP shares new tables with a group; otherwise they are one user's.`,
+RL_SHM_GROUP shares new tables with a group, and not only with a file's writers.`,
 		Version: version, SilenceErrors: true, SilenceUsage: true, DisableAutoGenTag: true,
 		Args: func(_ *cobra.Command, args []string) error {
 			if len(args) > 0 {
