@@ -105,8 +105,9 @@ func (c *Conn) Close() {
 }
 
 func (c *Conn) read() {
-	for buf := c.borrow(); ; {
-		request := c.next(buf.in)
+	// A new reader has answered nobody yet, so no request is about to come.
+	for buf, poll := c.borrow(), time.Duration(0); ; poll = c.poll {
+		request := c.next(buf.in, poll)
 		if request == nil {
 			c.giveBack(buf)
 			break
@@ -141,7 +142,7 @@ func (c *Conn) read() {
 }
 
 // next returns a request, in the reader's own buffer or in one of the journal's, or nil when the mount has ended.
-func (c *Conn) next(own []byte) []byte {
+func (c *Conn) next(own []byte, poll time.Duration) []byte {
 	if request := c.nextReplay(own); request != nil {
 		return request
 	}
@@ -154,7 +155,7 @@ func (c *Conn) next(own []byte) []byte {
 			return c.journal.take(buf[:n], own)
 		case errno != unix.EAGAIN && errno != unix.EINTR && errno != unix.ENOENT:
 			return nil
-		case time.Since(since) >= c.poll:
+		case time.Since(since) >= poll:
 			c.sleep()
 		case tries%8 == 1:
 			// The client that was just answered may be waiting for this very CPU.

@@ -11,6 +11,8 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/backing"
 )
 
 const (
@@ -134,10 +136,13 @@ type sighting struct {
 	created bool // the file is new, whatever a node with its inode number claims
 }
 
-// is needs mu.
-func (s *sighting) is(n *node) bool {
-	if n.file != nil || n.open != nil {
-		return true // a descriptor pins its inode number
+// shows needs mu. It reports whether a sighting is of the node that has its inode number.
+func (fs *FS) shows(s *sighting, n *node) bool {
+	// A descriptor keeps a number from passing to a new file, but not on a server.
+	if !backing.Remote(fs.kind) && (n.file != nil || n.open != nil) || n.id == fuse.FUSE_ROOT_ID {
+		return true
+	} else if n.open != nil {
+		return !s.created && n.dir == isDir(&s.st)
 	} else if s.handle != nil && n.handle != nil {
 		return bytes.Equal(s.handle.Bytes(), n.handle.Bytes())
 	}
@@ -150,7 +155,7 @@ func (fs *FS) enter(s *sighting, out *fuse.EntryOut) *node {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	n := fs.byInode[key]
-	if n == nil || !s.is(n) {
+	if n == nil || !fs.shows(s, n) {
 		fs.lastID++
 		n = &node{id: fs.lastID, inode: key, dir: isDir(&s.st), handle: s.handle, sized: s.st.Size, told: told{rights: rightsOf(&s.st)}}
 		fs.nodes[n.id], fs.byInode[key] = n, n
