@@ -151,7 +151,7 @@ func (s *Server) mountInner(v *volume, rest string) error {
 	}
 	defer unix.Close(source)
 	target, release, err := client.Open(func() (int, error) {
-		if v.Mount.Dead() { // an earlier server died while it mounted this
+		if v.Dead() { // an earlier server died while it mounted this
 			_ = device.Unmount(v.Dir, true)
 		}
 		return unix.Openat2(unix.AT_FDCWD, v.Dir, &unix.OpenHow{Flags: unix.O_PATH | unix.O_CLOEXEC, Resolve: unix.RESOLVE_NO_SYMLINKS})

@@ -93,7 +93,7 @@ func ExampleFile_Blocker() {
 func ExampleFromFile() {
 	file, err := os.CreateTemp("", "journal")
 	check(err)
-	defer os.Remove(file.Name())
+	defer func() { _ = os.Remove(file.Name()) }()
 	lock, err := rllock.FromFile(file)
 	check(err)
 	defer lock.Close()

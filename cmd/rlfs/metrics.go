@@ -37,7 +37,7 @@ func listenForMetrics(address string, log *slog.Logger) (*os.File, error) {
 	if err != nil {
 		return nil, fmt.Errorf("metrics: %w: use a free address such as 127.0.0.1:9464", err)
 	}
-	defer listener.Close()
+	defer func() { _ = listener.Close() }()
 	log.Info("serving metrics", "address", listener.Addr().String())
 	return listener.(*net.TCPListener).File()
 }

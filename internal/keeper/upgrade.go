@@ -19,7 +19,7 @@ import (
 )
 
 const (
-	// CheckFlag, as the only argument, makes rlfs print CheckAnswer.
+	// CheckFlag makes rlfs print CheckAnswer, if it is the only argument.
 	CheckFlag   = "--state-versions"
 	checkPrefix = "rlfs reads state versions:"
 

@@ -25,9 +25,9 @@ type place struct {
 }
 
 type places struct {
-	native, rlfs, loopback, bare, bindfs     place
-	sleepy, copying, fair, mandatory, mirror place
-	embedded, slow, slowBindfs               place
+	native, rlfs, loopback, bare, bindfs         place
+	sleepy, copying, fair, mandatory, unmirrored place
+	embedded, slow, slowBindfs                   place
 }
 
 var (
@@ -121,7 +121,7 @@ func mountAll() *places {
 		copying:    mountRlfs("`--passthrough off`", "--passthrough=off"),
 		fair:       mountRlfs("`--fair`", "--fair"),
 		mandatory:  mountRlfs("`--mandatory`", "--mandatory"),
-		mirror:     mountRlfs("`--mirror`", "--mirror"),
+		unmirrored: mountRlfs("`--mirror off`", "--mirror=off"),
 	}
 }
 

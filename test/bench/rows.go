@@ -64,7 +64,7 @@ func mountRows(p *places) []row {
 }
 
 func optionRows(p *places) (rows []row) {
-	for _, option := range []place{p.sleepy, p.fair, p.mandatory, p.mirror} {
+	for _, option := range []place{p.sleepy, p.fair, p.mandatory, p.unmirrored} {
 		rows = append(rows, across(option.name+": lock and unlock", lockAndUnlock, option, p.rlfs))
 	}
 	rows[0].contenders = append(rows[0].contenders, across("", lockAndUnlock, p.bare).contenders...)

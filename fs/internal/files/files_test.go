@@ -87,6 +87,22 @@ func TestOneFileIsOneNodeAndANewFileAnother(t *testing.T) {
 	}
 }
 
+func TestOnANetworkSourceAHeldInodeNumberCanPassToANewFile(t *testing.T) {
+	b := newBench(t, "dir/f")
+	b.kind = unix.NFS_SUPER_MAGIC
+	b.expectOpens(b.lookUp("dir", "f"), 0)
+	for _, old := range []*node{b.node(b.lookUp("dir", "f")), b.node(b.lookUp("dir"))} {
+		st, err := statAt(unix.AT_FDCWD, b.dir+"/"+b.Path(old.id), 0)
+		b.must(err)
+		if old.file == nil && old.open == nil {
+			t.Fatal("the node has no descriptor")
+		}
+		if b.enter(&sighting{link: old.links[0], st: st, created: true}, &fuse.EntryOut{}) == old {
+			t.Fatal("a new file has the old one's node")
+		}
+	}
+}
+
 func TestAChangeOfRightsMakesTheKernelCheckAgain(t *testing.T) {
 	for _, changed := range []string{"dir/f", "dir"} {
 		b := newBench(t, "dir/f")

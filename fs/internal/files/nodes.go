@@ -64,7 +64,7 @@ type node struct {
 	dropping  bool    // its pages are on their way out
 	enforced  bool
 
-	file  *ref // an O_PATH descriptor, while a holders has it
+	file  *ref // an O_PATH descriptor, while it is in FS.dirs or FS.pins
 	place *list.Element
 	open  *openState // while it has handles
 

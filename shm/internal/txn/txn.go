@@ -98,7 +98,7 @@ func (r *Runner) Locally(work func()) {
 // Foreign starts at 1, and rises whenever a change finds that another session has used the table.
 func (r *Runner) Foreign() uint64 { return r.foreign.Load() }
 
-// Resume, within the first change, says that the table's past is this session's own.
+// Resume says, within the first change, that the table's past is this session's own.
 func (r *Runner) Resume() { r.foreign.Store(1) }
 
 // Fail names the table in an error, unless that is nil.
