@@ -58,13 +58,14 @@ func TestDeletedTableIsNeverReplacedWhileInUse(t *testing.T) {
 			holder := w.Peer().Do("%s f %s/file; lock f w 0 0", open, dirs[open])
 			kit.Must(t, os.Remove("/dev/shm/"+w.Tables()[0].String()))
 			lib, plain := w.Peer().Do("open f %s/file", w.Dir), w.Peer().Do("kopen f %s/file", w.Mount().Dir)
-			for _, p := range []*kit.Peer{lib, plain} {
-				p.Expect("ENOLCK", "lock f w 0 0")
-				p.Expect("ENOLCK", "query f w 0 0")
-			}
+			plain.Expect("ENOLCK", "lock f w 0 0")
+			plain.Expect("ENOLCK", "query f w 0 0")
+			// The library asks a mount that shows the file, which may be the one that still has the table.
+			lib.Expect(map[string]string{"open": "ENOLCK", "kopen": "EAGAIN"}[open], "lock f w 0 0")
+			lib.Do("close f; open f %s/file", w.Dir)
 			holder.Do("lock f u 5 5; close f")
-			kit.Until(t, "the file can be locked again", func() bool { return lib.Ask("lock f w 0 0") == "ok" })
-			plain.Expect("EAGAIN", "lock f w 0 0")
+			kit.Until(t, "the file can be locked again", func() bool { return plain.Ask("lock f w 0 0") == "ok" })
+			lib.Expect("EAGAIN", "lock f w 0 0")
 		})
 	}
 }
