@@ -186,10 +186,25 @@ func block(ctx context.Context, original int, r *shm.Request) error {
 
 func (t *through) query(r shm.Request) (blocker *shm.Lock, err error) {
 	err = t.with(func(k mirror.Kernel) error {
-		blocker, err = k.Get(r.Type, r.Range)
+		if blocker, err = k.Get(r.Type, r.Range); blocker != nil {
+			blocker.PID = takerOf(k.FD, blocker)
+		}
 		return err
 	})
 	return blocker, err
+}
+
+// takerOf asks the mount again, in the classic way: the kernel leaves the pid out of its answer to an OFD query.
+func takerOf(fd int, lock *shm.Lock) int {
+	found := unix.Flock_t{Type: unix.F_WRLCK, Start: lock.Start, Len: lock.Len()}
+	if lock.Type == shm.Write {
+		found.Type = unix.F_RDLCK
+	}
+	err := unix.FcntlFlock(uintptr(fd), unix.F_GETLK, &found)
+	if err != nil || shm.Type(found.Type) != lock.Type || found.Start != lock.Start || found.Len != lock.Len() {
+		return 0
+	}
+	return max(int(found.Pid), 0)
 }
 
 // close unlocks, since a child that was started by other means may have the description too.

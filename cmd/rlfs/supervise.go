@@ -50,11 +50,10 @@ func supervise(child *exec.Cmd, file *rllock.File, signals <-chan os.Signal) err
 	if err != nil {
 		return cannotRun(err)
 	}
-	go func() {
-		for s := range signals {
-			_ = child.Process.Signal(s)
-		}
-	}()
+	for len(signals) > 0 { // the command was not there to get these from a terminal
+		_ = child.Process.Signal(<-signals)
+	}
+	go relay(child, signals)
 	if err := relayKeys(child); child.ProcessState == nil {
 		return err
 	}
@@ -63,6 +62,28 @@ func supervise(child *exec.Cmd, file *rllock.File, signals <-chan os.Signal) err
 		return exitError{status: exitSignalBase + int(status.Signal())}
 	}
 	return exitError{status: status.ExitStatus()}
+}
+
+// relay passes signals on. A key's comes here only if another thread was quicker than
+// relayKeys, as when a second signal follows at once. Its sender is then unknown.
+func relay(child *exec.Cmd, signals <-chan os.Signal) {
+	for s := range signals {
+		if key := s == unix.SIGINT || s == unix.SIGQUIT; !key || !inForeground(child.Process.Pid) {
+			_ = child.Process.Signal(s)
+		}
+	}
+}
+
+// inForeground reports whether a process gets the keys of this one's terminal, as this one does.
+func inForeground(pid int) bool {
+	terminal, err := unix.Open("/dev/tty", unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return false
+	}
+	defer unix.Close(terminal)
+	foreground, err := unix.IoctlGetUint32(terminal, unix.TIOCGPGRP)
+	group, _ := unix.Getpgid(pid)
+	return err == nil && int(foreground) == group && group == unix.Getpgrp()
 }
 
 // relayKeys waits for the command. A terminal sends Ctrl-C and Ctrl-\ to a whole process group,
