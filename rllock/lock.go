@@ -160,6 +160,9 @@ func (f *File) set(ctx context.Context, typ shm.Type, start, length int64, wait 
 			return err
 		}
 	}
+	if m.inSlot(f, at, typ) {
+		return nil
+	}
 	return m.set(ctx, f, shm.Request{Range: at, Type: typ, Wait: wait, Fair: f.fair.Load(), Detect: !detectionOff.Load()})
 }
 

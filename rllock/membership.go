@@ -76,6 +76,11 @@ func (m *membership) begin(ctx context.Context, f *File, fd int, open opener) (e
 	return nil
 }
 
+// inSlot carries out a request that meets nothing and needs no system call, and reports whether this was one.
+func (m *membership) inSlot(f *File, at shm.Range, typ shm.Type) bool {
+	return m.through == nil && m.place.Way != door.Joined && !f.mirrored.Load() && m.table.InSlot(m.owner, at, typ)
+}
+
 func (m *membership) set(ctx context.Context, f *File, r shm.Request) error {
 	switch {
 	case m.through != nil:
@@ -83,7 +88,7 @@ func (m *membership) set(ctx context.Context, f *File, r shm.Request) error {
 	case f.mirrored.Load():
 		return mirroring{m, f}.set(ctx, r)
 	}
-	err := door.Lock(ctx, func() error { return m.owner.Lock(ctx, r) })
+	err := door.Lock(ctx, func() error { return m.owner.LockOn(ctx, r, hosting.Terms{}) })
 	if m.place.Way == door.Joined && r.Type != shm.Unlock && err == nil {
 		// The last holder may have written past the mount's caches.
 		m.table.Sync(func() {

@@ -63,7 +63,7 @@ func now() int64 { return int64(bootAtStart + time.Since(clockStart)) }
 func (o *Owner) Lock(ctx context.Context, r Request) error {
 	if err := r.check(); err != nil {
 		return err
-	} else if o.inSlot(&r) {
+	} else if r.Scope == Alone && r.Hooks == nil && o.inSlot(r.Range, r.Type) {
 		return nil
 	}
 	c := call{o, r, r.terms()}
@@ -72,19 +72,23 @@ func (o *Owner) Lock(ctx context.Context, r Request) error {
 
 // inSlot carries out a request that needs no transaction, and reports whether this was one.
 // On a file that was opened through a mount each request needs one, for Host.Sync.
-func (o *Owner) inSlot(r *Request) bool {
-	slot, run := layout.Slot{Start: r.Start, End: r.End, Owner: o.rec()}, o.t.run
-	if slot.Owner == 0 || o.space != layout.Ranges || o.record.Family != 0 || o.record.Mount != 0 || r.Scope != Alone || r.Hooks != nil {
+func (o *Owner) inSlot(at Range, typ Type) bool {
+	slot, run := layout.Slot{Start: at.Start, End: at.End, Owner: o.rec()}, o.t.run
+	if slot.Owner == 0 || o.space != layout.Ranges || o.record.Family != 0 || o.record.Mount != 0 {
 		return false
-	} else if r.Type == Unlock {
+	} else if typ == Unlock {
 		return run.Directly(func() bool { return !o.closed.Load() && quick.Unlock(&run.Store.View, run.Session, &slot) })
 	}
 	slot.Since = now()
-	if r.Type == Write {
+	if typ == Write {
 		slot.Flags = layout.Write
 	}
 	return run.Directly(func() bool { return !o.closed.Load() && quick.Lock(&run.Store.View, run.Session, &slot) })
 }
+
+// InSlot is the first step of [Owner.Lock], for a request that is known to be valid. [Owner.LockOn] is the rest.
+// Passing a whole Request down would cost as much as this step does.
+func (Host) InSlot(o *Owner, at Range, typ Type) bool { return o.inSlot(at, typ) }
 
 // LockOn is Lock on further terms.
 func (o *Owner) LockOn(ctx context.Context, r Request, terms hosting.Terms) error {
