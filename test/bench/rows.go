@@ -71,20 +71,30 @@ func optionRows(p *places) (rows []row) {
 	for _, option := range []place{p.copying, p.mandatory} {
 		rows = append(rows, across(option.name+": 4 KiB random writes", transfer(unix.Pwrite, 4<<10), option, p.rlfs))
 	}
-	return append(rows, across(p.copying.name+": 4 KiB reads and writes, mixed", transfer(mixed, 4<<10), p.copying, p.bindfs, p.native))
+	return append(rows, across(p.copying.name+": 4 KiB reads and writes, mixed", mixed, p.copying, p.bindfs, p.native))
 }
 
-// mixed reads or writes, by even chance.
-func mixed(fd int, buf []byte, offset int64) (int, error) {
-	if rand.IntN(2) == 0 {
-		return unix.Pread(fd, buf, offset)
-	}
-	return unix.Pwrite(fd, buf, offset)
+const cachedSize = 32 << 20
+
+// mixed reads or writes, by even chance. Each place has a file of its own, since one's writes would empty another's cache.
+func mixed(p place) sample {
+	path, inSource := p.file()
+	check(os.WriteFile(inSource, make([]byte, cachedSize), 0o666))
+	cleanup(func() { _ = os.Remove(inSource) })
+	fd, buf := openFD(path), make([]byte, 4<<10)
+	check(unix.Fsync(fd))
+	return timed(func() {
+		call := unix.Pread
+		if rand.IntN(2) == 0 {
+			call = unix.Pwrite
+		}
+		_, err := call(fd, buf, rand.Int64N(cachedSize/int64(len(buf)))*int64(len(buf)))
+		check(err)
+	})
 }
 
 // transfer reads or writes a cached file: small blocks at random, large ones in order.
 func transfer(call func(fd int, buf []byte, offset int64) (int, error), size int64) func(place) sample {
-	const fileSize = 32 << 20
 	var first string
 	buf := make([]byte, size)
 	return func(p place) sample {
@@ -92,7 +102,7 @@ func transfer(call func(fd int, buf []byte, offset int64) (int, error), size int
 		path, inSource := p.file()
 		if first == "" {
 			first = inSource
-			check(os.WriteFile(first, make([]byte, fileSize), 0o666))
+			check(os.WriteFile(first, make([]byte, cachedSize), 0o666))
 		} else {
 			check(os.Link(first, inSource))
 		}
@@ -100,8 +110,8 @@ func transfer(call func(fd int, buf []byte, offset int64) (int, error), size int
 		fd, block := openFD(path), int64(0)
 		check(unix.Fsync(fd))
 		return timed(func() {
-			if block = (block + 1) % (fileSize / size); size < 1<<20 {
-				block = rand.Int64N(fileSize / size)
+			if block = (block + 1) % (cachedSize / size); size < 1<<20 {
+				block = rand.Int64N(cachedSize / size)
 			}
 			_, err := call(fd, buf, block*size)
 			check(err)
