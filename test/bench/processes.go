@@ -26,10 +26,11 @@ type word struct {
 
 // The words of a board.
 const (
-	ready  = iota // helpers that have started
-	stop          // tells them to end
-	turn          // who held the range last
-	counts        // and the next: rounds done by each helper
+	ready    = iota // helpers that have started
+	stop            // tells them to end
+	turn            // who held the range last
+	released        // the last round whose waiter has unlocked
+	counts          // and the next: rounds done by each helper
 )
 
 func openBoard(path string) board {
@@ -135,6 +136,7 @@ func (b board) waitAgainAndAgain(lock locker, offset int64) {
 		lock(unix.F_WRLCK, offset)
 		round := b.words[counts].Add(1)
 		lock(unix.F_UNLCK, offset)
+		b.words[released].Store(round)
 		b.await(turn, round)
 	}
 }
@@ -161,6 +163,7 @@ func release(p place, waiters int64) contender {
 					runtime.Gosched()
 				}
 				times[i] = float64(time.Since(start))
+				b.await(released, round) // a wait now would close a cycle of the two Files
 				lock(unix.F_WRLCK, offset)
 				b.words[turn].Store(round)
 			}
