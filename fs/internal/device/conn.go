@@ -105,34 +105,32 @@ func (c *Conn) Close() {
 }
 
 func (c *Conn) read() {
+	r := &reader{Conn: c, buf: c.borrow()}
+	r.ctx, r.cancel = context.WithCancel(context.Background())
+	r.sleeps = r.fallAsleep
+	defer r.cancel()
+	defer r.dropBuffers()
 	// A new reader has answered nobody yet, so no request is about to come.
-	for buf, poll := c.borrow(), time.Duration(0); ; poll = c.poll {
-		request := c.next(buf.in, poll)
+	for poll, reading := time.Duration(0), true; reading; poll = c.poll {
+		request := c.next(r.buf.in, poll)
 		if request == nil {
-			c.giveBack(buf)
-			break
+			r.dropBuffers()
+			c.end()
+			return
 		}
 		c.turn++
-		turn := c.turn
 		switch header := headerOf(request); header.Opcode {
 		case opInterrupt:
 			c.interrupt((*fuse.InterruptIn)(unsafe.Pointer(header)).Unique)
-			continue
 		case opGetLk, opSetLk, opSetLkW:
-			// A waiter must not keep two megabytes.
-			call := &lockCall{in: *(*fuse.LkIn)(unsafe.Pointer(header))}
-			c.giveBack(buf)
-			if !c.serveLock(turn, call) {
-				return
-			}
-			buf = c.borrow()
+			reading = r.serveLock(c.turn, (*fuse.LkIn)(unsafe.Pointer(header)))
 		default:
-			if !c.serve(turn, request, buf) {
-				c.giveBack(buf)
-				return
-			}
+			reading = c.serve(c.turn, request, r.buf)
 		}
 	}
+}
+
+func (c *Conn) end() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, call := range c.calls {
@@ -147,7 +145,7 @@ func (c *Conn) next(own []byte, poll time.Duration) []byte {
 		return request
 	}
 	buf := c.journal.space(own)
-	for since, tries := time.Now(), 1; ; tries++ {
+	for since, tries := uptime(), 1; ; tries++ {
 		n, _, errno := unix.RawSyscall(unix.SYS_READ, uintptr(c.fd), uintptr(unsafe.Pointer(&buf[0])), uintptr(len(buf)))
 		switch {
 		case errno == 0 && int(n) >= inHeaderSize:
@@ -155,7 +153,7 @@ func (c *Conn) next(own []byte, poll time.Duration) []byte {
 			return c.journal.take(buf[:n], own)
 		case errno != unix.EAGAIN && errno != unix.EINTR && errno != unix.ENOENT:
 			return nil
-		case time.Since(since) >= poll:
+		case uptime()-since >= poll:
 			c.sleep()
 		case tries%8 == 1:
 			// The client that was just answered may be waiting for this very CPU.
@@ -265,7 +263,7 @@ func (c *Conn) answer(turn uint64, request, out []byte, begun func()) {
 	if header.Opcode == opFlush {
 		c.awaitReads(turn, (*fuse.FlushIn)(unsafe.Pointer(header)).Fh)
 	}
-	began := time.Now()
+	began := uptime()
 	size, status := c.proto.HandleRequest([][]byte{request}, [][]byte{out})
 	c.pace.note(header.Opcode, began)
 	head := (*fuse.OutHeader)(unsafe.Pointer(&out[0]))

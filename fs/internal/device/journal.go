@@ -4,6 +4,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/hanwen/go-fuse/v2/fuse"
+
 	"github.com/rlfs/rlfs/internal/crash"
 	"github.com/rlfs/rlfs/internal/ledger"
 )
@@ -11,19 +13,20 @@ import (
 // Journal keeps each request in a ledger until it has been answered, so that
 // another server can finish it. A nil journal keeps nothing.
 //
-// A request is read into an inbox, and unless it is large, copied from there to
-// the log. If its reply gives the kernel something, that is counted and the reply
+// A request is read into an inbox, and most are answered before that is needed again. Otherwise
+// it moves to the log, or if it is large, keeps the inbox. If its reply gives the kernel something, that is counted and the reply
 // is kept in one change, before it is sent. A successor asks the kernel which requests
 // still wait, sends the replies that were kept, and serves the others again.
 type Journal struct {
 	book     *ledger.Book
 	holdings Holdings
-	inbox    *ledger.Inbox // the reader's
 	spare    chan *ledger.Inbox
 	backlog
 
 	mu      sync.Mutex
-	running map[uint64]running // by unique
+	inbox   *ledger.Inbox      // the reader's
+	lodger  *fuse.InHeader     // the unanswered request that only the inbox has, or nil
+	running map[uint64]running // the others, by unique
 }
 
 // running is a request that the journal has.
@@ -54,6 +57,9 @@ func (j *Journal) space(own []byte) []byte {
 	if j == nil {
 		return own
 	}
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.moveLodger()
 	if j.inbox == nil {
 		select {
 		case j.inbox = <-j.spare:
@@ -65,6 +71,16 @@ func (j *Journal) space(own []byte) []byte {
 	return spaceIn(j.inbox)
 }
 
+// moveLodger needs mu.
+func (j *Journal) moveLodger() {
+	if in := j.lodger; in != nil {
+		j.book.Put(ledger.KindRequest, in.Unique, ledger.Bytes(&ledger.Request{}), spaceIn(j.inbox)[:in.Length])
+		crash.Point("request moved")
+		j.running[in.Unique] = running{opcode: in.Opcode}
+		in.Length, j.lodger = 0, nil
+	}
+}
+
 // take keeps a request that has been read into space, and returns it in memory that lasts until it is finished.
 func (j *Journal) take(request, own []byte) []byte {
 	if j == nil {
@@ -72,18 +88,19 @@ func (j *Journal) take(request, own []byte) []byte {
 	}
 	crash.Point("request read")
 	in := headerOf(request)
+	j.mu.Lock()
+	defer j.mu.Unlock()
 	if len(request) > largeRequest {
-		j.begin(in.Unique, running{inbox: j.inbox, opcode: in.Opcode})
+		j.running[in.Unique] = running{inbox: j.inbox, opcode: in.Opcode}
 		j.inbox = nil
 		return request
 	}
 	own = own[:copy(own, request)]
-	if in.Opcode != opInterrupt { // the kernel can be made to repeat those
-		j.book.Put(ledger.KindRequest, in.Unique, ledger.Bytes(&ledger.Request{}), request)
-		j.begin(in.Unique, running{opcode: in.Opcode})
+	if in.Opcode == opInterrupt { // the kernel can be made to repeat those
+		in.Length = 0
+	} else {
+		j.lodger = in
 	}
-	crash.Point("request kept")
-	in.Length = 0
 	return own
 }
 
@@ -136,8 +153,16 @@ func (j *Journal) finish(unique uint64) {
 	j.mu.Lock()
 	r := j.running[unique]
 	delete(j.running, unique)
+	// An inbox is emptied first, or a successor would find the request and not its answer.
+	if in := j.lodger; in != nil && in.Unique == unique {
+		in.Length, j.lodger = 0, nil
+		if locks(in.Opcode) {
+			j.mu.Unlock()
+			return
+		}
+	}
 	j.mu.Unlock()
-	if r.inbox != nil { // first, or a successor would find the request and not its answer
+	if r.inbox != nil {
 		headerOf(spaceIn(r.inbox)).Length = 0
 		j.recycle(r)
 	}
@@ -165,6 +190,7 @@ func (j *Journal) Drain(deadline time.Time) bool {
 	var awaited []uint64
 	j.mu.Lock()
 	defer j.mu.Unlock()
+	j.moveLodger()
 	for unique, r := range j.running {
 		if !locks(r.opcode) {
 			awaited = append(awaited, unique)

@@ -19,52 +19,75 @@ type interruptible struct {
 	waits  bool
 }
 
-type lockCall struct {
-	in fuse.LkIn
-	reply
-	yielded bool
+// A reader is what a goroutine keeps from one request to the next. It needs only one
+// context: an interrupt is read by another reader, and this one then ends with its request.
+type reader struct {
+	*Conn
+	buf    *buffers // nil once another reader has taken over from a lock request
+	ctx    context.Context
+	cancel context.CancelFunc
+	sleeps func() // fallAsleep, bound once
+
+	// These are of the lock request under way.
+	turn   uint64
+	in     fuse.LkIn
+	out    reply
+	asleep bool
 }
 
-func (c *Conn) serveLock(turn uint64, call *lockCall) bool {
-	unique := call.in.Unique
-	ctx, cancel := context.WithCancel(context.Background())
-	defer cancel()
-	c.mu.Lock()
-	c.calls[unique] = interruptible{cancel, call.in.Opcode == opSetLkW && call.in.Lk.Typ != unix.F_UNLCK}
-	c.mu.Unlock()
-	yield := func() {
-		if !call.yielded {
-			call.yielded = true
-			c.sleepers.Add(1)
-			c.journal.sleeps(unique)
-			c.yield(turn)
-		}
+func (r *reader) dropBuffers() {
+	if r.buf != nil {
+		r.giveBack(r.buf)
+		r.buf = nil
 	}
-	c.serving.Store(turn)
-	if c.pace.slow(call.in.Opcode) {
-		c.yield(turn)
+}
+
+// leave gives up the reading. A waiter must not keep two megabytes.
+func (r *reader) leave() {
+	r.dropBuffers()
+	r.yield(r.turn)
+}
+
+func (r *reader) fallAsleep() {
+	if !r.asleep {
+		r.asleep = true
+		r.sleepers.Add(1)
+		r.journal.sleeps(r.in.Unique)
+		r.leave()
 	}
-	call.header.Unique = unique
+}
+
+// serveLock reports whether this goroutine is still the reader.
+func (r *reader) serveLock(turn uint64, in *fuse.LkIn) bool {
+	r.turn, r.in, r.out = turn, *in, reply{header: fuse.OutHeader{Unique: in.Unique}}
+	in = &r.in
+	r.mu.Lock()
+	r.calls[in.Unique] = interruptible{r.cancel, in.Opcode == opSetLkW && in.Lk.Typ != unix.F_UNLCK}
+	r.mu.Unlock()
+	r.serving.Store(turn)
+	if r.pace.slow(in.Opcode) {
+		r.leave()
+	}
 	var status fuse.Status
 	var body uintptr
-	began := time.Now()
-	if call.in.Opcode == opGetLk {
-		status, body = c.locker.Query(ctx, &call.in, &call.lock), unsafe.Sizeof(call.lock)
+	began := uptime()
+	if in.Opcode == opGetLk {
+		status, body = r.locker.Query(r.ctx, in, &r.out.lock), unsafe.Sizeof(r.out.lock)
 	} else {
-		status = c.locker.Lock(ctx, &call.in, call.in.Opcode == opSetLkW, yield)
+		status = r.locker.Lock(r.ctx, in, in.Opcode == opSetLkW, r.sleeps)
 	}
-	if !call.yielded { // a wait says nothing of the source
-		c.pace.note(call.in.Opcode, began)
+	if !r.asleep { // a wait says nothing of the source
+		r.pace.note(in.Opcode, began)
 	}
-	c.reply(&call.reply, status, body)
-	c.journal.finish(unique)
-	if call.yielded {
-		c.sleepers.Add(-1)
+	r.reply(&r.out, status, body)
+	r.journal.finish(in.Unique)
+	if r.asleep {
+		r.sleepers.Add(-1)
 	}
-	c.mu.Lock()
-	delete(c.calls, unique)
-	c.mu.Unlock()
-	return c.finish(turn, call.in.Lk.Typ != unix.F_WRLCK)
+	r.mu.Lock()
+	delete(r.calls, in.Unique)
+	r.mu.Unlock()
+	return r.finish(turn, in.Lk.Typ != unix.F_WRLCK)
 }
 
 func (c *Conn) reply(r *reply, status fuse.Status, body uintptr) {

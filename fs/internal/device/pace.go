@@ -23,11 +23,16 @@ func (p *pace) of(opcode uint32) *atomic.Int32 { return &p[opcode%uint32(len(p))
 func (p *pace) slow(opcode uint32) bool { return p.of(opcode).Load() >= slowScore }
 
 // note may lose an update to another, which does no harm.
-func (p *pace) note(opcode uint32, began time.Time) {
+func (p *pace) note(opcode uint32, began time.Duration) {
 	score := p.of(opcode)
-	if was := score.Load(); time.Since(began) >= slowRequest {
+	if was := score.Load(); uptime()-began >= slowRequest {
 		score.Store(min(was+slowStep, maxScore))
 	} else if was > 0 {
 		score.Store(was - 1)
 	}
 }
+
+var started = time.Now()
+
+// uptime reads one clock, where time.Now reads two.
+func uptime() time.Duration { return time.Since(started) }

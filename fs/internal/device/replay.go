@@ -110,6 +110,7 @@ func (j *Journal) unfinished() map[uint64]*replay {
 			continue
 		}
 		r.bytes, r.inbox, found[in.Unique] = bytes.Clone(spaceIn(inbox)[:in.Length]), inbox, r
+		inbox.Trim(int(inStart) + len(r.bytes))
 	}
 	for _, kind := range []ledger.Kind{ledger.KindRequest, ledger.KindAnswer, ledger.KindStep} {
 		for _, unique := range j.book.Keys(kind) {

@@ -32,7 +32,7 @@ func (v version) fresh() bool {
 // Refresh makes the kernel's view of an open file current, if the file has changed
 // since the last call: its attributes, its size, its pages and its names. It calls yield before it waits.
 func (fs *FS) Refresh(h *Handle, yield func()) {
-	st, err := statFD(h.FD())
+	st, checked, err := fs.statByName(h)
 	if err != nil {
 		return
 	}
@@ -55,7 +55,22 @@ func (fs *FS) Refresh(h *Handle, yield func()) {
 		yield()
 		fs.resize(n, st.Size)
 	}
-	fs.checkNames(n, yield)
+	fs.checkNames(n, checked, yield)
+}
+
+// statByName is statFD. Where it can, it goes by the file's latest name, which the one call then checks too.
+func (fs *FS) statByName(h *Handle) (st unix.Statx_t, checked link, err error) {
+	if links := fs.linksOf(h.node); len(links) > 0 && links[0].fate == leads && fs.isLocal(h.node) {
+		if dir, err := fs.find(links[0].parent, 0); err == nil {
+			st, err = statAt(dir.fd, links[0].name, 0)
+			dir.drop()
+			if err == nil && inodeOf(&st) == h.node.inode {
+				return st, links[0], nil
+			}
+		}
+	}
+	st, err = statFD(h.FD())
+	return st, link{}, err
 }
 
 // Doubt makes the next Refresh take the file as changed: a write through a mapping may leave its times alone.
@@ -133,10 +148,10 @@ func (fs *FS) lookUpAlias(in *fuse.InHeader, name string, out *fuse.EntryOut) bo
 }
 
 // checkNames makes the kernel look up again each name on the way to the node that leads elsewhere now.
-func (fs *FS) checkNames(n *node, yield func()) {
+func (fs *FS) checkNames(n *node, checked link, yield func()) {
 	for _, l := range fs.linksOf(n) {
 		for at, step, depth := n, l, 0; depth < maxDepth; depth++ {
-			if fs.unheardLoss(at, step) {
+			if step != checked && fs.unheardLoss(at, step) {
 				yield()
 				fs.lookAgain(step)
 				fs.unlink(at, step, gone)
