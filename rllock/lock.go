@@ -21,7 +21,8 @@ var detectionOff atomic.Bool
 // A cycle in which each blocking File is itself waiting is refused at once. Any
 // other cycle of processes is refused once all its locks and waits have stood
 // for a second. A program in which another goroutine may break a cycle later than
-// that should turn detection off.
+// that should turn detection off. Goroutines that share a File are one owner, so
+// one's wait counts against another's lock: give each a File of its own.
 func SetDeadlockDetection(on bool) { detectionOff.Store(!on) }
 
 // SetFair makes f's later waits queue behind earlier waiters that they conflict

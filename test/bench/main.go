@@ -58,10 +58,12 @@ func check(err error) {
 }
 
 // timed samples an operation in batches, so that reading the clock costs nothing.
-func timed(op func()) sample {
+func timed(op func()) sample { return timedFor(*slice, op) }
+
+func timedFor(length time.Duration, op func()) sample {
 	return func() float64 {
 		count, start := 0, time.Now()
-		for batch := 1; time.Since(start) < *slice; batch = min(2*batch, 256) {
+		for batch := 1; time.Since(start) < length; batch = min(2*batch, 256) {
 			for range batch {
 				op()
 			}

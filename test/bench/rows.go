@@ -83,7 +83,8 @@ func mixed(p place) sample {
 	cleanup(func() { _ = os.Remove(inSource) })
 	fd, buf := openFD(path), make([]byte, 4<<10)
 	check(unix.Fsync(fd))
-	return timed(func() {
+	// A sample has to span the times at which the daemon drops a changed file's pages.
+	return timedFor(15**slice, func() {
 		call := unix.Pread
 		if rand.IntN(2) == 0 {
 			call = unix.Pwrite
