@@ -1,6 +1,7 @@
 package faults_test
 
 import (
+	"bytes"
 	"fmt"
 	"os"
 	"testing"
@@ -37,7 +38,13 @@ func TestLockOutlivesTheDaemonWhileItsTakerLives(t *testing.T) {
 	if answer := cutOff.Answer(); answer != "ECONNABORTED" && answer != "ENOTCONN" {
 		t.Fatal("the mount's waiter got", answer)
 	}
-	taker.Do("write f 0 still")
+	written := "still"
+	if symbols, _ := os.ReadFile("/proc/kallsyms"); bytes.Contains(symbols, []byte(" fuse_passthrough_open")) {
+		taker.Do("write f 0 still")
+	} else {
+		taker.Expect("ENOTCONN", "write f 0 still")
+		written = ""
+	}
 	plain := w.Peer().Do("kopen f %s/file", w.Mount().Dir)
 	plain.Expect("EAGAIN", "lock f w 0 0")
 	plain.Blocks("wait f w 0 10")
@@ -45,7 +52,7 @@ func TestLockOutlivesTheDaemonWhileItsTakerLives(t *testing.T) {
 	lib.Gets("ok")
 	lib.Do("close f")
 	plain.Gets("ok")
-	if data, _ := os.ReadFile(w.Dir + "/file"); string(data) != "still" {
+	if data, _ := os.ReadFile(w.Dir + "/file"); string(data) != written {
 		t.Fatalf("the file has %q", data)
 	}
 }
