@@ -25,8 +25,8 @@ type Locker interface {
 //
 // One goroutine at a time is the reader. It answers each request itself, since
 // waking another thread costs more than most requests do. When an answer is
-// going to take long, as those of its kind have lately, or the watchdog finds that it has, a new goroutine
-// becomes the reader, and the old one ends after its reply.
+// going to take long, as those of its kind have lately, or the watchdog finds that it has, another goroutine
+// becomes the reader, and the old one stops after its reply.
 type Conn struct {
 	fd     int
 	proto  *fuse.ProtocolServer
@@ -43,7 +43,7 @@ type Conn struct {
 	idle           atomic.Bool   // the reader is asleep in the kernel
 	parked         atomic.Bool   // so is the watchdog
 	rouse          chan struct{}
-	readers        sync.WaitGroup
+	crew           crew
 	sleepers       atomic.Int32 // lock requests that have yielded
 	buffers        chan *buffers
 	looks, changes *lane
@@ -67,7 +67,7 @@ func NewConn(fd int, poll time.Duration) *Conn {
 		poll = 0
 	}
 	return &Conn{
-		fd: fd, poll: poll, rouse: make(chan struct{}, 1), buffers: make(chan *buffers, busyBuffers),
+		fd: fd, poll: poll, rouse: make(chan struct{}, 1), crew: crew{jobs: make(chan func())}, buffers: make(chan *buffers, busyBuffers),
 		looks: newLane(), changes: newLane(),
 		calls: map[uint64]interruptible{}, reads: map[uint64]pendingRead{},
 		ready: make(chan struct{}), done: make(chan struct{}),
@@ -82,7 +82,7 @@ func (c *Conn) Start(fs fuse.RawFileSystem, options *fuse.MountOptions, locker L
 		close(c.ready)
 	}
 	_ = unix.SetNonblock(c.fd, true)
-	c.readers.Go(c.read)
+	c.enlist(c.read)
 	go c.watch()
 	select {
 	case <-c.ready:
@@ -95,7 +95,7 @@ func (c *Conn) Start(fs fuse.RawFileSystem, options *fuse.MountOptions, locker L
 // Wait returns when the mount has ended and every request is finished.
 func (c *Conn) Wait() {
 	<-c.done
-	c.readers.Wait()
+	c.crew.members.Wait()
 }
 
 // Close closes the descriptor.
@@ -177,7 +177,7 @@ func (c *Conn) sleep() {
 // yield makes another goroutine the reader, if turn is still being answered by the reader.
 func (c *Conn) yield(turn uint64) {
 	if c.serving.CompareAndSwap(turn, 0) {
-		c.readers.Go(c.read)
+		c.enlist(c.read)
 	}
 }
 
