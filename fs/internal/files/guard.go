@@ -90,6 +90,9 @@ const (
 
 // doubtOf compares a file with what the kernel was told, and makes the kernel ask again if they differ.
 func (fs *FS) doubtOf(n *node, fd int) doubt {
+	if fs.config.Remote && fs.plainlyTrusted(n, fd) {
+		return trusted
+	}
 	st, err := statFD(fd)
 	if err != nil {
 		return trusted // the operation itself will fail
@@ -115,6 +118,16 @@ func (fs *FS) doubtOf(n *node, fd int) doubt {
 	return trusted
 }
 
+// plainlyTrusted is the usual case of doubtOf. It leaves out the times, for which
+// a network filesystem asks its server again after each change to the file.
+func (fs *FS) plainlyTrusted(n *node, fd int) bool {
+	var st unix.Statx_t
+	err := unix.Statx(fd, "", unix.AT_EMPTY_PATH, unix.STATX_TYPE|unix.STATX_MODE|unix.STATX_UID|unix.STATX_GID, &st)
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	return err == nil && n.told.rights == rightsOf(&st) && n.told.acl == 0 && n.told.doubtful <= uptime()
+}
+
 // doubtOfPath is doubtOf, and also checks the way to the node by its latest name.
 func (fs *FS) doubtOfPath(n *node, fd int) doubt {
 	d := fs.doubtOf(n, fd)
@@ -135,7 +148,8 @@ func (fs *FS) doubtOfPath(n *node, fd int) doubt {
 
 // lost reports whether a name has stopped leading to the node, and notes that.
 func (fs *FS) lost(n *node, l link, dir int) bool {
-	st, err := statAt(dir, l.name, 0)
+	var st unix.Statx_t
+	err := unix.Statx(dir, l.name, unix.AT_SYMLINK_NOFOLLOW|unix.AT_NO_AUTOMOUNT, unix.STATX_INO, &st)
 	if err == nil && inodeOf(&st) == n.inode || err != nil && err != unix.ENOENT {
 		return false
 	}
