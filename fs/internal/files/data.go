@@ -53,6 +53,7 @@ func (fs *FS) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadRes
 	if code := fs.through(in.Fh, func(h *Handle) (err error) {
 		if in.ReadFlags&fuse.READ_LOCKOWNER == 0 {
 			fs.notePages(h)
+			fs.missed(h, len(buf))
 		}
 		n, err = fs.transfer(h, in.Flags, func(fd int) (int, error) { return unix.Pread(fd, buf, int64(in.Offset)) })
 		return err

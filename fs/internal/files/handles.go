@@ -2,6 +2,7 @@ package files
 
 import (
 	"sync"
+	"sync/atomic"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -31,6 +32,8 @@ type openState struct {
 	decide     sync.Once
 	backing    int32 // the kernel's id for passthrough, or 0
 	refreshing sync.Mutex
+	renewed    atomic.Bool // it has lost its pages between grants
+	refill     atomic.Pointer[refill]
 }
 
 // FD returns the backing descriptor, which lasts until the handle's release.
@@ -82,7 +85,11 @@ func (fs *FS) addHandle(n *node, file *ref, flags uint32, out *fuse.OpenOut) *Ha
 // Flush implements fuse.RawFileSystem.
 func (fs *FS) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	h := fs.Handle(in.Fh)
-	if h == nil || !h.writable {
+	if h == nil {
+		return fuse.OK
+	}
+	fs.stopRefill(&in.InHeader, h)
+	if !h.writable {
 		return fuse.OK
 	}
 	var err error

@@ -25,6 +25,8 @@ const (
 	sweepEvery = cacheFor * 3 / 4
 	// dropPatience bounds a wait that the request's own caller may be holding up, with a directory locked.
 	dropPatience = 100 * time.Millisecond
+	// After so many writes with no question about the file's times, they are no longer told from an outsider's.
+	maxUnasked = 1024
 )
 
 // pages is what is known of a node's pages in the mount's own cache. FS.mu guards it.
@@ -32,6 +34,8 @@ type pages struct {
 	first   version // the file's before the oldest of them, or zero if it could have changed unseen
 	latest  version // the file's after the mount's last write
 	writers int
+	unasked int // writes since the kernel last heard the file's times
+	misses  int // see refill.go
 }
 
 // notePages precedes a read or write that leaves pages.
@@ -69,8 +73,9 @@ func (fs *FS) addPages(n *node, p *pages) {
 func (fs *FS) writing(h *Handle) (done func()) {
 	fs.mu.Lock()
 	p := fs.paged[h.node]
+	worthwhile := p != nil && p.unasked < maxUnasked && !fs.config.Remote
 	fs.mu.Unlock()
-	if p == nil || fs.config.Remote {
+	if !worthwhile {
 		return func() {}
 	}
 	before, _ := statFD(h.FD())
@@ -78,6 +83,7 @@ func (fs *FS) writing(h *Handle) (done func()) {
 	defer fs.mu.Unlock()
 	overtaken := p.writers == 0 && versionOf(&before).ctime > p.latest.ctime
 	p.writers++
+	p.unasked++
 	return func() {
 		after, _ := statFD(h.FD())
 		fs.mu.Lock()
@@ -96,6 +102,9 @@ func (fs *FS) catchUp(in *fuse.InHeader, st *unix.Statx_t) {
 	n := fs.byInode[inodeOf(st)]
 	p := fs.paged[n]
 	behind := n != nil && n.dropping || p != nil && p.writers == 0 && now.mtime != p.latest.mtime && now.ctime > p.latest.ctime
+	if p != nil {
+		p.unasked = 0
+	}
 	fs.mu.Unlock()
 	if !behind || fs.config.Remote || client.Is(in.Pid) {
 		return
@@ -117,6 +126,7 @@ func (fs *FS) renew(n *node) {
 	if state != nil {
 		state.refreshing.Lock()
 		defer state.refreshing.Unlock()
+		state.renewed.Store(true)
 		fs.dropPages(n, func() {})
 	}
 }
