@@ -27,7 +27,7 @@ type place struct {
 type places struct {
 	native, rlfs, loopback, bare, bindfs         place
 	sleepy, copying, fair, mandatory, unmirrored place
-	embedded, slow, slowBindfs                   place
+	kept, embedded, slow, slowBindfs             place
 }
 
 var (
@@ -109,6 +109,7 @@ func mountAll() *places {
 	check(os.MkdirAll(native, 0o755))
 	far := mount("slow", os.Args[0], "slow").dir
 	return &places{
+		kept:       mountRlfs(""), // its source is as little used as the next one's
 		embedded:   mount("no keeper", os.Args[0], "embedded"),
 		slow:       mountFrom(far, "", *rlfs, rlfsArgs...),
 		slowBindfs: mountFrom(far, "bindfs", "bindfs", bindfsArgs...),

@@ -17,9 +17,9 @@ func restartRows(p *places) []row {
 		{"Keeper: pause after kill -9, 1,000 open files", []contender{pause(1000, func(path string) { openFD(path) })}},
 		{"Keeper: the same, each locked", []contender{pause(1000, func(path string) { byKernel(path)(unix.F_WRLCK, 0) })}},
 		{"Keeper: the same, 100,000 known files", []contender{pause(100_000, func(path string) { check(unix.Mknod(path, unix.S_IFREG|0o666, 0)) })}},
-		across("Keeper: lock and unlock", lockAndUnlock, p.rlfs, p.embedded),
-		across("Keeper: open and close", reopen(false), p.rlfs, p.embedded),
-		across("Keeper: create and remove", create, p.rlfs, p.embedded),
+		across("Keeper: lock and unlock", lockAndUnlock, p.kept, p.embedded),
+		across("Keeper: open and close", reopen(false), p.kept, p.embedded),
+		across("Keeper: create and remove", create, p.kept, p.embedded),
 	}
 }
 
