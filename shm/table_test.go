@@ -272,3 +272,9 @@ func TestAReleaseWakesOnlyWhomItSatisfies(t *testing.T) {
 		t.Fatalf("waiter %d got it, after %d wake-ups", who, attempts.Load()-before)
 	}
 }
+
+func TestConflictNamesNoProcessZero(t *testing.T) {
+	if got := (&Conflict{Lock{Type: Write}}).Error(); got != "an unknown process holds a write lock there" {
+		t.Fatal(got)
+	}
+}

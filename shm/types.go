@@ -111,6 +111,9 @@ func describe(e *store.Entry, session uint64) Lock {
 type Conflict struct{ Blocker Lock }
 
 func (c *Conflict) Error() string {
+	if c.Blocker.PID == 0 {
+		return fmt.Sprintf("an unknown process holds a %s lock there", c.Blocker.Type)
+	}
 	return fmt.Sprintf("process %d holds a %s lock there", c.Blocker.PID, c.Blocker.Type)
 }
 
