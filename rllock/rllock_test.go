@@ -209,6 +209,8 @@ func TestBadSettingsCreateNothing(t *testing.T) {
 }
 
 func TestTableLastsFromFirstLockToLastClose(t *testing.T) {
+	prefix := "alone" + prefix // another test's table may still linger
+	t.Setenv("RL_SHM_PREFIX", prefix)
 	expect := func(when string, want int) {
 		t.Helper()
 		if tables, _ := filepath.Glob("/dev/shm/" + prefix + "*"); len(tables) != want {
