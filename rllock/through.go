@@ -129,7 +129,7 @@ func (t *through) set(parent context.Context, r shm.Request) error {
 }
 
 func refusal(k mirror.Kernel, r *shm.Request) error {
-	if blocker, _ := k.Get(r.Type, r.Range); blocker != nil {
+	if blocker, _ := blockerOf(k, r); blocker != nil {
 		return &shm.Conflict{Blocker: *blocker}
 	}
 	return hosting.ErrOutside
@@ -186,11 +186,17 @@ func block(ctx context.Context, original int, r *shm.Request) error {
 
 func (t *through) query(r shm.Request) (blocker *shm.Lock, err error) {
 	err = t.with(func(k mirror.Kernel) error {
-		if blocker, err = k.Get(r.Type, r.Range); blocker != nil {
-			blocker.PID = takerOf(k.FD, blocker)
-		}
+		blocker, err = blockerOf(k, &r)
 		return err
 	})
+	return blocker, err
+}
+
+func blockerOf(k mirror.Kernel, r *shm.Request) (*shm.Lock, error) {
+	blocker, err := k.Get(r.Type, r.Range)
+	if blocker != nil {
+		blocker.PID = takerOf(k.FD, blocker)
+	}
 	return blocker, err
 }
 
