@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
@@ -21,6 +22,19 @@ import (
 
 // maxNesting ends the descent where two rlfs mounts lie in each other's sources.
 const maxNesting = 4
+
+// maxShut bounds how long a stalled filesystem inside the source keeps programs out of all the rest.
+const maxShut = 10 * time.Second
+
+// keepOut has programs wait for letIn. Until the inner volumes are there, they would use the directories that those cover.
+func (s *Server) keepOut(top *volume) {
+	open := top.conn.Shut()
+	late := time.AfterFunc(maxShut, func() {
+		s.settings.log.Warn("programs are let in, though some filesystems inside the source are not shown yet")
+		open()
+	})
+	s.letIn = func() { late.Stop(); open() }
+}
 
 // follow runs until the outermost volume ends.
 func (s *Server) follow(table int) {

@@ -39,6 +39,7 @@ type changing struct {
 	inner    map[int]*volume // by the ID of the mount that each shows
 	bound    map[origin]bool // the bind mounts of its files
 	warnings []string
+	letIn    func()   // see keepOut
 	journals sync.Map // of the volumes that have not ended
 }
 
@@ -61,7 +62,7 @@ func Mount(options Options) (*Server, error) {
 }
 
 func newServer(tenure *ledger.Tenure) *Server {
-	return &Server{source: -1, tenure: tenure, counts: new(locks.Counts), done: make(chan struct{}), changing: &changing{inner: map[int]*volume{}}}
+	return &Server{source: -1, tenure: tenure, counts: new(locks.Counts), done: make(chan struct{}), changing: &changing{inner: map[int]*volume{}, letIn: func() {}}}
 }
 
 func (s *Server) mount(options Options) error {
@@ -159,6 +160,7 @@ func (s *Server) start() error {
 	unix.Umask(0) // each request brings its caller's
 	s.save()
 	s.top = s.newVolume("")
+	defer func() { s.letIn() }()
 	if err := s.mountVolume(s.top, s.source, s.settings.dir); err != nil {
 		return err
 	}

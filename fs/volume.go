@@ -91,6 +91,7 @@ func (s *Server) mountVolume(v *volume, source int, target string) (err error) {
 	}
 	if v.inner == "" {
 		s.tenure.Mounted(v.Source, v.Dir, v.Dev)
+		s.keepOut(v)
 	}
 	if !s.serve(v) {
 		_ = device.Unmount(v.Dir, true)

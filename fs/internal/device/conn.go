@@ -48,6 +48,7 @@ type Conn struct {
 	buffers        chan *buffers
 	looks, changes *lane
 	pace           pace
+	gate           gate
 	// replies rises before each reply and is read after each request. A request
 	// often relies on an earlier reply, and Go cannot see that order in the kernel.
 	replies atomic.Uint64
@@ -220,7 +221,9 @@ func (c *Conn) watch() {
 func (c *Conn) serve(turn uint64, request []byte, buf *buffers) bool {
 	header := headerOf(request)
 	opcode, unique, node, lane := header.Opcode, header.Unique, header.NodeId, c.laneOf(header.Opcode)
-	if lane != nil && !lane.enter(node, request) {
+	if c.hold(turn, request) {
+		return true
+	} else if lane != nil && !lane.enter(node, request) {
 		c.journal.parked(unique)
 		return true
 	}
@@ -273,6 +276,7 @@ func (c *Conn) answer(turn uint64, request, out []byte, begun func()) {
 	if !status.Ok() {
 		*head, size = fuse.OutHeader{Length: uint32(outHeaderSize), Status: errnoOf(status), Unique: unique}, outHeaderSize
 	}
+	c.gate.uncache(header, out[:size])
 	c.journal.answering(request, out[:size])
 	if size > 0 {
 		c.send(out[:size])

@@ -5,6 +5,7 @@ const (
 	opLookup        = 1
 	opForget        = 2
 	opGetAttr       = 3
+	opSetAttr       = 4
 	opSymlink       = 6
 	opMknod         = 8
 	opMkdir         = 9
