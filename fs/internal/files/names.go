@@ -15,12 +15,11 @@ import (
 const syncNames = unix.MS_SYNCHRONOUS | unix.MS_DIRSYNC
 
 func (fs *FS) lookup(in *fuse.InHeader, s sighting, dir int, out *fuse.EntryOut) (err error) {
-	if s.st, err = statAt(dir, s.name, 0); err != nil {
+	if s.st, s.handle, err = fs.identify(dir, s.name); err != nil {
 		return err
 	} else if inodeOf(&s.st).dev == fs.config.Dev {
 		return unix.ELOOP // the mount has been bound inside its own source
 	}
-	s.handle = fs.handleAt(dir, s.name)
 	fs.catchUp(in, &s.st)
 	fs.enter(&s, out)
 	return nil
@@ -43,7 +42,7 @@ func (fs *FS) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fus
 			return err
 		}
 		defer file.drop()
-		if s.st, s.handle = st, fs.handleAt(file.fd, ""); inodeOf(&st).dev == fs.config.Dev {
+		if s.st, s.handle = st, fs.handleOf(file.fd); inodeOf(&st).dev == fs.config.Dev {
 			return unix.ELOOP
 		}
 		fs.keep(&fs.dirs, fs.enter(&s, out), file)

@@ -215,7 +215,7 @@ func (fs *FS) addCreated(s *sighting, fd int, in *fuse.CreateIn, out *fuse.Creat
 		_ = unix.Close(fd)
 		return cmp.Or(err, error(unix.ESTALE))
 	}
-	s.handle = fs.handleAt(fd, "")
+	s.handle = fs.handleOf(fd)
 	n := fs.enter(s, &out.EntryOut)
 	if err = fs.addFile(n, newRef(fd), in.Flags, &out.OpenOut); err != nil {
 		fs.Forget(n.id, 1)

@@ -52,12 +52,26 @@ func openPath(dir int, name string) (*ref, unix.Statx_t, error) {
 	return newRef(fd), st, nil
 }
 
-// handleAt returns nil unless this daemon can open files by handle.
-func (fs *FS) handleAt(dir int, name string) *unix.FileHandle {
+// identify resolves a name only once: between two calls, a rename could give one file's attributes another's handle.
+func (fs *FS) identify(dir int, name string) (unix.Statx_t, *unix.FileHandle, error) {
+	if fs.mountFD < 0 {
+		st, err := statAt(dir, name, 0)
+		return st, nil, err
+	}
+	file, st, err := openPath(dir, name)
+	if err != nil {
+		return st, nil, err
+	}
+	defer file.drop()
+	return st, fs.handleOf(file.fd), nil
+}
+
+// handleOf returns nil unless this daemon can open files by handle.
+func (fs *FS) handleOf(fd int) *unix.FileHandle {
 	if fs.mountFD < 0 {
 		return nil
 	}
-	handle, _, err := unix.NameToHandleAt(dir, name, unix.AT_EMPTY_PATH)
+	handle, _, err := unix.NameToHandleAt(fd, "", unix.AT_EMPTY_PATH)
 	if err != nil {
 		return nil
 	}
