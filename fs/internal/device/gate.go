@@ -1,13 +1,15 @@
 package device
 
 import (
+	"os"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"unsafe"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
-	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/proc"
 )
 
 // A gate keeps other processes at the root of a mount that is not yet complete.
@@ -34,7 +36,7 @@ func (g *gate) guards(in *fuse.InHeader) bool { return in.NodeId == fuse.FUSE_RO
 // hold reports whether it has put a request off. That takes no place in a lane, which the daemon's own requests need.
 func (c *Conn) hold(turn uint64, request []byte) bool {
 	in := headerOf(request)
-	if !c.gate.guards(in) || in.Opcode != opGetAttr && in.Opcode != opStatx || unix.Tgkill(unix.Getpid(), int(in.Pid), 0) == nil {
+	if !c.gate.guards(in) || in.Opcode != opGetAttr && in.Opcode != opStatx || proc.HasThread(os.Getpid(), int(in.Pid)) {
 		return false
 	}
 	request = slices.Clone(request)
