@@ -11,6 +11,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/fs/internal/client"
 	"github.com/rlfs/rlfs/fs/internal/device"
 	"github.com/rlfs/rlfs/fs/internal/files"
 	"github.com/rlfs/rlfs/fs/internal/locks"
@@ -128,12 +129,16 @@ func (s *Server) passthrough(v *volume) bool { return !s.settings.NoPassthrough 
 
 func (s *Server) assemble(v *volume) (err error) {
 	set := s.settings
-	v.conn = device.NewConn(v.device, set.Poll)
+	client.Prepare() // before there is another epoll set than Go's
+	if v.conn, err = device.NewConn(v.device, set.Poll); err != nil {
+		return err
+	}
 	config := files.Config{Root: v.root, Dir: v.Dir, Dev: v.Dev, Kernel: v.conn, Passthrough: s.passthrough(v), Remote: v.remote, Book: v.book}
 	if set.enforced != nil {
 		config.Enforced = func(name string) bool { return set.enforced(path.Join(v.inner, name)) }
 	}
 	if v.files, err = files.New(config); err != nil {
+		v.conn.Abandon()
 		return err
 	}
 	v.apply(s.flags)

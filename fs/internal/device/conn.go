@@ -23,10 +23,9 @@ type Locker interface {
 
 // Conn serves one mount.
 //
-// One goroutine at a time is the reader. It answers each request itself, since
-// waking another thread costs more than most requests do. When an answer is
-// going to take long, as those of its kind have lately, or the watchdog finds that it has, another goroutine
-// becomes the reader, and the old one stops after its reply.
+// One goroutine at a time, the leader, reads requests. It answers each itself, since waking another
+// thread costs more than most requests do. It gives up the lead when an answer is going to
+// take long, as those of its kind have lately, or the watchdog finds that it has.
 type Conn struct {
 	fd     int
 	proto  *fuse.ProtocolServer
@@ -35,16 +34,10 @@ type Conn struct {
 	// journal is nil unless another server may have to take over.
 	journal *Journal
 
-	// Only the reader uses these.
-	turn       uint64
-	lastThread uint32
-
-	serving        atomic.Uint64 // the turn that the reader is answering, or 0
-	idle           atomic.Bool   // the reader is asleep in the kernel
-	parked         atomic.Bool   // so is the watchdog
-	rouse          chan struct{}
-	crew           crew
-	sleepers       atomic.Int32 // lock requests that have yielded
+	relay          relay
+	crowd          crowd
+	lastThread     uint32       // that moved data; only the leader uses it
+	sleepers       atomic.Int32 // readers that wait for a lock
 	buffers        chan *buffers
 	looks, changes *lane
 	pace           pace
@@ -54,25 +47,29 @@ type Conn struct {
 	replies atomic.Uint64
 
 	mu    sync.Mutex
-	calls map[uint64]interruptible // lock requests under way
-	reads map[uint64]pendingRead   // by turn
+	calls map[uint64]*reader     // lock requests under way
+	reads map[uint64]pendingRead // by turn
 
 	ready chan struct{}
 	done  chan struct{}
 }
 
-// NewConn takes over a descriptor from Mount. After each answer the reader
+// NewConn takes over a descriptor from Mount, unless it fails. After each answer the leader
 // polls for that long before it sleeps.
-func NewConn(fd int, poll time.Duration) *Conn {
-	if runtime.NumCPU() == 1 || runtime.GOMAXPROCS(0) == 1 {
+func NewConn(fd int, poll time.Duration) (*Conn, error) {
+	if processors == 1 {
 		poll = 0
 	}
-	return &Conn{
-		fd: fd, poll: poll, rouse: make(chan struct{}, 1), crew: crew{jobs: make(chan func())}, buffers: make(chan *buffers, busyBuffers),
-		looks: newLane(), changes: newLane(),
-		calls: map[uint64]interruptible{}, reads: map[uint64]pendingRead{},
+	c := &Conn{
+		fd: fd, poll: poll, buffers: make(chan *buffers, busyBuffers), looks: newLane(), changes: newLane(),
+		calls: map[uint64]*reader{}, reads: map[uint64]pendingRead{},
 		ready: make(chan struct{}), done: make(chan struct{}),
 	}
+	if poll > 0 {
+		c.crowd.limit = int32(processors)
+	}
+	c.relay.follow, c.relay.lull = c.follow, func() { c.trimBuffers(idleBuffers) }
+	return c, c.relay.open(fd)
 }
 
 // Start begins to serve, and reports whether the kernel's greeting was answered. journal may be nil.
@@ -83,8 +80,7 @@ func (c *Conn) Start(fs fuse.RawFileSystem, options *fuse.MountOptions, locker L
 		close(c.ready)
 	}
 	_ = unix.SetNonblock(c.fd, true)
-	c.enlist(c.read)
-	go c.watch()
+	c.relay.start()
 	select {
 	case <-c.ready:
 		return true
@@ -96,128 +92,35 @@ func (c *Conn) Start(fs fuse.RawFileSystem, options *fuse.MountOptions, locker L
 // Wait returns when the mount has ended and every request is finished.
 func (c *Conn) Wait() {
 	<-c.done
-	c.crew.members.Wait()
+	c.relay.members.Wait()
 }
 
 // Close closes the descriptor.
 func (c *Conn) Close() {
-	c.trimBuffers(0)
+	c.Abandon()
 	_ = unix.Close(c.fd)
 }
 
-func (c *Conn) read() {
-	r := &reader{Conn: c, buf: c.borrow()}
-	r.ctx, r.cancel = context.WithCancel(context.Background())
-	r.sleeps = r.fallAsleep
-	defer r.cancel()
-	defer r.dropBuffers()
-	// A new reader has answered nobody yet, so no request is about to come.
-	for poll, reading := time.Duration(0), true; reading; poll = c.poll {
-		request := c.next(r.buf.in, poll)
-		if request == nil {
-			r.dropBuffers()
-			c.end()
-			return
-		}
-		c.turn++
-		switch header := headerOf(request); header.Opcode {
-		case opInterrupt:
-			c.interrupt((*fuse.InterruptIn)(unsafe.Pointer(header)).Unique)
-		case opGetLk, opSetLk, opSetLkW:
-			reading = r.serveLock(c.turn, (*fuse.LkIn)(unsafe.Pointer(header)))
-		default:
-			reading = c.serve(c.turn, request, r.buf)
-		}
-	}
+// Abandon is Close, but gives the descriptor back.
+func (c *Conn) Abandon() {
+	c.trimBuffers(0)
+	c.relay.close()
 }
+
+// Yield lets later requests be read while the latest is being answered.
+func (c *Conn) Yield() { c.relay.yieldLatest() }
 
 func (c *Conn) end() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for _, call := range c.calls {
-		call.cancel()
+	for _, r := range c.calls {
+		r.cancel()
 	}
 	close(c.done)
+	c.relay.dismiss()
 }
 
-// next returns a request, in the reader's own buffer or in one of the journal's, or nil when the mount has ended.
-func (c *Conn) next(own []byte, poll time.Duration) []byte {
-	if request := c.nextReplay(own); request != nil {
-		return request
-	}
-	buf := c.journal.space(own)
-	for since, tries := uptime(), 1; ; tries++ {
-		n, _, errno := unix.RawSyscall(unix.SYS_READ, uintptr(c.fd), uintptr(unsafe.Pointer(&buf[0])), uintptr(len(buf)))
-		switch {
-		case errno == 0 && int(n) >= inHeaderSize:
-			c.replies.Load()
-			return c.journal.take(buf[:n], own)
-		case errno != unix.EAGAIN && errno != unix.EINTR && errno != unix.ENOENT:
-			return nil
-		case uptime()-since >= poll:
-			c.sleep()
-		case tries%8 == 1:
-			// The client that was just answered may be waiting for this very CPU.
-			_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
-		}
-	}
-}
-
-func (c *Conn) sleep() {
-	c.idle.Store(true)
-	_, _ = unix.Poll([]unix.PollFd{{Fd: int32(c.fd), Events: unix.POLLIN}}, -1)
-	c.idle.Store(false)
-	if c.parked.Load() {
-		select {
-		case c.rouse <- struct{}{}:
-		default:
-		}
-	}
-}
-
-// yield makes another goroutine the reader, if turn is still being answered by the reader.
-func (c *Conn) yield(turn uint64) {
-	if c.serving.CompareAndSwap(turn, 0) {
-		c.enlist(c.read)
-	}
-}
-
-// Yield is yield for whichever request the reader is answering.
-func (c *Conn) Yield() {
-	if turn := c.serving.Load(); turn != 0 {
-		c.yield(turn)
-	}
-}
-
-// watch replaces a reader that has been at one request for a millisecond or two.
-func (c *Conn) watch() {
-	for last, quiet := uint64(0), 0; ; {
-		time.Sleep(time.Millisecond)
-		turn := c.serving.Load()
-		if turn != 0 && turn == last {
-			c.yield(turn)
-		}
-		if last, quiet = turn, quiet+1; !c.idle.Load() {
-			quiet = 0
-		}
-		if c.parked.Store(quiet > 2); quiet > 2 && c.idle.Load() {
-			c.trimBuffers(idleBuffers)
-			select {
-			case <-c.rouse:
-			case <-c.done:
-			}
-			c.parked.Store(false)
-			quiet = 0
-		}
-		select {
-		case <-c.done:
-			return
-		default:
-		}
-	}
-}
-
-// serve answers a request through go-fuse, and reports whether this goroutine is still the reader.
+// serve answers a request through go-fuse, and reports whether this goroutine is still the leader.
 func (c *Conn) serve(turn uint64, request []byte, buf *buffers) bool {
 	header := headerOf(request)
 	opcode, unique, node, lane := header.Opcode, header.Unique, header.NodeId, c.laneOf(header.Opcode)
@@ -235,9 +138,9 @@ func (c *Conn) serve(turn uint64, request []byte, buf *buffers) bool {
 		slow, c.lastThread = header.Pid != c.lastThread, header.Pid
 	}
 	c.answer(turn, request, buf.out, func() {
-		c.serving.Store(turn)
+		c.relay.begin(turn)
 		if slow || c.pace.slow(opcode) {
-			c.yield(turn)
+			c.relay.yield(turn)
 		}
 	})
 	for lane != nil {
@@ -245,7 +148,7 @@ func (c *Conn) serve(turn uint64, request []byte, buf *buffers) bool {
 		if next == nil {
 			break
 		}
-		c.yield(turn)
+		c.relay.yield(turn)
 		node = headerOf(next).NodeId
 		c.answer(turn, buf.in[:copy(buf.in, next)], buf.out, func() {})
 	}
@@ -296,10 +199,10 @@ func errnoOf(status fuse.Status) int32 {
 	return -int32(status)
 }
 
-func (c *Conn) finish(turn uint64, mayWake bool) (reader bool) {
-	reader = c.serving.CompareAndSwap(turn, 0)
-	if reader && mayWake && c.sleepers.Load() > 0 {
+// finish reports whether the lead is still with a turn that has been answered.
+func (c *Conn) finish(turn uint64, mayWake bool) bool {
+	if mayWake && c.sleepers.Load() > 0 {
 		runtime.Gosched() // a waiter that was just woken is queued behind this goroutine
 	}
-	return reader
+	return c.relay.finish(turn)
 }

@@ -3,7 +3,9 @@ package device
 import (
 	"context"
 	"encoding/binary"
+	"errors"
 	"testing"
+	"time"
 	"unsafe"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -42,27 +44,55 @@ func send[Request any](k kernel, request Request) {
 	}
 }
 
-func (k kernel) expect(unique uint64, errno unix.Errno) {
+func (k kernel) receive() (got fuse.OutHeader) {
 	k.t.Helper()
-	var got fuse.OutHeader
 	buf := make([]byte, 4096)
 	_, err := unix.Read(k.fd, buf)
-	if _, _ = binary.Decode(buf, binary.NativeEndian, &got); err != nil || got.Unique != unique || got.Status != -int32(errno) {
-		k.t.Fatalf("got %+v (%v), want request %d to get %d", got, err, unique, errno)
+	for err == unix.EINTR {
+		_, err = unix.Read(k.fd, buf)
+	}
+	if err != nil {
+		k.t.Fatal("no answer: ", err)
+	}
+	_, _ = binary.Decode(buf, binary.NativeEndian, &got)
+	return got
+}
+
+func (k kernel) expect(unique uint64, errno unix.Errno) {
+	k.t.Helper()
+	if got := k.receive(); got.Unique != unique || got.Status != -int32(errno) {
+		k.t.Fatalf("got %+v, want request %d to get %d", got, unique, errno)
 	}
 }
 
+type served interface {
+	fuse.RawFileSystem
+	Locker
+}
+
 func connect(t *testing.T) kernel {
+	k, _ := connectTo(t, scripted{fuse.NewDefaultRawFileSystem()}, 0)
+	return k
+}
+
+func connectTo(t *testing.T, fs served, poll time.Duration) (kernel, *Conn) {
 	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_SEQPACKET|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		t.Fatal(err)
 	}
-	k, conn, fs := kernel{t, pair[0]}, NewConn(pair[1], 0), scripted{fuse.NewDefaultRawFileSystem()}
+	conn, err := NewConn(pair[1], poll)
+	if err := errors.Join(err, unix.SetsockoptTimeval(pair[0], unix.SOL_SOCKET, unix.SO_RCVTIMEO, &unix.Timeval{Sec: 60})); err != nil {
+		t.Fatal(err)
+	}
+	if poll > 0 {
+		conn.poll, conn.crowd.limit = poll, 4 // whatever processors there are
+	}
+	k := kernel{t, pair[0]}
 	send(k, fuse.InitIn{InHeader: fuse.InHeader{Opcode: opInit, Unique: 1}, Major: 7, Minor: 38})
 	conn.Start(fs, &fuse.MountOptions{}, fs, nil)
 	t.Cleanup(func() { _ = unix.Close(k.fd); conn.Wait(); conn.Close() })
 	k.expect(1, 0)
-	return k
+	return k, conn
 }
 
 func TestAnErrnoThatTheKernelWouldDropBecomesEIO(t *testing.T) {

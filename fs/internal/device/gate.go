@@ -41,7 +41,7 @@ func (c *Conn) hold(turn uint64, request []byte) bool {
 	}
 	request = slices.Clone(request)
 	c.journal.parked(in.Unique)
-	c.crew.members.Go(func() {
+	c.relay.members.Go(func() {
 		<-c.gate.opened
 		buf := c.borrow()
 		defer c.giveBack(buf)

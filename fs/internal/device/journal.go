@@ -24,7 +24,7 @@ type Journal struct {
 	backlog
 
 	mu      sync.Mutex
-	inbox   *ledger.Inbox      // the reader's
+	inbox   *ledger.Inbox      // the leader's
 	lodger  *fuse.InHeader     // the unanswered request that only the inbox has, or nil
 	running map[uint64]running // the others, by unique
 }
@@ -52,7 +52,7 @@ func NewJournal(book *ledger.Book, holdings Holdings) *Journal {
 
 func spaceIn(inbox *ledger.Inbox) []byte { return inbox.Bytes[inStart:bufferSize] }
 
-// space returns where the reader is to read the next request, in place of its own buffer.
+// space returns where the leader is to read the next request, in place of its own buffer.
 func (j *Journal) space(own []byte) []byte {
 	if j == nil {
 		return own

@@ -14,63 +14,57 @@ type reply struct {
 	lock   fuse.LkOut
 }
 
-type interruptible struct {
-	cancel context.CancelFunc
-	waits  bool
-}
-
-// A reader is what a goroutine keeps from one request to the next. It needs only one
-// context: an interrupt is read by another reader, and this one then ends with its request.
-type reader struct {
-	*Conn
-	buf    *buffers // nil once another reader has taken over from a lock request
-	ctx    context.Context
-	cancel context.CancelFunc
-	sleeps func() // fallAsleep, bound once
-
-	// These are of the lock request under way.
+// A lockCall is the lock request that a reader is answering.
+type lockCall struct {
 	turn   uint64
 	in     fuse.LkIn
 	out    reply
 	asleep bool
 }
 
-func (r *reader) dropBuffers() {
-	if r.buf != nil {
-		r.giveBack(r.buf)
-		r.buf = nil
-	}
-}
-
-// leave gives up the reading. A waiter must not keep two megabytes.
+// leave gives up the lead. A waiter must not keep two megabytes.
 func (r *reader) leave() {
 	r.dropBuffers()
-	r.yield(r.turn)
+	r.leaveTeam()
+	r.relay.yield(r.turn)
 }
 
 func (r *reader) fallAsleep() {
 	if !r.asleep {
 		r.asleep = true
 		r.sleepers.Add(1)
+		awake.Add(-1)
 		r.journal.sleeps(r.in.Unique)
 		r.leave()
 	}
 }
 
-// serveLock reports whether this goroutine is still the reader.
-func (r *reader) serveLock(turn uint64, in *fuse.LkIn) bool {
-	r.turn, r.in, r.out = turn, *in, reply{header: fuse.OutHeader{Unique: in.Unique}}
-	in = &r.in
-	r.mu.Lock()
-	r.calls[in.Unique] = interruptible{r.cancel, in.Opcode == opSetLkW && in.Lk.Typ != unix.F_UNLCK}
-	r.mu.Unlock()
-	r.serving.Store(turn)
-	if r.pace.slow(in.Opcode) {
+// serveLock reports whether this goroutine still leads afterwards.
+func (r *reader) serveLock(turn uint64, in *fuse.LkIn, crowded bool) bool {
+	r.lockCall = lockCall{turn: turn, in: *in, out: reply{header: fuse.OutHeader{Unique: in.Unique}}}
+	r.register()
+	began := r.relay.begin(turn)
+	if r.pace.slow(r.in.Opcode) {
 		r.leave()
+	} else if crowded {
+		r.growTeam()
 	}
+	if r.inTeam {
+		r.relay.vacate(turn)
+	}
+	r.answerLock(began)
+	r.unregister()
+	if r.asleep {
+		r.sleepers.Add(-1)
+		awake.Add(1)
+	}
+	return r.finish(turn, r.in.Lk.Typ != unix.F_WRLCK)
+}
+
+func (r *reader) answerLock(began time.Duration) {
+	in := &r.in
 	var status fuse.Status
 	var body uintptr
-	began := uptime()
 	if in.Opcode == opGetLk {
 		status, body = r.locker.Query(r.ctx, in, &r.out.lock), unsafe.Sizeof(r.out.lock)
 	} else {
@@ -81,13 +75,24 @@ func (r *reader) serveLock(turn uint64, in *fuse.LkIn) bool {
 	}
 	r.reply(&r.out, status, body)
 	r.journal.finish(in.Unique)
-	if r.asleep {
-		r.sleepers.Add(-1)
-	}
+}
+
+func (r *reader) register() {
 	r.mu.Lock()
-	delete(r.calls, in.Unique)
-	r.mu.Unlock()
-	return r.finish(turn, in.Lk.Typ != unix.F_WRLCK)
+	defer r.mu.Unlock()
+	r.calls[r.in.Unique] = r
+}
+
+// unregister leaves the reader with a context that no interrupt has had.
+func (r *reader) unregister() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	delete(r.calls, r.in.Unique)
+	if r.interrupted {
+		r.cancel()
+		r.ctx, r.cancel = context.WithCancel(context.Background())
+		r.interrupted = false
+	}
 }
 
 func (c *Conn) reply(r *reply, status fuse.Status, body uintptr) {
@@ -104,13 +109,17 @@ func (c *Conn) reply(r *reply, status fuse.Status, body uintptr) {
 // Requests other than locks are short, and run to their end.
 func (c *Conn) interrupt(unique uint64) {
 	c.mu.Lock()
-	call, found := c.calls[unique]
-	c.mu.Unlock()
-	if call.waits {
-		call.cancel()
-	} else if found {
+	defer c.mu.Unlock()
+	r := c.calls[unique]
+	if r == nil {
+		return
+	}
+	r.interrupted = true
+	if r.in.Opcode == opSetLkW && r.in.Lk.Typ != unix.F_UNLCK {
+		r.cancel()
+	} else {
 		// No program expects EINTR from a call that does not wait. It gets one
 		// only if the call is stuck, so that it can still be killed.
-		time.AfterFunc(time.Second, call.cancel)
+		time.AfterFunc(time.Second, r.cancel)
 	}
 }

@@ -49,7 +49,7 @@ func (r *replay) rank() int {
 	return 2
 }
 
-// backlog is what a journal's reader has to serve before it reads.
+// backlog is what the leader has to serve before it reads.
 type backlog struct {
 	replays []*replay
 	suspect *replay
@@ -132,7 +132,7 @@ func (c *Conn) awaits(unique uint64) bool {
 	return err != unix.ENOENT
 }
 
-// nextReplay returns a request of the backlog in the reader's own buffer, or nil.
+// nextReplay returns a request of the backlog in the leader's own buffer, or nil.
 func (c *Conn) nextReplay(own []byte) []byte {
 	j := c.journal
 	if j == nil {

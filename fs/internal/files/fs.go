@@ -101,7 +101,6 @@ func New(config Config) (*FS, error) {
 	if err != nil {
 		return nil, &os.PathError{Op: "open", Path: "/proc/self/fd", Err: err}
 	}
-	client.Prepare()
 	var limit unix.Rlimit
 	var statfs unix.Statfs_t
 	_, _ = unix.Getrlimit(unix.RLIMIT_NOFILE, &limit), unix.Fstatfs(config.Root, &statfs)

@@ -1,0 +1,148 @@
+package device
+
+import (
+	"context"
+	"time"
+	"unsafe"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+)
+
+// A reader is a goroutine of the relay, with what it keeps from one request to the next.
+type reader struct {
+	*Conn
+	buf    *buffers // nil while it follows, or waits for a lock
+	sleeps func()   // fallAsleep, bound once
+	inTeam bool     // see crowd.go
+	lockCall
+
+	// Conn.mu guards changes to these.
+	ctx         context.Context
+	cancel      context.CancelFunc
+	interrupted bool
+}
+
+// follow is the life of a reader.
+func (c *Conn) follow() {
+	// Only a server with a journal has its process to itself.
+	if readers := awake.Add(1); c.journal != nil {
+		allowFor(readers)
+	}
+	defer awake.Add(-1)
+	r := &reader{Conn: c}
+	r.ctx, r.cancel = context.WithCancel(context.Background())
+	r.sleeps = r.fallAsleep
+	defer func() { r.cancel() }()
+	for following := true; following; following = c.relay.join() {
+		c.relay.await()
+		if r.succeed() {
+			r.lead()
+		}
+		r.leaveTeam()
+		r.dropBuffers()
+		if c.relay.dismissed.Load() {
+			c.relay.dismiss()
+			return
+		}
+	}
+}
+
+// succeed reports whether a follower that has been called gets the lead.
+func (r *reader) succeed() bool {
+	if r.crowd.wanted.Load() {
+		r.joinTeam()
+		r.crowd.wanted.Store(false)
+	}
+	if r.inTeam {
+		return r.regainLead()
+	}
+	return r.relay.contend()
+}
+
+// lead serves for as long as this reader has the lead.
+func (r *reader) lead() {
+	// A new leader has answered nobody yet, so no request is about to come.
+	var pollUntil time.Duration
+	for leads, misses := true, 0; leads; {
+		request, err := r.next()
+		switch {
+		case err == nil:
+			leads = r.dispatch(request, misses == 0) || r.inTeam && r.regainLead()
+			pollUntil, misses = uptime()+r.poll, 0
+		case err != unix.EAGAIN:
+			r.end()
+			return
+		case uptime() >= pollUntil || r.relay.armed.Load(): // while it is armed, each request would wake a follower for nothing
+			r.relay.stepAside()
+			r.relay.arm()
+			return
+		default:
+			leads = r.pause(misses)
+			misses++
+		}
+	}
+}
+
+// pause comes between polls, since the client that was just answered may
+// be waiting for this very CPU. It reports whether the reader still leads.
+func (r *reader) pause(misses int) bool {
+	if r.inTeam {
+		r.relay.stepAside()
+		yieldCPU()
+		return r.regainLead()
+	} else if misses%8 == 0 {
+		yieldCPU()
+	}
+	return true
+}
+
+func yieldCPU() { _, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0) }
+
+// next returns a request, in the reader's own buffer or in one of the
+// journal's. It fails with EAGAIN if there is none, and otherwise if the mount has ended.
+func (r *reader) next() ([]byte, error) {
+	if r.buf == nil {
+		r.buf = r.borrow()
+	}
+	if r.relay.backlog.Load() {
+		if request := r.nextReplay(r.buf.in); request != nil {
+			return request, nil
+		}
+		r.relay.backlog.Store(false)
+	}
+	for buf := r.journal.space(r.buf.in); ; {
+		n, _, errno := unix.RawSyscall(unix.SYS_READ, uintptr(r.fd), uintptr(unsafe.Pointer(&buf[0])), uintptr(len(buf)))
+		switch {
+		case errno == 0 && int(n) >= inHeaderSize:
+			r.replies.Load()
+			return r.journal.take(buf[:n], r.buf.in), nil
+		case errno == unix.EAGAIN:
+			return nil, unix.EAGAIN
+		case errno != unix.EINTR && errno != unix.ENOENT:
+			return nil, unix.ENODEV
+		}
+	}
+}
+
+// dispatch reports whether the reader still leads afterwards. queued says that the request was there at the first look.
+func (r *reader) dispatch(request []byte, queued bool) bool {
+	turn, header := r.relay.nextTurn(), headerOf(request)
+	switch header.Opcode {
+	case opInterrupt:
+		r.interrupt((*fuse.InterruptIn)(unsafe.Pointer(header)).Unique)
+		return true
+	case opGetLk, opSetLk, opSetLkW:
+		return r.serveLock(turn, (*fuse.LkIn)(unsafe.Pointer(header)), r.crowd.note(header.Pid, queued))
+	}
+	r.crowd.noteOther()
+	r.leaveTeam()
+	return r.serve(turn, request, r.buf)
+}
+
+func (r *reader) dropBuffers() {
+	if r.buf != nil {
+		r.giveBack(r.buf)
+		r.buf = nil
+	}
+}
