@@ -165,7 +165,7 @@ func (c *call) attempt(ctx context.Context, w *waiter) (*store.Entry, error) {
 	if c.terms.Admit == nil {
 		return c.take(ctx, w)
 	}
-	obstacle, err := c.judged(ctx, w, func(*rules.Claim) error { return nil })
+	obstacle, err := c.judged(ctx, w, func(rules.Claim) error { return nil })
 	if err != nil || obstacle != nil {
 		return obstacle, err
 	}
@@ -189,11 +189,11 @@ func (c call) admitted(ctx context.Context, w *waiter) (obstacle *store.Entry, e
 func (c *call) take(ctx context.Context, w *waiter) (*store.Entry, error) {
 	stamp := rules.Stamp{Label: c.request.Hooks.label(), Since: now()}
 	var accessed uint64 // the transaction of the grant, if accesses are under way
-	obstacle, err := c.judged(ctx, w, func(claim *rules.Claim) error {
+	obstacle, err := c.judged(ctx, w, func(claim rules.Claim) error {
 		if v := &c.t.queue.View; v.HasLocks(layout.Accesses) && c.space == layout.Ranges {
 			accessed = v.H.Begun
 		}
-		return c.grant(claim, stamp, w)
+		return c.grant(&claim, stamp, w)
 	})
 	if accessed != 0 && err == nil {
 		err = c.t.drain(&c.request, accessed)
@@ -202,12 +202,11 @@ func (c *call) take(ctx context.Context, w *waiter) (*store.Entry, error) {
 }
 
 // judged runs free, in the same transaction, if nothing is in the request's way.
-func (c *call) judged(ctx context.Context, w *waiter, free func(*rules.Claim) error) (obstacle *store.Entry, err error) {
+func (c *call) judged(ctx context.Context, w *waiter, free func(rules.Claim) error) (obstacle *store.Entry, err error) {
 	t, limit, crowded := c.t, txn.Patience, false
 	if c.request.Wait {
 		limit = txn.Forever
 	}
-	var claim rules.Claim
 	err = c.transact(ctx, limit, func() error {
 		if c.rec() == 0 {
 			if err := c.register(); err != nil {
@@ -215,7 +214,7 @@ func (c *call) judged(ctx context.Context, w *waiter, free func(*rules.Claim) er
 			}
 			crowded = t.reaper.Crowded()
 		}
-		claim = c.claim()
+		claim := c.claim()
 		n := claim.Blocker(&t.queue.View)
 		if c.request.Wait {
 			turn := w.turn(queue.Turn{Claim: claim, Fair: c.request.Fair, Age: queue.Newcomer})
@@ -224,7 +223,7 @@ func (c *call) judged(ctx context.Context, w *waiter, free func(*rules.Claim) er
 			}
 		}
 		if n == 0 {
-			return free(&claim)
+			return free(claim)
 		}
 		obstacle = new(t.queue.Entry(n))
 		return w.stay(&claim, n)

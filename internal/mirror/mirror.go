@@ -110,6 +110,10 @@ func (u *Union) Match(locks Locks, at shm.Range) {
 }
 
 func (u *Union) match(at shm.Range, held []shm.Lock) {
+	if len(held) == 0 {
+		_ = u.Set(shm.Unlock, at)
+		return
+	}
 	for _, weak := range uncovered(at, held, shm.Write) {
 		free := uncovered(weak, held, shm.Read)
 		unlocked := make([]shm.Lock, len(free))
