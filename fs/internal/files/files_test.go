@@ -115,6 +115,39 @@ func TestAChangeOfRightsMakesTheKernelCheckAgain(t *testing.T) {
 	}
 }
 
+func TestAGrantDropsAttributesAfterAnyChangeHoweverSoon(t *testing.T) {
+	b := newBench(t, "f")
+	var out fuse.OpenOut
+	b.Open(nil, &fuse.OpenIn{InHeader: header(b.lookUp("f"))}, &out)
+	h, name := b.Handle(out.Fh), b.dir+"/f"
+	drops := func() bool {
+		b.kernel.dropped = nil
+		b.Refresh(h, func() {})
+		return len(b.kernel.dropped) > 0
+	}
+	file, err := os.OpenFile(name, os.O_RDWR, 0)
+	b.must(err)
+	defer file.Close()
+	changes := map[string]func() error{
+		"overwrite":      func() error { _, err := file.WriteAt([]byte("x"), 0); return err },
+		"size and back":  func() error { return errors.Join(file.Truncate(0), file.Truncate(1)) },
+		"mode and back":  func() error { return errors.Join(file.Chmod(0o600), file.Chmod(0o644)) },
+		"links and back": func() error { return errors.Join(os.Link(name, name+"2"), os.Remove(name+"2")) },
+		"doubt":          func() error { b.Doubt(h); return nil },
+	}
+	for range 100 {
+		for what, change := range changes {
+			b.must(change())
+			if !drops() {
+				t.Fatalf("%s: the kernel keeps the old attributes", what)
+			}
+			if b.fineTimes() && b.isLocal(h.node) && !h.node.told.inSeconds() && drops() {
+				t.Fatalf("%s: a second grant drops them again", what)
+			}
+		}
+	}
+}
+
 func TestAFileStaysEnforcedAfterTheKernelForgetsIt(t *testing.T) {
 	b := newBench(t, "a.m", "other")
 	b.must(os.Link(b.dir+"/a.m", b.dir+"/link"))

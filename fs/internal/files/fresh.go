@@ -3,7 +3,6 @@ package files
 import (
 	"crypto/rand"
 	"path"
-	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -12,23 +11,6 @@ import (
 	"github.com/rlfs/rlfs/internal/proc"
 )
 
-// A version changes when a file does.
-type version struct {
-	size         uint64
-	mtime, ctime int64
-}
-
-func versionOf(st *unix.Statx_t) version { return version{st.Size, nanos(st.Mtime), nanos(st.Ctime)} }
-
-// fresh reports whether a further change might still get the same times, which may come from a coarse clock.
-func (v version) fresh() bool {
-	tick := 20 * time.Millisecond
-	if v.ctime%1e9 == 0 {
-		tick = 2 * time.Second
-	}
-	return time.Duration(time.Now().UnixNano()-v.ctime).Abs() < tick
-}
-
 // Refresh makes the kernel's view of an open file current, if the file has changed
 // since the last call: its attributes, its size, its pages and its names. It calls yield before it waits.
 func (fs *FS) Refresh(h *Handle, yield func()) {
@@ -36,19 +18,25 @@ func (fs *FS) Refresh(h *Handle, yield func()) {
 	if err != nil {
 		return
 	}
-	n, now := h.node, versionOf(&st)
+	n, now, sum := h.node, versionOf(&st), fs.summaryOf(h.node, &st)
 	// Whoever finds no change relies on the one who did.
 	h.state.refreshing.Lock()
 	defer h.state.refreshing.Unlock()
 	fs.mu.Lock()
 	changed, grown := n.seen != now, st.Size > n.sized
+	described := sum != summary{} && sum == n.described
 	n.seen = now
+	if changed {
+		n.described = sum
+	}
 	if now.fresh() && n.wroteBack != now {
 		n.seen = version{}
 	}
 	fs.mu.Unlock()
-	if changed {
+	if changed && !described {
 		fs.config.Kernel.DropAttributes(n.id)
+	}
+	if changed {
 		fs.dropPages(n, yield)
 	}
 	if grown {
@@ -77,7 +65,7 @@ func (fs *FS) statByName(h *Handle) (st unix.Statx_t, checked link, err error) {
 func (fs *FS) Doubt(h *Handle) {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	h.node.seen = version{}
+	h.node.seen, h.node.described = version{}, summary{}
 }
 
 // WriteBack sends what has been written through mappings of the mount's own cache to the backing file.

@@ -59,6 +59,7 @@ type FS struct {
 	fuse.RawFileSystem
 	config     Config
 	privileged bool
+	fineTimes  func() bool // hasFineTimes, asked once
 	rootDev    uint64
 	kind       int64  // of the source, as statfs gives it
 	generation uint64 // tells this daemon's nodes from an earlier one's, in a saved file handle
@@ -112,6 +113,7 @@ func New(config Config) (*FS, error) {
 		nodes: map[uint64]*node{root.id: root}, byInode: map[inode]*node{root.inode: root}, handles: map[uint64]*Handle{},
 		retries: map[uint32]time.Time{}, aliases: map[string]*node{}, enforced: map[inode]int64{}, paged: map[*node]*pages{},
 	}
+	fs.fineTimes = sync.OnceValue(fs.hasFineTimes)
 	fs.dirs.limit, fs.pins.limit = int(min(limit.Cur/8, 1024)), int(min(limit.Cur/8, 16384))
 	if fs.privileged && root.dir && fs.isLocal(root) {
 		fs.mountFD, _ = fs.reopen(config.Root, unix.O_RDONLY)
