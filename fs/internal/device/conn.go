@@ -34,14 +34,14 @@ type Conn struct {
 	// journal is nil unless another server may have to take over.
 	journal *Journal
 
-	relay          relay
-	crowd          crowd
-	lastThread     uint32       // that moved data; only the leader uses it
-	sleepers       atomic.Int32 // readers that wait for a lock
-	buffers        chan *buffers
-	looks, changes *lane
-	pace           pace
-	gate           gate
+	relay           relay
+	crowd           crowd
+	lastThread      uint32       // that moved data; only the leader uses it
+	sleepers        atomic.Int32 // readers that wait for a lock
+	buffers         chan *buffers
+	looks, changes  *lane
+	pace, transfers pace
+	gate            gate
 	// replies rises before each reply and is read after each request. A request
 	// often relies on an earlier reply, and Go cannot see that order in the kernel.
 	replies atomic.Uint64
@@ -62,6 +62,7 @@ func NewConn(fd int, poll time.Duration) (*Conn, error) {
 	}
 	c := &Conn{
 		fd: fd, poll: poll, buffers: make(chan *buffers, busyBuffers), looks: newLane(), changes: newLane(),
+		pace: pace{limit: slowRequest}, transfers: pace{limit: slowTransfer},
 		calls: map[uint64]*reader{}, reads: map[uint64]pendingRead{},
 		ready: make(chan struct{}), done: make(chan struct{}),
 	}
@@ -135,7 +136,7 @@ func (c *Conn) serve(turn uint64, request []byte, buf *buffers) bool {
 	case opRelease:
 		c.locker.Releasing((*fuse.ReleaseIn)(unsafe.Pointer(header)).Fh)
 	case opRead, opWrite: // several threads that move data are served side by side
-		slow, c.lastThread = header.Pid != c.lastThread, header.Pid
+		slow, c.lastThread = header.Pid != c.lastThread && c.transfers.slow(opcode), header.Pid
 	}
 	c.answer(turn, request, buf.out, func() {
 		c.relay.begin(turn)
@@ -171,7 +172,9 @@ func (c *Conn) answer(turn uint64, request, out []byte, begun func()) {
 	}
 	began := uptime()
 	size, status := c.proto.HandleRequest([][]byte{request}, [][]byte{out})
-	c.pace.note(header.Opcode, began)
+	took := uptime() - began
+	c.pace.note(header.Opcode, took)
+	c.transfers.note(header.Opcode, took)
 	head := (*fuse.OutHeader)(unsafe.Pointer(&out[0]))
 	if size > 0 && status.Ok() && head.Status != 0 {
 		status = fuse.Status(-head.Status)

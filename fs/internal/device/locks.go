@@ -71,7 +71,7 @@ func (r *reader) answerLock(began time.Duration) {
 		status = r.locker.Lock(r.ctx, in, in.Opcode == opSetLkW, r.sleeps)
 	}
 	if !r.asleep { // a wait says nothing of the source
-		r.pace.note(in.Opcode, began)
+		r.pace.note(in.Opcode, uptime()-began)
 	}
 	r.reply(&r.out, status, body)
 	r.journal.finish(in.Unique)
