@@ -35,6 +35,7 @@ type Conn struct {
 	journal *Journal
 
 	relay           relay
+	reserve         reserve
 	crowd           crowd
 	lastThread      uint32       // that moved data; only the leader uses it
 	sleepers        atomic.Int32 // readers that wait for a lock
@@ -69,7 +70,9 @@ func NewConn(fd int, poll time.Duration) (*Conn, error) {
 	if poll > 0 {
 		c.crowd.limit = int32(processors)
 	}
-	c.relay.follow, c.relay.lull = c.follow, func() { c.trimBuffers(idleBuffers) }
+	c.reserve.calls = make(chan struct{})
+	c.relay.follow = func() { c.runReader((*reader).follow) }
+	c.relay.lull = func() { c.trimBuffers(idleBuffers) }
 	return c, c.relay.open(fd)
 }
 

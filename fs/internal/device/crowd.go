@@ -15,7 +15,8 @@ type crowd struct {
 	last  uint32 // thread
 	score int
 
-	limit   int32 // of members
+	waited  atomic.Bool // a request has begun to wait since the last note
+	limit   int32       // of members
 	members atomic.Int32
 	wanted  atomic.Bool // a follower has been called to join
 }
@@ -30,7 +31,10 @@ const (
 
 // note takes a lock request, and reports whether there is a crowd. queued says that it was not polled for.
 func (c *crowd) note(thread uint32, queued bool) bool {
-	if queued && thread != c.last {
+	if c.waited.Load() {
+		c.waited.Store(false)
+		c.score = 0
+	} else if queued && thread != c.last {
 		c.score = min(c.score+crowdStep, maxCrowd)
 	} else {
 		c.score = max(c.score-1, 0)
@@ -41,6 +45,9 @@ func (c *crowd) note(thread uint32, queued bool) bool {
 
 // noteOther takes any other request. Members would spin while it is answered, so a few of them outweigh many locks.
 func (c *crowd) noteOther() { c.score = max(c.score-crowdScore, 0) }
+
+// noteWait ends a crowd: its threads want the same lock, and members would keep the CPU from the one that is woken.
+func (c *crowd) noteWait() { c.waited.Store(true) }
 
 // joinTeam does nothing if the team is full.
 func (r *reader) joinTeam() {

@@ -22,21 +22,18 @@ type lockCall struct {
 	asleep bool
 }
 
-// leave gives up the lead. A waiter must not keep two megabytes.
-func (r *reader) leave() {
-	r.dropBuffers()
-	r.leaveTeam()
-	r.relay.yield(r.turn)
-}
-
 func (r *reader) fallAsleep() {
-	if !r.asleep {
-		r.asleep = true
-		r.sleepers.Add(1)
-		awake.Add(-1)
-		r.journal.sleeps(r.in.Unique)
-		r.leave()
+	if r.asleep {
+		return
 	}
+	r.asleep = true
+	r.sleepers.Add(1)
+	awake.Add(-1)
+	r.journal.sleeps(r.in.Unique)
+	r.dropBuffers() // a waiter must not keep two megabytes
+	r.crowd.noteWait()
+	r.leaveTeam()
+	r.handOver(r.turn)
 }
 
 // serveLock reports whether this goroutine still leads afterwards.
@@ -45,7 +42,8 @@ func (r *reader) serveLock(turn uint64, in *fuse.LkIn, crowded bool) bool {
 	r.register()
 	began := r.relay.begin(turn)
 	if r.pace.slow(r.in.Opcode) {
-		r.leave()
+		r.leaveTeam()
+		r.relay.yield(turn)
 	} else if crowded {
 		r.growTeam()
 	}

@@ -23,8 +23,8 @@ type reader struct {
 	interrupted bool
 }
 
-// follow is the life of a reader.
-func (c *Conn) follow() {
+// runReader is the life of a reader, which begins with one way to try for the lead.
+func (c *Conn) runReader(first func(*reader) (leads bool)) {
 	// Only a server with a journal has its process to itself.
 	if readers := awake.Add(1); c.journal != nil {
 		allowFor(readers)
@@ -34,22 +34,34 @@ func (c *Conn) follow() {
 	r.ctx, r.cancel = context.WithCancel(context.Background())
 	r.sleeps = r.fallAsleep
 	defer func() { r.cancel() }()
-	for following := true; following; following = c.relay.join() {
-		c.relay.await()
-		if r.succeed() {
+	for step := first; step != nil; step = r.standBy() {
+		r.lockCall = lockCall{}
+		if step(r) {
 			r.lead()
 		}
 		r.leaveTeam()
 		r.dropBuffers()
-		if c.relay.dismissed.Load() {
-			c.relay.dismiss()
-			return
-		}
 	}
 }
 
-// succeed reports whether a follower that has been called gets the lead.
-func (r *reader) succeed() bool {
+// standBy returns how the reader is to try for the lead next, or nil if it is to end.
+func (r *reader) standBy() func(*reader) bool {
+	switch {
+	case r.relay.dismissed.Load():
+		r.relay.dismiss()
+	case r.asleep && r.rest():
+		return (*reader).succeed
+	case !r.asleep && r.relay.join():
+		return (*reader).follow
+	}
+	return nil
+}
+
+func (r *reader) succeed() bool { return r.relay.take() }
+
+// follow waits to be called, and reports whether the reader then gets the lead.
+func (r *reader) follow() bool {
+	r.relay.await()
 	if r.crowd.wanted.Load() {
 		r.joinTeam()
 		r.crowd.wanted.Store(false)

@@ -15,8 +15,8 @@ import (
 // Followers sleep in one epoll set, and there is always one. Armed, the set wakes one of them at the
 // next request. So giving up the lead costs a system call, and no thread wakes without work to do.
 //
-// Invariant: the lead is held, or the set is armed, or the last leader is about
-// to try for the lead again. If that one has begun an answer, the watchdog runs.
+// Invariant: the lead is held, or the set is armed, or a reader is about to
+// try for the lead. If that one has an answer to finish first, the watchdog runs.
 type relay struct {
 	device, epoll int
 	watchdog      watchdog
@@ -123,10 +123,13 @@ func (r *relay) stepAside() { r.lead.And(^uint64(stateMask)) }
 // yield makes sure that the next request does not wait for the answer to that turn.
 func (r *relay) yield(turn uint64) {
 	r.vacate(turn)
-	if r.lead.Load()&stateMask == vacant {
+	if r.unattended() {
 		r.arm()
 	}
 }
+
+// unattended reports whether nobody leads, and nobody would be called.
+func (r *relay) unattended() bool { return r.lead.Load()&stateMask == vacant && !r.armed.Load() }
 
 // yieldLatest is yield for whichever turn is the latest.
 func (r *relay) yieldLatest() { r.yield(r.lead.Load() &^ stateMask) }

@@ -97,7 +97,7 @@ func TestEachRequestIsAnsweredOnceWhateverStallsBeforeIt(t *testing.T) {
 			var waiters []uint64
 			stalled := 0
 			for range r.IntN(60) {
-				switch r.IntN(60) {
+				switch r.IntN(80) {
 				case 0:
 					stalled++
 					send(k, s.header(opStatFS, stalls, 0))
@@ -159,10 +159,11 @@ func TestLocksThatQueueUpGetATeam(t *testing.T) {
 func TestOnlyLocksOfSeveralThreadsThatQueueUpAreACrowd(t *testing.T) {
 	for name, c := range map[string]struct {
 		threads, otherEvery uint32
-		queued, want        bool
+		queued, waits, want bool
 	}{
 		"a queue":              {threads: 2, otherEvery: 1000, queued: true, want: true},
 		"one thread":           {threads: 1, otherEvery: 1000, queued: true},
+		"for one lock":         {threads: 2, otherEvery: 1000, queued: true, waits: true},
 		"no queue":             {threads: 2, otherEvery: 1000},
 		"among other requests": {threads: 2, otherEvery: 3, queued: true},
 	} {
@@ -170,6 +171,9 @@ func TestOnlyLocksOfSeveralThreadsThatQueueUpAreACrowd(t *testing.T) {
 		for i := range uint32(100) {
 			if i%c.otherEvery == 0 {
 				crowd.noteOther()
+			}
+			if c.waits && i%3 == 0 {
+				crowd.noteWait()
 			}
 			seen = crowd.note(1+i%c.threads, c.queued) || seen
 		}
