@@ -5,14 +5,15 @@ import (
 	"time"
 )
 
-// While lock requests of several threads queue up, a team of readers answers them side by side. A member
+// While lock requests for several files queue up, a team of readers answers them side by side. A member
 // keeps the lead only for its read, and polls for it in between: to sleep would cost more than a lock does.
 // It leaves the team when it meets any other request, has to wait, or finds nothing to do.
+// Requests for one file are no crowd, since members would only wait for each other.
 
 // A crowd is what is known of such a queue, and of its team.
 type crowd struct {
 	// Only the leader uses these.
-	last  uint32 // thread
+	last  uint64 // node
 	score int
 
 	waited  atomic.Bool // a request has begun to wait since the last note
@@ -23,23 +24,23 @@ type crowd struct {
 
 const (
 	crowdStep  = 4
-	crowdScore = 4 * crowdStep
-	maxCrowd   = 16 * crowdStep
+	crowdScore = 16 * crowdStep
+	maxCrowd   = 2 * crowdScore
 	// A member gives up when another reader has kept the lead for so long.
 	teamPatience = 500 * time.Microsecond
 )
 
 // note takes a lock request, and reports whether there is a crowd. queued says that it was not polled for.
-func (c *crowd) note(thread uint32, queued bool) bool {
+func (c *crowd) note(node uint64, queued bool) bool {
 	if c.waited.Load() {
 		c.waited.Store(false)
 		c.score = 0
-	} else if queued && thread != c.last {
+	} else if queued && node != c.last {
 		c.score = min(c.score+crowdStep, maxCrowd)
 	} else {
 		c.score = max(c.score-1, 0)
 	}
-	c.last = thread
+	c.last = node
 	return c.score >= crowdScore && c.limit > 1
 }
 

@@ -145,7 +145,7 @@ func (r *reader) dispatch(request []byte, queued bool) bool {
 		r.interrupt((*fuse.InterruptIn)(unsafe.Pointer(header)).Unique)
 		return true
 	case opGetLk, opSetLk, opSetLkW:
-		return r.serveLock(turn, (*fuse.LkIn)(unsafe.Pointer(header)), r.crowd.note(header.Pid, queued))
+		return r.serveLock(turn, (*fuse.LkIn)(unsafe.Pointer(header)), r.crowd.note(header.NodeId, queued))
 	}
 	r.crowd.noteOther()
 	r.leaveTeam()

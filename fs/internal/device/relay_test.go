@@ -12,7 +12,7 @@ import (
 	"github.com/rlfs/rlfs/internal/lockcheck"
 )
 
-// A request's node says what the filesystem does with it.
+// A request's thread says what the filesystem does with it.
 const (
 	quick  = 10 + iota
 	stalls // without a word, until the test lets it go
@@ -33,7 +33,7 @@ func newMoody() *moody {
 func (m *moody) Releasing(fh uint64) { m.released.Store(fh) }
 
 func (m *moody) StatFs(_ <-chan struct{}, in *fuse.InHeader, _ *fuse.StatfsOut) fuse.Status {
-	if in.NodeId == stalls {
+	if in.Pid == stalls {
 		<-m.letGo
 	}
 	return fuse.OK
@@ -41,13 +41,13 @@ func (m *moody) StatFs(_ <-chan struct{}, in *fuse.InHeader, _ *fuse.StatfsOut) 
 
 func (m *moody) Lock(ctx context.Context, in *fuse.LkIn, wait bool, yield func()) fuse.Status {
 	switch {
-	case in.NodeId == waits:
+	case in.Pid == waits:
 		return m.scripted.Lock(ctx, in, wait, yield)
 	case ctx.Err() != nil:
 		return fuse.EINTR
 	case m.released.Load() < in.Fh:
 		return fuse.EAGAIN
-	case in.NodeId == stalls:
+	case in.Pid == stalls:
 		<-m.letGo
 	}
 	return fuse.OK
@@ -60,14 +60,14 @@ type script struct {
 	due            map[uint64]unix.Errno
 }
 
-func (s *script) header(opcode uint32, node uint64, answer unix.Errno) fuse.InHeader {
+func (s *script) header(opcode uint32, mood uint32, answer unix.Errno) fuse.InHeader {
 	s.last += 2
 	s.due[s.last] = answer
-	return fuse.InHeader{Opcode: opcode, Unique: s.last, NodeId: node, Caller: fuse.Caller{Pid: uint32(s.last % 14)}}
+	return fuse.InHeader{Opcode: opcode, Unique: s.last, NodeId: 2 + s.last%14, Caller: fuse.Caller{Pid: mood}}
 }
 
-func (s *script) lock(node uint64, answer unix.Errno) uint64 {
-	send(s.kernel, fuse.LkIn{InHeader: s.header(opSetLkW, node, answer), Fh: s.released, Lk: fuse.FileLock{Typ: unix.F_WRLCK}})
+func (s *script) lock(mood uint32, answer unix.Errno) uint64 {
+	send(s.kernel, fuse.LkIn{InHeader: s.header(opSetLkW, mood, answer), Fh: s.released, Lk: fuse.FileLock{Typ: unix.F_WRLCK}})
 	return s.last
 }
 
@@ -156,26 +156,26 @@ func TestLocksThatQueueUpGetATeam(t *testing.T) {
 	}
 }
 
-func TestOnlyLocksOfSeveralThreadsThatQueueUpAreACrowd(t *testing.T) {
+func TestOnlyLocksOnSeveralFilesThatQueueUpAreACrowd(t *testing.T) {
 	for name, c := range map[string]struct {
-		threads, otherEvery uint32
+		files, otherEvery   uint64
 		queued, waits, want bool
 	}{
-		"a queue":              {threads: 2, otherEvery: 1000, queued: true, want: true},
-		"one thread":           {threads: 1, otherEvery: 1000, queued: true},
-		"for one lock":         {threads: 2, otherEvery: 1000, queued: true, waits: true},
-		"no queue":             {threads: 2, otherEvery: 1000},
-		"among other requests": {threads: 2, otherEvery: 3, queued: true},
+		"a queue":              {files: 2, otherEvery: 1000, queued: true, want: true},
+		"one file":             {files: 1, otherEvery: 1000, queued: true},
+		"with waits":           {files: 2, otherEvery: 1000, queued: true, waits: true},
+		"no queue":             {files: 2, otherEvery: 1000},
+		"among other requests": {files: 2, otherEvery: 3, queued: true},
 	} {
 		crowd, seen := crowd{limit: 2}, false
-		for i := range uint32(100) {
+		for i := range uint64(100) {
 			if i%c.otherEvery == 0 {
 				crowd.noteOther()
 			}
 			if c.waits && i%3 == 0 {
 				crowd.noteWait()
 			}
-			seen = crowd.note(1+i%c.threads, c.queued) || seen
+			seen = crowd.note(1+i%c.files, c.queued) || seen
 		}
 		if seen != c.want {
 			t.Errorf("%s: crowd is %v", name, seen)
