@@ -68,7 +68,7 @@ func NewConn(fd int, poll time.Duration) (*Conn, error) {
 		ready: make(chan struct{}), done: make(chan struct{}),
 	}
 	if poll > 0 {
-		c.crowd.limit = int32(processors)
+		c.crowd.limit = int32(min(processors, maxTeam))
 	}
 	c.reserve.calls = make(chan struct{})
 	c.relay.follow = func() { c.runReader((*reader).follow) }

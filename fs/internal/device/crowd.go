@@ -26,6 +26,8 @@ const (
 	crowdStep  = 4
 	crowdScore = 16 * crowdStep
 	maxCrowd   = 2 * crowdScore
+	// Members read in turn, so each further one adds less, and polls on a CPU that the clients could use.
+	maxTeam = 4
 	// A member gives up when another reader has kept the lead for so long.
 	teamPatience = 500 * time.Microsecond
 )

@@ -34,7 +34,7 @@ type relay struct {
 // The lead goes from vacant to reading, and then to answering and back for each request.
 // Its holder can make it vacant at any time, and others only while it is answering.
 const (
-	vacant = iota
+	vacant = iota // a bare turn
 	reading
 	answering
 	stateMask = 3
@@ -115,7 +115,7 @@ func (r *relay) begin(turn uint64) time.Duration {
 func (r *relay) finish(turn uint64) bool { return r.lead.CompareAndSwap(turn|answering, turn|reading) }
 
 // vacate gives up the lead, if it is still with that turn, and calls nobody.
-func (r *relay) vacate(turn uint64) { r.lead.CompareAndSwap(turn|answering, turn|vacant) }
+func (r *relay) vacate(turn uint64) { r.lead.CompareAndSwap(turn|answering, turn) }
 
 // stepAside is vacate for a leader between requests.
 func (r *relay) stepAside() { r.lead.And(^uint64(stateMask)) }
