@@ -130,7 +130,7 @@ func (s *Server) passthrough(v *volume) bool { return !s.settings.NoPassthrough 
 func (s *Server) assemble(v *volume) (err error) {
 	set := s.settings
 	client.Prepare() // before there is another epoll set than Go's
-	if v.conn, err = device.NewConn(v.device, set.Poll); err != nil {
+	if v.conn, err = device.NewConn(v.device, set.Poll, set.log); err != nil {
 		return err
 	}
 	config := files.Config{Root: v.root, Dir: v.Dir, Dev: v.Dev, Kernel: v.conn, Passthrough: s.passthrough(v), Remote: v.remote, Book: v.book}
@@ -166,9 +166,9 @@ func (s *Server) serve(v *volume) bool {
 	s.volumes.Go(func() {
 		v.conn.Wait()
 		s.journals.Delete(v.journal)
-		v.locks.Close()
+		v.files.StopSweeping()
+		v.locks.Close(v.files.Close)
 		v.book.Close()
-		v.files.Close()
 		v.conn.Close()
 		_ = v.private.Close()
 		close(v.done)

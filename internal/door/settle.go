@@ -3,6 +3,7 @@ package door
 import (
 	"context"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/rlfs/rlfs/shm"
@@ -22,21 +23,45 @@ func (s *Settler) Again(ctx context.Context, blocker *shm.Lock) bool {
 		return false
 	}
 	s.asked = append(s.asked, blocker.Closing)
-	answered := make(chan struct{})
-	limit := time.Second // the daemon may be stopped
-	if mount, _ := mountOf(uint64(blocker.Closing)); mount != nil {
-		go func() { mount.Dead(); close(answered) }()
-	} else {
-		limit = 5 * time.Millisecond // it is in another mount namespace
+
+	mount, _ := mountOf(uint64(blocker.Closing))
+	if mount == nil {
+		// The mount is in another mount namespace, and cannot be asked.
+		select {
+		case <-time.After(5 * time.Millisecond):
+		case <-ctx.Done():
+		}
+		return true
 	}
-	timer := time.NewTimer(limit)
-	defer timer.Stop()
+	ctx, cancel := context.WithTimeout(ctx, time.Second) // the daemon may be stopped
+	defer cancel()
+	mount.awaitStatfs(ctx)
+	return true
+}
+
+// statfsSlots has a channel for each mount's device, which is full while a statfs is under way there.
+var statfsSlots sync.Map
+
+// awaitStatfs returns when the mount has answered a new statfs, or when ctx ends. A mount that
+// does not answer keeps the thread that asked, so only one at a time asks it.
+func (m Mount) awaitStatfs(ctx context.Context) {
+	entry, _ := statfsSlots.LoadOrStore(m.Dev, make(chan struct{}, 1))
+	slot := entry.(chan struct{})
+	select {
+	case slot <- struct{}{}:
+	case <-ctx.Done():
+		return
+	}
+	answered := make(chan struct{})
+	go func() {
+		m.Dead()
+		<-slot
+		close(answered)
+	}()
 	select {
 	case <-answered:
-	case <-timer.C:
 	case <-ctx.Done():
 	}
-	return true
 }
 
 // Lock makes a lock request, with the second look.

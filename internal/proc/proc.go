@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"fmt"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -16,18 +17,23 @@ import (
 // Tick is the unit of Stat.Start (USER_HZ is 100 on every Linux port of Go).
 const Tick = 10 * time.Millisecond
 
-// Read returns a short file of /proc/PID, or nothing if it cannot be read.
+// Read returns a file of /proc/PID, or nothing if it cannot be read.
 func Read(pid int, name string) []byte {
 	fd, err := unix.Open("/proc/"+strconv.Itoa(pid)+"/"+name, unix.O_RDONLY|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return nil
 	}
 	defer unix.Close(fd)
-	for size := 512; ; size *= 8 {
-		buf := make([]byte, size)
-		if n, _ := unix.Pread(fd, buf, 0); n < size {
-			return buf[:max(n, 0)]
+
+	// A short read is not the end: the kernel gives a list such as maps a page at a time.
+	var data []byte
+	for {
+		data = slices.Grow(data, 2048)
+		n, _ := unix.Read(fd, data[len(data):cap(data)])
+		if n <= 0 {
+			return data
 		}
+		data = data[:len(data)+n]
 	}
 }
 

@@ -63,3 +63,10 @@ func Shown(pid int) int {
 	shown, _ := strconv.Atoi(Field(info, "Pid"))
 	return max(shown, 0)
 }
+
+// Killed reports whether a thread that waits in the kernel has a fatal signal pending.
+// The kernel turns every such signal into a SIGKILL for each thread of the process.
+func Killed(thread int) bool {
+	pending, _ := strconv.ParseUint(Field(Read(thread, "status"), "SigPnd"), 16, 64)
+	return Own() && pending&(1<<(unix.SIGKILL-1)) != 0
+}

@@ -3,9 +3,11 @@ package creds
 
 import (
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
+	"time"
 	"unsafe"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -127,30 +129,57 @@ func (r *Rights) Do(op func() error) error {
 	own := daemon()
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
-	defer func() {
-		_, _ = unix.Setfsuid(own.uid), setCaps(All)
-		if int(r.GID) != own.gid {
-			_ = unix.Setfsgid(own.gid)
-		}
-		if r.Groups != nil {
-			_ = setGroups(own.groups)
-		}
-	}()
+	defer r.restore()
+
 	if r.Groups != nil && setGroups(r.Groups) != nil {
 		return unix.EPERM
 	}
-	// These two calls report no failure, other than by leaving the old id.
-	if int(r.GID) != own.gid {
-		_ = unix.Setfsgid(int(r.GID))
-		if now, _ := unix.SetfsgidRetGid(-1); uint32(now) != r.GID {
-			return unix.EPERM
-		}
-	}
-	_ = unix.Setfsuid(int(r.UID))
-	if now, _ := unix.SetfsuidRetUid(-1); uint32(now) != r.UID {
+	if int(r.GID) != own.gid && !setFSGID(r.GID) {
 		return unix.EPERM
-	} else if err := setCaps(r.Caps); err != nil {
+	}
+	if !setFSUID(r.UID) {
+		return unix.EPERM
+	}
+	if err := setCaps(r.Caps); err != nil {
 		return err
 	}
 	return op()
+}
+
+// restore gives the thread the daemon's rights again. Each step allocates in the kernel, and so
+// can fail while memory is short. The thread must do no other work until all have succeeded.
+func (r *Rights) restore() {
+	for !r.tryRestore() {
+		time.Sleep(10 * time.Millisecond)
+	}
+}
+
+func (r *Rights) tryRestore() bool {
+	own := daemon()
+	if !setFSUID(uint32(own.uid)) || setCaps(All) != nil {
+		return false
+	}
+	if int(r.GID) != own.gid && !setFSGID(uint32(own.gid)) {
+		return false
+	}
+	if r.Groups == nil || setGroups(own.groups) == nil {
+		return true
+	}
+	// Where setgroups is forbidden, as in some user namespaces, the groups never changed.
+	now, err := unix.Getgroups()
+	return err == nil && slices.EqualFunc(now, own.groups, func(a int, b uint32) bool { return uint32(a) == b })
+}
+
+// setFSUID reports whether the thread has the id now. The call itself reports no failure.
+func setFSUID(uid uint32) bool {
+	_ = unix.Setfsuid(int(uid))
+	now, _ := unix.SetfsuidRetUid(-1)
+	return uint32(now) == uid
+}
+
+// setFSGID is setFSUID for the group.
+func setFSGID(gid uint32) bool {
+	_ = unix.Setfsgid(int(gid))
+	now, _ := unix.SetfsgidRetGid(-1)
+	return uint32(now) == gid
 }

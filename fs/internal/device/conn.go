@@ -2,6 +2,7 @@ package device
 
 import (
 	"context"
+	"log/slog"
 	"runtime"
 	"sync"
 	"sync/atomic"
@@ -31,18 +32,21 @@ type Conn struct {
 	proto  *fuse.ProtocolServer
 	locker Locker
 	poll   time.Duration
+	log    *slog.Logger
 	// journal is nil unless another server may have to take over.
 	journal *Journal
 
-	relay           relay
-	reserve         reserve
-	crowd           crowd
-	lastThread      uint32       // that moved data; only the leader uses it
-	sleepers        atomic.Int32 // readers that wait for a lock
-	buffers         chan *buffers
-	looks, changes  *lane
-	pace, transfers pace
-	gate            gate
+	relay                    relay
+	reserve                  reserve
+	crowd                    crowd
+	lastThread               uint32       // that moved data; only the leader uses it
+	sleepers                 atomic.Int32 // readers that wait for a lock
+	buffers                  chan *buffers
+	looks, changes, releases *lane
+	pace, transfers          pace
+	gate                     gate
+	postponed                atomic.Int32 // requests that wait to be served again
+	lastComplaint            atomic.Int64 // when a failed read was last logged, in Unix seconds
 	// replies rises before each reply and is read after each request. A request
 	// often relies on an earlier reply, and Go cannot see that order in the kernel.
 	replies atomic.Uint64
@@ -57,12 +61,13 @@ type Conn struct {
 
 // NewConn takes over a descriptor from Mount, unless it fails. After each answer the leader
 // polls for that long before it sleeps.
-func NewConn(fd int, poll time.Duration) (*Conn, error) {
+func NewConn(fd int, poll time.Duration, log *slog.Logger) (*Conn, error) {
 	if processors == 1 {
 		poll = 0
 	}
 	c := &Conn{
-		fd: fd, poll: poll, buffers: make(chan *buffers, busyBuffers), looks: newLane(), changes: newLane(),
+		fd: fd, poll: poll, log: log, buffers: make(chan *buffers, busyBuffers),
+		looks: newLane(), changes: newLane(), releases: newLane(),
 		pace: pace{limit: slowRequest}, transfers: pace{limit: slowTransfer},
 		calls: map[uint64]*reader{}, reads: map[uint64]pendingRead{},
 		ready: make(chan struct{}), done: make(chan struct{}),
@@ -128,6 +133,9 @@ func (c *Conn) end() {
 func (c *Conn) serve(turn uint64, request []byte, buf *buffers) bool {
 	header := headerOf(request)
 	opcode, unique, node, lane := header.Opcode, header.Unique, header.NodeId, c.laneOf(header.Opcode)
+	if opcode == opRelease {
+		c.locker.Releasing((*fuse.ReleaseIn)(unsafe.Pointer(header)).Fh)
+	}
 	if c.hold(turn, request) {
 		return true
 	} else if lane != nil && !lane.enter(node, request) {
@@ -135,10 +143,7 @@ func (c *Conn) serve(turn uint64, request []byte, buf *buffers) bool {
 		return true
 	}
 	slow := opcode == opFsync || opcode == opFsyncDir || opcode == opFallocate || opcode == opCopyFileRange
-	switch opcode {
-	case opRelease:
-		c.locker.Releasing((*fuse.ReleaseIn)(unsafe.Pointer(header)).Fh)
-	case opRead, opWrite: // several threads that move data are served side by side
+	if opcode == opRead || opcode == opWrite { // several threads that move data are served side by side
 		slow, c.lastThread = header.Pid != c.lastThread && c.transfers.slow(opcode), header.Pid
 	}
 	c.answer(turn, request, buf.out, func() {
@@ -147,19 +152,26 @@ func (c *Conn) serve(turn uint64, request []byte, buf *buffers) bool {
 			c.relay.yield(turn)
 		}
 	})
-	for lane != nil {
-		next := lane.leave(node)
-		if next == nil {
-			break
-		}
-		c.relay.yield(turn)
-		node = headerOf(next).NodeId
-		c.answer(turn, buf.in[:copy(buf.in, next)], buf.out, func() {})
+	if lane != nil {
+		c.leaveLane(turn, lane, node, buf)
 	}
 	if opcode == opInit {
 		close(c.ready)
 	}
 	return c.finish(turn, opcode == opFlush || opcode == opRelease)
+}
+
+// leaveLane ends a request in its lane, and answers those that have waited for its place.
+func (c *Conn) leaveLane(turn uint64, lane *lane, node uint64, buf *buffers) {
+	for {
+		next := lane.leave(node)
+		if next == nil {
+			return
+		}
+		c.relay.yield(turn)
+		node = headerOf(next).NodeId
+		c.answer(turn, buf.in[:copy(buf.in, next)], buf.out, func() {})
+	}
 }
 
 // answer calls begun once a later request may be read.
@@ -181,6 +193,10 @@ func (c *Conn) answer(turn uint64, request, out []byte, begun func()) {
 	head := (*fuse.OutHeader)(unsafe.Pointer(&out[0]))
 	if size > 0 && status.Ok() && head.Status != 0 {
 		status = fuse.Status(-head.Status)
+	}
+	if status == fuse.Status(Postponed) {
+		c.postpone(turn, request)
+		return
 	}
 	if !status.Ok() {
 		*head, size = fuse.OutHeader{Length: uint32(outHeaderSize), Status: errnoOf(status), Unique: unique}, outHeaderSize

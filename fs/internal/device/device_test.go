@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"log/slog"
 	"testing"
 	"time"
 	"unsafe"
@@ -80,7 +81,7 @@ func connectTo(t *testing.T, fs served, poll time.Duration) (kernel, *Conn) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	conn, err := NewConn(pair[1], poll)
+	conn, err := NewConn(pair[1], poll, slog.New(slog.DiscardHandler))
 	if err := errors.Join(err, unix.SetsockoptTimeval(pair[0], unix.SOL_SOCKET, unix.SO_RCVTIMEO, &unix.Timeval{Sec: 60})); err != nil {
 		t.Fatal(err)
 	}

@@ -9,8 +9,8 @@ const (
 	perNode = 32
 )
 
-// A lane is one kind of request. Those that may stall on a frozen or full disk
-// have their own, so that files can still be opened, locked and closed.
+// A lane is one kind of request. Changes have their own, since they stall on a frozen
+// or full disk, on which files can still be opened, read, listed, locked and closed.
 type lane struct {
 	mu      sync.Mutex
 	total   int
@@ -63,12 +63,16 @@ func (l *lane) leave(node uint64) (next []byte) {
 	return queue[0]
 }
 
-// laneOf returns nil for a request that has no answer, or that lock requests wait for.
+// laneOf returns nil for a request that never touches the source.
 func (c *Conn) laneOf(opcode uint32) *lane {
 	switch opcode {
-	case opForget, opBatchForget, opRelease:
+	case opForget, opBatchForget:
 		return nil
-	case opLookup, opGetAttr, opStatx, opOpen, opFlush, opIoctl, opStatFS, opGetXAttr:
+	case opRelease, opReleaseDir:
+		// Lock requests and statfs wait for these, so they must not queue behind either.
+		return c.releases
+	case opLookup, opGetAttr, opStatx, opReadlink, opStatFS, opGetXAttr, opListXAttr, opIoctl,
+		opOpen, opRead, opLseek, opFlush, opOpenDir, opReadDir, opReadDirPlus:
 		return c.looks
 	}
 	return c.changes

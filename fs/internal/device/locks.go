@@ -26,7 +26,7 @@ func (r *reader) fallAsleep() {
 	if r.asleep {
 		return
 	}
-	r.asleep = true
+	r.markAsleep()
 	r.sleepers.Add(1)
 	awake.Add(-1)
 	r.journal.sleeps(r.in.Unique)
@@ -35,6 +35,19 @@ func (r *reader) fallAsleep() {
 	r.leaveTeam()
 	r.handOver(r.turn)
 }
+
+// markAsleep lets an interrupt end the request at once, even one that has come already.
+func (r *reader) markAsleep() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.asleep = true
+	if r.interrupted && r.mayWait() {
+		r.cancel()
+	}
+}
+
+// mayWait reports whether the request is one for which programs expect EINTR.
+func (c *lockCall) mayWait() bool { return c.in.Opcode == opSetLkW && c.in.Lk.Typ != unix.F_UNLCK }
 
 // serveLock reports whether this goroutine still leads afterwards.
 func (r *reader) serveLock(turn uint64, in *fuse.LkIn, crowded bool) bool {
@@ -113,10 +126,10 @@ func (c *Conn) interrupt(unique uint64) {
 		return
 	}
 	r.interrupted = true
-	if r.in.Opcode == opSetLkW && r.in.Lk.Typ != unix.F_UNLCK {
+	if r.asleep && r.mayWait() {
 		r.cancel()
 	} else {
-		// No program expects EINTR from a call that does not wait. It gets one
+		// No program expects EINTR from a call that has no lock to wait for. It gets one
 		// only if the call is stuck, so that it can still be killed.
 		time.AfterFunc(time.Second, r.cancel)
 	}

@@ -6,6 +6,7 @@ const (
 	opForget        = 2
 	opGetAttr       = 3
 	opSetAttr       = 4
+	opReadlink      = 5
 	opSymlink       = 6
 	opMknod         = 8
 	opMkdir         = 9
@@ -17,9 +18,12 @@ const (
 	opRelease       = 18
 	opFsync         = 20
 	opGetXAttr      = 22
+	opListXAttr     = 23
 	opFlush         = 25
 	opInit          = 26
 	opOpenDir       = 27
+	opReadDir       = 28
+	opReleaseDir    = 29
 	opFsyncDir      = 30
 	opGetLk         = 31
 	opSetLk         = 32
@@ -30,6 +34,7 @@ const (
 	opBatchForget   = 42
 	opFallocate     = 43
 	opReadDirPlus   = 44
+	opLseek         = 46
 	opCopyFileRange = 47
 	opTmpfile       = 51
 	opStatx         = 52

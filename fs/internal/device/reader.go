@@ -131,10 +131,22 @@ func (r *reader) next() ([]byte, error) {
 			return r.journal.take(buf[:n], r.buf.in), nil
 		case errno == unix.EAGAIN:
 			return nil, unix.EAGAIN
-		case errno != unix.EINTR && errno != unix.ENOENT:
+		case errno == 0 || errno == unix.ENODEV || errno == unix.ECONNABORTED:
 			return nil, unix.ENODEV
+		case errno != unix.EINTR && errno != unix.ENOENT:
+			r.pauseAfter(errno)
 		}
 	}
+}
+
+// pauseAfter follows a read that failed though the mount is still there, as when memory is short.
+// To end the mount instead would free the locks of programs that still rely on them.
+func (c *Conn) pauseAfter(errno unix.Errno) {
+	now := time.Now().Unix()
+	if c.lastComplaint.Swap(now) != now {
+		c.log.Error("cannot read a request from /dev/fuse: trying again", "error", errno.Error())
+	}
+	time.Sleep(10 * time.Millisecond)
 }
 
 // dispatch reports whether the reader still leads afterwards. queued says that the request was there at the first look.

@@ -129,7 +129,16 @@ func setMode(in *fuse.SetAttrIn, fd int) error {
 }
 
 func (fs *FS) truncate(in *fuse.SetAttrIn, n *node, fd int, d doubt) error {
-	cut := func() error { return unix.Truncate(proc.FD(fd), int64(in.Size)) }
+	cut := func() error {
+		open, err := fs.reopen(fd, unix.O_WRONLY)
+		if err == unix.EWOULDBLOCK {
+			return awaitLease(&in.InHeader)
+		} else if err != nil {
+			return err
+		}
+		defer unix.Close(open)
+		return unix.Ftruncate(open, int64(in.Size))
+	}
 	// An open descriptor may write to a file that its mode no longer lets anyone open.
 	if fh, ok := in.GetFh(); ok {
 		if h := fs.Handle(fh); h != nil && h.writable {

@@ -133,7 +133,7 @@ func (fs *FS) has(flags uintptr) bool { return fs.flags.Load()&flags != 0 }
 
 // Close closes every descriptor. No request may be under way.
 func (fs *FS) Close() {
-	fs.stopSweeping()
+	fs.StopSweeping()
 	for _, h := range fs.handles {
 		h.close()
 	}

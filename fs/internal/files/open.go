@@ -5,6 +5,9 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/fs/internal/device"
+	"github.com/rlfs/rlfs/internal/proc"
 )
 
 // backingFlags leaves out O_APPEND and O_DIRECT, which each request states for itself.
@@ -39,11 +42,22 @@ func (fs *FS) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.S
 		if err == nil && file == nil {
 			file, err = fs.openFile(n, path, in.Flags)
 		}
-		if err != nil {
+		if err == unix.EWOULDBLOCK && in.Flags&unix.O_NONBLOCK == 0 {
+			return awaitLease(&in.InHeader)
+		} else if err != nil {
 			return err
 		}
 		return fs.addFile(n, file, in.Flags, out)
 	})
+}
+
+// awaitLease is the result of a request that has to wait until a lease on the backing file is given up.
+// Only a fatal signal ends the wait, since the kernel would not restart the call after a handler.
+func awaitLease(in *fuse.InHeader) error {
+	if proc.Killed(int(in.Pid)) {
+		return unix.EINTR
+	}
+	return device.Postponed
 }
 
 func (fs *FS) openFile(n *node, path int, flags uint32) (*ref, error) {

@@ -196,8 +196,8 @@ func (fs *FS) dropPages(n *node, yield func()) {
 	}
 }
 
-// stopSweeping returns when nothing uses the kernel's descriptor any more.
-func (fs *FS) stopSweeping() {
+// StopSweeping returns when nothing uses the kernel's descriptor any more.
+func (fs *FS) StopSweeping() {
 	fs.mu.Lock()
 	if fs.sweeper != nil {
 		fs.sweeper.Stop()

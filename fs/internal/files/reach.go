@@ -34,9 +34,10 @@ func statAt(dir int, name string, flags int) (st unix.Statx_t, err error) {
 
 func statFD(fd int) (unix.Statx_t, error) { return statAt(fd, "", unix.AT_EMPTY_PATH) }
 
-// reopen opens the very file that a descriptor has.
+// reopen opens the very file that a descriptor has. If that breaks another process's
+// lease, it fails with EWOULDBLOCK: a thread that waited could not be interrupted.
 func (fs *FS) reopen(fd, flags int) (int, error) {
-	return unix.Openat(fs.procFD, strconv.Itoa(fd), flags|unix.O_CLOEXEC, 0)
+	return unix.Openat(fs.procFD, strconv.Itoa(fd), flags|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
 }
 
 func openPath(dir int, name string) (*ref, unix.Statx_t, error) {

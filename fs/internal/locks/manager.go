@@ -243,12 +243,15 @@ func (m *Manager) status(err error, f *file) fuse.Status {
 // Close ends the descriptions whose release the kernel dropped at unmount. After
 // a forced unmount, though, programs still have their files and can still write to
 // them. Their locks then stay until the last is closed, and outlive this process.
-func (m *Manager) Close() {
+//
+// The kernel's locks are held on the files' descriptors, so closeFiles runs only once the locks have ended.
+func (m *Manager) Close(closeFiles func()) {
 	releaseAll := func() {
 		for fh := range m.descriptions {
 			m.Release(fh)
 		}
 		shm.FlushTables(m.Mount)
+		closeFiles()
 	}
 	// The kernel ends the connection a moment before the filesystem.
 	for tries := 0; tries < 50; tries++ {
