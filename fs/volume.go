@@ -133,7 +133,7 @@ func (s *Server) assemble(v *volume) (err error) {
 	if v.conn, err = device.NewConn(v.device, set.Poll, set.log); err != nil {
 		return err
 	}
-	config := files.Config{Root: v.root, Dir: v.Dir, Dev: v.Dev, Kernel: v.conn, Passthrough: s.passthrough(v), Remote: v.remote, Book: v.book}
+	config := files.Config{Root: v.root, Dir: v.Dir, Dev: v.Dev, Kernel: v.conn, Passthrough: s.passthrough(v), Remote: v.remote, Book: v.book, Log: set.log}
 	if set.enforced != nil {
 		config.Enforced = func(name string) bool { return set.enforced(path.Join(v.inner, name)) }
 	}

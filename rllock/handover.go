@@ -73,6 +73,7 @@ func prepare(files map[int]*File) (_ *handover, err error) {
 		entry := manifestFile{FD: fd, Flags: f.flags, Name: []byte(f.name), Prefix: f.prefix, Fair: f.fair.Load(), Dev: st.Dev, Ino: st.Ino}
 		entry.Mirrored, entry.Group, entry.Borrowed = f.mirrored.Load(), f.description.group, f.description.borrowed
 		f.description.forked.Store(true)
+		f.watchCoOwners()
 		if joined, err := f.share(); err != nil {
 			return nil, f.fail("hand over", err)
 		} else if joined != nil {

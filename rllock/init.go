@@ -73,6 +73,7 @@ var inherit = sync.OnceValues(func() (files []*File, err error) {
 		}
 		unix.CloseOnExec(f.fd)
 		f.enter()
+		f.watchCoOwners()
 		files = append(files, f)
 	}
 	_ = unix.Close(fd)

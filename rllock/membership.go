@@ -4,11 +4,13 @@ import (
 	"context"
 	"errors"
 	"os"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/backing"
 	"github.com/rlfs/rlfs/internal/door"
+	"github.com/rlfs/rlfs/internal/holders"
 	"github.com/rlfs/rlfs/internal/hosting"
 	"github.com/rlfs/rlfs/internal/mirror"
 	"github.com/rlfs/rlfs/shm"
@@ -20,6 +22,8 @@ type membership struct {
 	table   shm.Host
 	owner   *shm.Owner
 	through *through
+	// passthrough says that the mount is known to have no pages of its own to write back.
+	passthrough atomic.Bool
 }
 
 var pid = os.Getpid()
@@ -72,7 +76,12 @@ func (m *membership) begin(ctx context.Context, f *File, fd int, open opener) (e
 	}
 	defer table.Close()
 	m.table = table.Host(hosting.Mount{})
-	m.owner = table.NewOwner(shm.Identity{PID: pid, UID: uint32(os.Geteuid()), Handle: uint32(fd), Group: f.description.group, Family: m.place.Family})
+	who := shm.Identity{PID: pid, UID: uint32(os.Geteuid()), Handle: uint32(fd), Family: m.place.Family}
+	if f.mirrored.Load() {
+		// The description's kernel locks are those of its group, so a copy that is not mirrored stays out of it.
+		who.Group = f.description.group
+	}
+	m.owner = table.NewOwner(who)
 	return nil
 }
 
@@ -88,14 +97,32 @@ func (m *membership) set(ctx context.Context, f *File, r shm.Request) error {
 	case f.mirrored.Load():
 		return mirroring{m, f}.set(ctx, r)
 	}
+	if m.place.Way == door.Joined && r.Type != shm.Write {
+		m.writeBack(f, r.Range)
+	}
 	err := door.Lock(ctx, func() error { return m.owner.LockOn(ctx, r, hosting.Terms{}) })
 	if m.place.Way == door.Joined && r.Type != shm.Unlock && err == nil {
 		// The last holder may have written past the mount's caches.
-		m.table.Sync(func() {
-			_ = f.control(func(fd int) error { return door.Send(fd, door.BeneathIoctl, &door.Beneath{Do: door.Refresh}) })
-		})
+		m.table.Sync(func() { _ = f.tellMount(door.Refresh, r.Range) })
 	}
 	return err
+}
+
+// writeBack precedes an unlock or downgrade on a mount. What mappings have changed must be in the source before the lock goes.
+func (m *membership) writeBack(f *File, at shm.Range) {
+	if m.passthrough.Load() {
+		return
+	}
+	// A mount of release 0.2.0 does not know the request.
+	if err := f.tellMount(door.WriteBack, at); err == unix.ENOTSUP || err == unix.EINVAL {
+		m.passthrough.Store(true)
+	}
+}
+
+func (f *File) tellMount(what uint32, at shm.Range) error {
+	return f.control(func(fd int) error {
+		return door.Send(fd, door.BeneathIoctl, &door.Beneath{Do: what, Start: at.Start, End: at.End})
+	})
 }
 
 func (m *membership) query(ctx context.Context, f *File, r shm.Request) (*shm.Lock, error) {
@@ -103,6 +130,10 @@ func (m *membership) query(ctx context.Context, f *File, r shm.Request) (*shm.Lo
 		return m.through.query(r)
 	}
 	blocker, err := door.Query(ctx, func() (*shm.Lock, error) { return m.owner.Query(ctx, r) })
+	if blocker != nil && blocker.Exited && blocker.Mount != 0 {
+		search := holders.Search{Lock: blocker, Ino: m.place.Ino, Unrelated: []int{pid}}
+		blocker.PID = search.Find()
+	}
 	if err == nil && f.mirrored.Load() {
 		return mirroring{m, f}.query(r, blocker)
 	}
@@ -122,6 +153,8 @@ func (f *File) release() {
 	m := f.joined.Load()
 	if m == nil {
 		return
+	} else if m.place.Way == door.Joined && m.through == nil && !f.mirrored.Load() {
+		m.writeBack(f, mirror.Everything)
 	} else if m.through == nil && f.mirrored.Load() {
 		unlock := shm.Request{Range: mirror.Everything, Type: shm.Unlock}
 		_ = mirroring{m, f}.release(unlock.Range, func() error { return m.owner.Lock(context.Background(), unlock) })

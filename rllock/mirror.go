@@ -8,9 +8,11 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/backing"
 	"github.com/rlfs/rlfs/internal/door"
 	"github.com/rlfs/rlfs/internal/hosting"
 	"github.com/rlfs/rlfs/internal/mirror"
@@ -21,9 +23,10 @@ import (
 // A description is an open file description, which copies of a File share.
 // The kernel's locks belong to it, so they are the union of those Files' locks.
 type description struct {
-	group    uint64      // of its owners in the table
+	group    uint64      // of its mirrored owners in the table
 	copied   atomic.Bool // another File has it, here or in another process
 	forked   atomic.Bool // one in another process may
+	watched  atomic.Bool // watchCoOwners runs
 	borrowed bool        // by FromFile: unknown others have it
 	mu       sync.Mutex  // held while its kernel locks change
 }
@@ -49,6 +52,7 @@ func (f *File) Mirror() error {
 		}
 	}
 	f.mirrored.Store(true)
+	f.watchCoOwners()
 	return nil
 }
 
@@ -80,8 +84,8 @@ func (m mirroring) Held(at shm.Range) ([]shm.Lock, error) {
 
 func (mirroring) Count() int { return 0 }
 
-// with runs work alone among all that share the description.
-func (m mirroring) with(work func(*mirror.Union) error) (err error) {
+// inTurn runs work alone among all that share the description.
+func (m mirroring) inTurn(work func() error) error {
 	d := m.file.description
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -92,8 +96,15 @@ func (m mirroring) with(work func(*mirror.Union) error) (err error) {
 		}
 		defer done()
 	}
-	return m.file.control(func(fd int) error {
-		return work(&mirror.Union{Kernel: mirror.Kernel{FD: fd, Mounted: m.place.Way == door.Joined}})
+	return work()
+}
+
+// with runs work on the description's kernel locks, in turn.
+func (m mirroring) with(work func(*mirror.Union) error) error {
+	return m.inTurn(func() error {
+		return m.file.control(func(fd int) error {
+			return work(&mirror.Union{Kernel: mirror.Kernel{FD: fd, Mounted: m.place.Way == door.Joined}})
+		})
 	})
 }
 
@@ -110,7 +121,89 @@ func (m mirroring) set(ctx context.Context, r shm.Request) error {
 			return err
 		})
 	}
-	return door.Lock(ctx, func() error { return m.owner.LockOn(ctx, r, hosting.Terms{Admit: admit}) })
+	terms := hosting.Terms{Admit: admit}
+	if r.Wait {
+		terms.Queue = func(ctx context.Context) (func(), error) { return m.queue(ctx, r) }
+	}
+	return door.Lock(ctx, func() error { return m.owner.LockOn(ctx, r, terms) })
+}
+
+// queue is for hosting.Terms. A write lock is waited for on the File's own description, which it can only
+// strengthen. A read lock could downgrade what another goroutine gains there meanwhile, and so gets its own.
+func (m mirroring) queue(ctx context.Context, r shm.Request) (leave func(), err error) {
+	kernel := mirror.Kernel{Mounted: m.place.Way == door.Joined}
+	if !kernel.Mounted && backing.Remote(m.place.Filesystem) || kernel.Mounted && r.Type == shm.Read {
+		return nil, mirror.ErrCannotWait
+	}
+	err = m.file.control(func(fd int) (err error) {
+		if r.Type == shm.Read {
+			kernel.FD, err = unix.Open(proc.FD(fd), unix.O_RDONLY|unix.O_NONBLOCK|unix.O_NOCTTY|unix.O_CLOEXEC, 0)
+		} else {
+			kernel.FD, err = unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0) // the File may be closed meanwhile
+		}
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	leave = func() {
+		defer unix.Close(kernel.FD)
+		if r.Type == shm.Read {
+			_ = kernel.Set(shm.Unlock, r.Range) // a child between fork and exec would keep it
+			return
+		}
+		_ = m.inTurn(func() error {
+			(&mirror.Union{Kernel: kernel}).Trim(m, r.Range)
+			return nil
+		})
+	}
+	return leave, kernel.Wait(ctx, r.Type, r.Range)
+}
+
+// coOwnerCheck is how often watchCoOwners looks.
+const coOwnerCheck = 250 * time.Millisecond
+
+// watchCoOwners starts to look after a description that other processes have too. The kernel locks of one that dies
+// would stay for as long as this process has the description, and no event tells of every such death.
+func (f *File) watchCoOwners() {
+	if f.mirrored.Load() && f.description.forked.Load() && !f.description.watched.Swap(true) {
+		go f.description.trimUntilClosed()
+	}
+}
+
+func (d *description) trimUntilClosed() {
+	for {
+		time.Sleep(coOwnerCheck)
+		f := d.anyMirroredFile()
+		if f == nil {
+			return
+		}
+		if m, err := f.join(context.Background(), shm.OpenFile); err == nil && m.through == nil {
+			mirroring{m, f}.trim()
+		}
+	}
+}
+
+// anyMirroredFile returns an open File of the description. If there is none, the watch has ended.
+func (d *description) anyMirroredFile() *File {
+	open.Lock()
+	defer open.Unlock()
+	for _, f := range open.files {
+		if f.description == d && f.mirrored.Load() {
+			return f
+		}
+	}
+	d.watched.Store(false)
+	return nil
+}
+
+// trim gives up the description's kernel locks that no living owner holds.
+func (m mirroring) trim() {
+	// If this fails, the File has been closed or the next round tries again.
+	_ = m.with(func(u *mirror.Union) error {
+		u.Trim(m, mirror.Everything)
+		return nil
+	})
 }
 
 func (m mirroring) release(at shm.Range, release func() error) error {

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"runtime"
 	"sync"
 	"time"
 
@@ -106,9 +105,6 @@ func (t *through) with(call func(mirror.Kernel) error) error {
 	return err
 }
 
-// blocking bounds the threads that wait in the kernel. Further waits ask again and again.
-var blocking = make(chan struct{}, 64)
-
 func (t *through) set(parent context.Context, r shm.Request) error {
 	return t.with(func(k mirror.Kernel) error {
 		err := k.Set(r.Type, r.Range)
@@ -135,12 +131,13 @@ func refusal(k mirror.Kernel, r *shm.Request) error {
 	return hosting.ErrOutside
 }
 
+// waitThrough asks again and again for as long as no thread can be spared to wait in the kernel.
 func waitThrough(ctx context.Context, k mirror.Kernel, r *shm.Request) error {
 	for {
+		if err := k.Wait(ctx, r.Type, r.Range); err != mirror.ErrCannotWait {
+			return err
+		}
 		select {
-		case blocking <- struct{}{}:
-			defer func() { <-blocking }()
-			return block(ctx, k.FD, r)
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		case <-time.After(20 * time.Millisecond):
@@ -149,39 +146,6 @@ func waitThrough(ctx context.Context, k mirror.Kernel, r *shm.Request) error {
 			return err
 		}
 	}
-}
-
-// block is F_OFD_SETLKW with a context. The kernel restarts that call after a
-// signal, so it is made on a copy of the descriptor, which is first replaced by one that cannot lock.
-func block(ctx context.Context, original int, r *shm.Request) error {
-	fd, err := unix.FcntlInt(uintptr(original), unix.F_DUPFD_CLOEXEC, 0)
-	if err != nil {
-		return err
-	}
-	defer unix.Close(fd)
-	useless, err := unix.Open("/", unix.O_PATH|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return err
-	}
-	defer unix.Close(useless)
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	thread, interrupted := unix.Gettid(), make(chan struct{})
-	stop := context.AfterFunc(ctx, func() {
-		_, _ = unix.Dup3(useless, fd, unix.O_CLOEXEC), unix.Tgkill(pid, thread, unix.SIGURG)
-		close(interrupted)
-	})
-	for err = unix.EINTR; err == unix.EINTR; {
-		err = unix.FcntlFlock(uintptr(fd), unix.F_OFD_SETLKW, &unix.Flock_t{Type: int16(r.Type), Start: r.Start, Len: r.Len()})
-	}
-	if stop() {
-		return err
-	}
-	<-interrupted
-	if err != nil {
-		return context.Cause(ctx)
-	}
-	return nil
 }
 
 func (t *through) query(r shm.Request) (blocker *shm.Lock, err error) {

@@ -120,3 +120,8 @@ func (t *Table) Sync(refresh func()) { Host{t: t}.Sync(refresh) }
 //
 // Deprecated: only a mount needs it.
 func (t *Table) Reaped() int { return Host{t: t}.Reaped() }
+
+// Others reports whether any other process has been seen to use the table.
+//
+// Deprecated: a mount refreshes its caches at every grant.
+func (h Host) Others() bool { return h.t.run.Foreign() > 1 }

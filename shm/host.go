@@ -141,6 +141,40 @@ func (h Host) Held(r Range, flock bool) ([]Lock, error) {
 	return h.t.sorted(entries), err
 }
 
+// covering returns, by start, just enough of the locks that keep accepts to show which bytes of a claim they
+// hold, and how strongly. A crowd of readers of one range so costs no more than one of them.
+func (t *Table) covering(ctx context.Context, claim rules.Claim, keep func(*store.View, *store.Entry) bool) ([]Lock, error) {
+	var entries []store.Entry
+	err := t.run.Look(ctx, txn.Forever, func(v *store.View) {
+		entries = entries[:0]
+		for _, role := range []layout.Role{layout.HeldWrite, layout.HeldRead} {
+			rest := claim
+			takeFirst := func(n layout.ID) bool {
+				e := v.Entry(n)
+				if !keep(v, &e) {
+					return true
+				}
+				entries = append(entries, e)
+				return false
+			}
+			// Each search begins past the last lock found. The count bounds the loop while a writer moves the records.
+			for range v.Recs {
+				none := rest.Each(v, role, takeFirst)
+				if none || entries[len(entries)-1].Span.End >= claim.End {
+					break
+				}
+				rest.Start = entries[len(entries)-1].Span.End + 1
+			}
+		}
+	})
+	return t.sorted(entries), err
+}
+
+// Covering is Held without the locks that lie under others of their type.
+func (h Host) Covering(ctx context.Context, r Range, flock bool) ([]Lock, error) {
+	return h.t.covering(ctx, claimOn(r, flock), func(_ *store.View, e *store.Entry) bool { return h.keeps(&e.Owner) })
+}
+
 // Holds reports whether Held has any lock. In doubt it answers yes.
 func (h Host) Holds(flock bool) bool {
 	claim, holds := claimOn(Range(rules.Everything), flock), true
@@ -161,14 +195,18 @@ func claimOn(r Range, flock bool) rules.Claim {
 	return rules.Claim{Range: rules.Range(r)}
 }
 
-// Others returns what Held would once the taker had unlocked the range.
+// Others returns what Host.Covering would once the taker had unlocked the range.
 func (k Taker) Others(r Range, scope hosting.Scope) ([]Lock, error) {
+	return k.OthersContext(context.Background(), r, scope)
+}
+
+// OthersContext is Others, and gives up when ctx ends.
+func (k Taker) OthersContext(ctx context.Context, r Range, scope hosting.Scope) ([]Lock, error) {
 	c := call{k.o, Request{Range: r}, hosting.Terms{Scope: scope}}
 	claim := c.claim()
-	entries, err := c.t.held(claim, func(v *store.View, e *store.Entry) bool {
+	return c.t.covering(ctx, claim, func(v *store.View, e *store.Entry) bool {
 		return e.Owner.Session == claim.Session && e.Owner.Mount == c.record.Mount && claim.Relation(v, &e.Span) == rules.Stranger
 	})
-	return c.t.sorted(entries), err
 }
 
 // Shared returns, by start, the locks in a range of the library's living owners of a group, other than one that may be nil.
@@ -222,9 +260,6 @@ func (h Host) Busy() (busy bool) {
 	_ = txn.Guard(func() { busy = mutex.Holder(&h.t.run.Store.H.Mutex) != 0 })
 	return busy
 }
-
-// Others reports whether any other process has been seen to use the table.
-func (h Host) Others() bool { return h.t.run.Foreign() > 1 }
 
 // Reaped returns how many dead owners this process has removed since the last call.
 func (h Host) Reaped() int {

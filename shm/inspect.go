@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/rlfs/rlfs/shm/internal/layout"
-	"github.com/rlfs/rlfs/shm/internal/live"
 	"github.com/rlfs/rlfs/shm/internal/queue"
 	"github.com/rlfs/rlfs/shm/internal/registry"
 	"github.com/rlfs/rlfs/shm/internal/rules"
@@ -58,8 +57,7 @@ func (t *Table) Locks() ([]Lock, error) {
 			l.PID, l.Exited = other.PID, other.Exited
 			continue
 		}
-		pid, dead := live.ProcessOf(&e.Owner).Find()
-		l.PID, l.Exited = cmp.Or(pid, l.PID), dead
+		l.PID, l.Exited = holderOf(&e.Owner, l.PID)
 		seen[e.Span.Owner] = l
 	}
 	if len(locks) > 0 && locks[len(locks)-1].Waiting {

@@ -1,6 +1,7 @@
 package shm
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"strings"
@@ -74,13 +75,24 @@ type Lock struct {
 	Blockers []int
 }
 
-// identify is describe, with the pid of a process of another namespace.
+// identify is describe with what takes system calls: the pid of a process of another namespace, and whether it is still there.
 func identify(e *store.Entry, session uint64) Lock {
 	l := describe(e, session)
-	if l.PID == 0 {
-		l.PID, _ = live.ProcessOf(&e.Owner).Find()
+	if l.PID == 0 || e.Owner.Flags&layout.Left != 0 {
+		l.PID, l.Exited = holderOf(&e.Owner, l.PID)
 	}
 	return l
+}
+
+// holderOf returns an owner's pid in this namespace, or else the one that it had. If an heir has
+// exited and left its locks to others, it returns one of those.
+func holderOf(owner *layout.Owner, had int) (pid int, exited bool) {
+	pid, exited = live.ProcessOf(owner).Find()
+	if exited && owner.Session >= live.Heirs {
+		pid = live.HolderOfHeir(owner.Session)
+		return pid, pid == 0
+	}
+	return cmp.Or(pid, had), exited
 }
 
 // describe shows an entry to a session, without system calls.

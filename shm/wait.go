@@ -3,12 +3,10 @@ package shm
 import (
 	"context"
 	"maps"
-	"math/rand/v2"
 	"os"
 	"slices"
 	"time"
 
-	"github.com/rlfs/rlfs/internal/hosting"
 	"github.com/rlfs/rlfs/shm/internal/layout"
 	"github.com/rlfs/rlfs/shm/internal/live"
 	"github.com/rlfs/rlfs/shm/internal/queue"
@@ -58,35 +56,6 @@ func (c *call) asWaiter(parent context.Context, work func(*waiter, context.Conte
 	})
 	defer w.leave()
 	return work(w, ctx)
-}
-
-// waitOutside asks again and again: a blocking call into another filesystem could not
-// be interrupted. Meanwhile the wait has a record for listings, which holds nobody back.
-func (c *call) waitOutside(ctx context.Context) error {
-	return c.asWaiter(ctx, func(w *waiter, ctx context.Context) (err error) {
-		t, again, since := w.t, w.call, now()
-		again.terms.Sleeps = func() { t.run.Eventually(txn.Promptly, func() { w.dequeue(t.queue.Withdraw) }) }
-		if w.terms.Sleeps != nil {
-			w.terms.Sleeps()
-		}
-		for pause := 200 * time.Microsecond; ; pause = min(2*pause, 10*time.Millisecond) {
-			_ = w.transact(ctx, txn.Promptly, func() (err error) {
-				if claim := w.claim(); w.id == 0 {
-					span := layout.Span{Start: claim.Start, End: claim.End, Owner: claim.Owner, Flags: claim.Flags(), Since: since}
-					w.id, err = t.queue.Add(layout.Accesses, &span, &t.post.Inbox)
-				}
-				return err
-			})
-			select {
-			case <-time.After(pause/2 + rand.N(pause)):
-			case <-ctx.Done():
-				return context.Cause(ctx)
-			}
-			if err := again.lock(ctx); err != hosting.ErrOutside {
-				return err
-			}
-		}
-	})
 }
 
 func (w *waiter) wait(ctx context.Context) error {

@@ -45,6 +45,10 @@ const (
 	SetFlock
 	Get
 	Refresh
+	// WriteBack sends the mount's mapped pages to the backing file. It fails if the mount has no pages of its own.
+	WriteBack
+	// WaitRange is SetRange for a write lock, but stays in the kernel's queue for a moment before it fails with EAGAIN.
+	WaitRange
 )
 
 // Control asks a daemon to change a mount's generic options, and to bring back its inner mounts.

@@ -4,6 +4,7 @@
 package hosting
 
 import (
+	"context"
 	"fmt"
 
 	"golang.org/x/sys/unix"
@@ -34,8 +35,7 @@ const (
 	Abandoned
 )
 
-// ErrOutside is the refusal of Terms.Admit for a lock that no table knows. It
-// has no event, so a request that waits asks again and again.
+// ErrOutside is the refusal of Terms.Admit for a lock that no table knows. A request that waits does so by Terms.Queue.
 var ErrOutside error = outsideError{}
 
 type outsideError struct{}
@@ -52,6 +52,10 @@ type Terms struct {
 	Admit func(grant func() error) error
 	// Sleeps, if set, runs before the request first sleeps.
 	Sleeps func()
+	// Queue, if set, waits in the kernel's queue after Admit has refused with ErrOutside, until it has
+	// the kernel's lock or ctx ends. If it fails, the request asks again and again instead.
+	// Either way leave, unless nil, has to be called, after the request has been tried again.
+	Queue func(ctx context.Context) (leave func(), err error)
 }
 
 // Seat is a process's place in a table, which its successor can take up.

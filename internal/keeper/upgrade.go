@@ -28,7 +28,7 @@ const (
 )
 
 // CheckAnswer names the versions of a running mount's state that this binary can take over.
-func CheckAnswer() string { return fmt.Sprintln(checkPrefix, ledger.Version) }
+func CheckAnswer() string { return fmt.Sprintln(checkPrefix, ledger.FirstVersion, ledger.Version) }
 
 // A refusal is why an upgrade was given up, with the mount none the worse.
 type refusal struct{ error }

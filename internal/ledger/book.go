@@ -63,6 +63,9 @@ func (b *Book) Change(change func(Tx)) {
 // Put sets a record to its parts, end to end.
 func (tx Tx) Put(kind Kind, key uint64, parts ...[]byte) {
 	b := tx.book
+	if kind >= KindUnwritten {
+		b.ledger.memory.header.Version = Version
+	}
 	at := b.ledger.append(entry{Key: key, Volume: b.volume, Kind: kind}, parts...)
 	b.index(b.ledger.memory.entry(at), at)
 }

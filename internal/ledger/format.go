@@ -2,27 +2,31 @@ package ledger
 
 // Version is that of everything that one release hands to the next at a restart:
 // these structs, and the messages and state of package keeper. A change to any needs a new one.
-const Version = 1
+//
+// Version 2 adds the kinds from KindUnwritten on. A ledger has FirstVersion until it gets such
+// a record, so that a mount which has needed none can go back to a release that reads only that.
+const Version, FirstVersion = 2, 1
 
 // Kind is a kind of record. Each has its own keys.
 type Kind uint8
 
 // The kinds, each with its key and its value. Texts are ended by NUL.
 const (
-	KindServer   Kind = iota // 0: Server, then the source, the mount point and that as it was given
-	KindVolume               // 0: Volume, then its path below the outermost one
-	KindGreeting             // 0: the kernel's INIT request
-	KindRequest              // unique: Request, then its bytes unless an inbox has them
-	KindStep                 // unique: a uint64 that tells whether the request's one step was taken
-	KindAnswer               // unique: the reply, which the records of nodes and handles already count
-	KindFiles                // 0: Files
-	KindNode                 // node: Node, its file handle, and a Link and a name for each link
-	KindEnforced             // inode number on the mount: Enforced
-	KindHandle               // handle: Handle
-	KindListing              // handle: a uint64 offset, and the directory entries from there
-	KindFamilies             // 0: a uint64 that a description's family adds its handle to
-	KindFile                 // node: File, then the prefix of its table
-	KindBeneath              // handle: Beneath
+	KindServer    Kind = iota // 0: Server, then the source, the mount point and that as it was given
+	KindVolume                // 0: Volume, then its path below the outermost one
+	KindGreeting              // 0: the kernel's INIT request
+	KindRequest               // unique: Request, then its bytes unless an inbox has them
+	KindStep                  // unique: a uint64 that tells whether the request's one step was taken
+	KindAnswer                // unique: the reply, which the records of nodes and handles already count
+	KindFiles                 // 0: Files
+	KindNode                  // node: Node, its file handle, and a Link and a name for each link
+	KindEnforced              // inode number on the mount: Enforced
+	KindHandle                // handle: Handle
+	KindListing               // handle: a uint64 offset, and the directory entries from there
+	KindFamilies              // 0: a uint64 that a description's family adds its handle to
+	KindFile                  // node: File, then the prefix of its table
+	KindBeneath               // handle: Beneath
+	KindUnwritten             // any: a uint64 node, and a writeback.Unwritten
 	kinds
 )
 
@@ -97,7 +101,7 @@ type File struct {
 	Mirrors           [2]int32 // the descriptors that hold its kernel locks, for ranges and for flock, or -1
 	Modes             [2]uint8 // their access modes
 	Way, Name, Owner  uint8
-	Shared            bool
+	Shared            bool // only release 0.2.0 uses it
 	_                 [2]byte
 }
 

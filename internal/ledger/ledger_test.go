@@ -70,13 +70,27 @@ func TestASuccessorFindsEachFinishedChangeAndNoOther(t *testing.T) {
 
 func TestAnotherVersionIsRefused(t *testing.T) {
 	fd := memfd(t)
-	open(t, fd).memory.header.Version++
+	open(t, fd).memory.header.Version = Version + 1
 	if _, err := Open(fd, nil); err == nil || !strings.Contains(err.Error(), fmt.Sprint("version ", Version+1)) {
 		t.Error(err)
 	}
 }
 
-// A running mount has this layout, so the file of a version never changes.
+func TestTheVersionRisesOnlyWithARecordThatNeedsIt(t *testing.T) {
+	l := open(t, memfd(t))
+	book := l.NewBook()
+	for _, step := range []struct {
+		kind Kind
+		want uint32
+	}{{KindBeneath, 1}, {KindUnwritten, 2}, {KindNode, 2}} {
+		book.Put(step.kind, 0, Text("value"))
+		if got := l.memory.header.Version; got != step.want {
+			t.Errorf("version %d after a record of kind %d, want %d", got, step.kind, step.want)
+		}
+	}
+}
+
+// A running mount has this layout, so the file of a version never changes. Later versions have only added kinds.
 func TestLayoutIsThatOfItsVersion(t *testing.T) {
 	var got strings.Builder
 	fmt.Fprintln(&got, "kinds", KindServer, KindVolume, KindGreeting, KindRequest, KindStep, KindAnswer, KindFiles, KindNode,
@@ -90,7 +104,7 @@ func TestLayoutIsThatOfItsVersion(t *testing.T) {
 		}
 		fmt.Fprintln(&got)
 	}
-	if want, err := os.ReadFile(fmt.Sprintf("testdata/version%d.layout", Version)); got.String() != string(want) {
+	if want, err := os.ReadFile(fmt.Sprintf("testdata/version%d.layout", FirstVersion)); got.String() != string(want) {
 		t.Errorf("the layout needs a new version (%v):\n%s", err, &got)
 	}
 }

@@ -63,11 +63,11 @@ func (m *memory) open(fd int) error {
 	m.header = (*header)(unsafe.Pointer(&first[0]))
 	switch {
 	case size == 0:
-		m.header.Magic, m.header.Version = magic, Version
+		m.header.Magic, m.header.Version = magic, FirstVersion
 	case size < headerSize || m.header.Magic != magic:
 		return errors.New("it is damaged")
-	case m.header.Version != Version:
-		return fmt.Errorf("it has version %d, and this rlfs reads version %d", m.header.Version, Version)
+	case m.header.Version < FirstVersion || m.header.Version > Version:
+		return fmt.Errorf("it has version %d, and this rlfs reads versions %d to %d", m.header.Version, FirstVersion, Version)
 	}
 	for err == nil && m.size() < size {
 		err = m.mapNext()

@@ -24,6 +24,8 @@ type Kernel struct {
 	WriteOnly bool
 }
 
+var flockOperations = [...]int{shm.Read: unix.LOCK_SH, shm.Write: unix.LOCK_EX, shm.Unlock: unix.LOCK_UN}
+
 // Set never waits. A conflict is hosting.ErrOutside.
 func (k Kernel) Set(typ shm.Type, at shm.Range) (err error) {
 	if typ == shm.Read && k.WriteOnly && !k.Flock {
@@ -36,7 +38,7 @@ func (k Kernel) Set(typ shm.Type, at shm.Range) (err error) {
 		case k.Mounted:
 			err = door.Send(k.FD, door.BeneathIoctl, &door.Beneath{Do: door.SetRange, Type: uint32(typ), Start: at.Start, End: at.End})
 		case k.Flock:
-			err = unix.Flock(k.FD, [...]int{shm.Read: unix.LOCK_SH, shm.Write: unix.LOCK_EX, shm.Unlock: unix.LOCK_UN}[typ]|unix.LOCK_NB)
+			err = unix.Flock(k.FD, flockOperations[typ]|unix.LOCK_NB)
 		default:
 			err = unix.FcntlFlock(uintptr(k.FD), unix.F_OFD_SETLK, &unix.Flock_t{Type: int16(typ), Start: at.Start, Len: at.Len()})
 		}

@@ -7,6 +7,7 @@
 package mirror
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/rlfs/rlfs/shm"
@@ -21,7 +22,7 @@ var Everything = shm.Range{End: shm.Infinity}
 
 // Locks are those that a Union mirrors.
 type Locks interface {
-	// Held returns those in a range, by start.
+	// Held returns those in a range, by start. It may leave out one that lies under others of its type.
 	Held(shm.Range) ([]shm.Lock, error)
 	// Count may be 0 if the mirror is always to be exact.
 	Count() int
@@ -33,6 +34,42 @@ type Union struct {
 	// cover is nil while the mirror is exact. Otherwise it spans all ranges, and nothing is weakened.
 	cover *shm.Lock
 	taken bool // the kernel has granted the cover
+	// pins are ranges that stay locked for writing, whatever the table has there. They are sorted by start.
+	pins []shm.Lock
+	// Stale says that the kernel may have more than the table, since that could not be read. Trim mends it.
+	Stale bool
+}
+
+// Set is Kernel.Set, but weakens no pinned range.
+func (u *Union) Set(typ shm.Type, at shm.Range) error {
+	if typ == shm.Write || len(u.pins) == 0 {
+		return u.Kernel.Set(typ, at)
+	}
+	for _, gap := range uncovered(at, u.pins, shm.Write) {
+		if err := u.Kernel.Set(typ, gap); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Pin replaces the pinned ranges. The kernel must have each locked for writing already. Those that are pinned no longer stay until a Trim.
+func (u *Union) Pin(ranges ...shm.Range) {
+	u.pins = nil
+	for _, at := range ranges {
+		u.pins = append(u.pins, shm.Lock{Range: at, Type: shm.Write})
+	}
+	slices.SortFunc(u.pins, func(a, b shm.Lock) int { return cmp.Compare(a.Start, b.Start) })
+}
+
+// Pinned reports whether any range is.
+func (u *Union) Pinned() bool { return len(u.pins) > 0 }
+
+// Trim gives up what the kernel has in a range beyond the table's locks, the pins and the cover.
+func (u *Union) Trim(locks Locks, at shm.Range) {
+	if u.cover == nil {
+		u.Match(locks, at)
+	}
 }
 
 // Grant takes a lock in the kernel, and then by grant in the table.
@@ -46,7 +83,7 @@ func (u *Union) Grant(locks Locks, r shm.Request, grant func() error) error {
 		// A write lock of the kernel's may be needed until the table has agreed.
 		held, err = locks.Held(r.Range)
 	}
-	for _, gap := range uncovered(r.Range, held, shm.Read) {
+	for _, gap := range uncovered(r.Range, held, shm.Write) {
 		if err == nil {
 			err = u.Set(r.Type, gap)
 		}
@@ -54,8 +91,9 @@ func (u *Union) Grant(locks Locks, r shm.Request, grant func() error) error {
 	if err == nil {
 		err = grant()
 	}
-	if u.cover == nil && (err != nil || len(held) > 0) {
-		u.Match(locks, r.Range)
+	downgrades := slices.ContainsFunc(held, func(l shm.Lock) bool { return l.Type == shm.Write })
+	if err != nil || downgrades {
+		u.Trim(locks, r.Range)
 	}
 	return err
 }
@@ -96,17 +134,20 @@ func (u *Union) Release(locks Locks, at shm.Range, rest func() ([]shm.Lock, erro
 	if u.cover != nil && locks.Count() <= exactUpTo {
 		u.cover = nil
 		u.Match(locks, Everything)
-	} else if err != nil && u.cover == nil {
-		u.Match(locks, at)
+	} else if err != nil {
+		u.Trim(locks, at)
 	}
 	return err
 }
 
 // Match makes the kernel's locks in a range those of the table. If that cannot be read, they stay.
 func (u *Union) Match(locks Locks, at shm.Range) {
-	if held, err := locks.Held(at); err == nil {
-		u.match(at, held)
+	held, err := locks.Held(at)
+	if err != nil {
+		u.Stale = true
+		return
 	}
+	u.match(at, held)
 }
 
 func (u *Union) match(at shm.Range, held []shm.Lock) {
@@ -140,7 +181,7 @@ func (u *Union) Resume(locks Locks) {
 // It reports whether it could: only read locks can be held by both.
 func (u *Union) Move(locks Locks, to Kernel) bool {
 	held, err := locks.Held(Everything)
-	if err != nil || slices.ContainsFunc(held, func(l shm.Lock) bool { return l.Type == shm.Write }) {
+	if err != nil || u.Pinned() || slices.ContainsFunc(held, func(l shm.Lock) bool { return l.Type == shm.Write }) {
 		return false
 	}
 	u.cover = nil

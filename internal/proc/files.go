@@ -59,3 +59,14 @@ func Missing(path string) bool {
 	var st unix.Statx_t
 	return unix.Statx(unix.AT_FDCWD, path, unix.AT_STATX_DONT_SYNC|unix.AT_SYMLINK_NOFOLLOW, 0, &st) == unix.ENOENT
 }
+
+// Descriptors returns those that a process has of a file.
+func Descriptors(pid int, file Inode) (fds []int) {
+	dir := "/proc/" + strconv.Itoa(pid) + "/fd/"
+	for _, fd := range Numbers(dir) {
+		if inode, _ := InodeAt(dir + strconv.Itoa(fd)); inode == file {
+			fds = append(fds, fd)
+		}
+	}
+	return fds
+}

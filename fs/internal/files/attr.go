@@ -2,6 +2,7 @@ package files
 
 import (
 	"cmp"
+	"math"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -76,6 +77,7 @@ func (fs *FS) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) 
 		if in.Valid&^(fuse.FATTR_FH|fuse.FATTR_LOCKOWNER|fuse.FATTR_CTIME|fuse.FATTR_KILL_SUIDGID) == 0 {
 			err = fs.setNothing(&in.InHeader, n, fd)
 		} else {
+			fs.restoreWriteAccess(n) // the new rights may not allow it later
 			err = fs.set(in, n, fd, d)
 		}
 		st, failure := statFD(fd)
@@ -142,7 +144,10 @@ func (fs *FS) truncate(in *fuse.SetAttrIn, n *node, fd int, d doubt) error {
 	// An open descriptor may write to a file that its mode no longer lets anyone open.
 	if fh, ok := in.GetFh(); ok {
 		if h := fs.Handle(fh); h != nil && h.writable {
-			cut, d = func() error { return unix.Ftruncate(h.FD(), int64(in.Size)) }, trusted
+			d = trusted
+			cut = func() error {
+				return fs.withWriteAccess(h, func() error { return unix.Ftruncate(h.FD(), int64(in.Size)) })
+			}
 		}
 	}
 	if d == trusted && in.Valid&fuse.FATTR_KILL_SUIDGID != 0 {
@@ -150,7 +155,8 @@ func (fs *FS) truncate(in *fuse.SetAttrIn, n *node, fd int, d doubt) error {
 			return err
 		}
 	}
-	if err := fs.guard(&in.InHeader, d, fs.asWriter(n), cut); err != nil {
+	err := fs.replacing(n, int64(in.Size), math.MaxInt64, func() error { return fs.guard(&in.InHeader, d, fs.asWriter(n), cut) })
+	if err != nil {
 		return err
 	}
 	return cmp.Or(setMode(in, fd), setTimes(in, fd))
@@ -174,3 +180,16 @@ func setTimes(in *fuse.SetAttrIn, fd int) error {
 		pick(fuse.FATTR_MTIME, fuse.FATTR_MTIME_NOW, in.Mtime, in.Mtimensec),
 	}, 0)
 }
+
+// dropOldAttributes makes the kernel ask again, if the file has changed since it last did.
+func (fs *FS) dropOldAttributes(n *node, st *unix.Statx_t) {
+	fs.mu.Lock()
+	changed := n.told.version != versionOf(st)
+	fs.mu.Unlock()
+	if changed {
+		fs.config.Kernel.DropAttributes(n.id)
+	}
+}
+
+// Number returns the inode number that the mount shows for a handle's file.
+func (fs *FS) Number(h *Handle) uint64 { return fs.number(h.node.inode) }

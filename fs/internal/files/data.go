@@ -21,7 +21,9 @@ func (fs *FS) through(fh uint64, op func(h *Handle) error) fuse.Status {
 // changing is through for an operation that takes room on the disk.
 func (fs *FS) changing(fh uint64, op func(h *Handle) error) fuse.Status {
 	return fs.through(fh, func(h *Handle) error {
-		err := fs.asWriter(h.node).Do(func() error { return op(h) })
+		err := fs.withWriteAccess(h, func() error {
+			return fs.asWriter(h.node).Do(func() error { return op(h) })
+		})
 		if err == nil && fs.has(unix.MS_SYNCHRONOUS) {
 			return unix.Fsync(h.FD())
 		}
@@ -32,30 +34,43 @@ func (fs *FS) changing(fh uint64, op func(h *Handle) error) fuse.Status {
 // transfer moves data by the flags that the program's file has now. Direct I/O
 // that the backing file cannot take, as when the kernel has cut it up, goes through its cache.
 func (fs *FS) transfer(h *Handle, flags uint32, move func(fd int) (int, error)) (int, error) {
-	if flags&unix.O_DIRECT != 0 {
-		h.openDirect.Do(func() {
-			if fd, err := fs.reopen(h.FD(), h.flags|unix.O_DIRECT); err == nil {
-				h.direct = newRef(fd)
-			}
-		})
-		if h.direct != nil {
-			if n, err := move(h.direct.fd); err != unix.EINVAL {
-				return n, err
-			}
+	if flags&unix.O_DIRECT == 0 {
+		return move(h.FD())
+	}
+	if direct := fs.directOf(h); direct != nil {
+		defer direct.drop()
+		if n, err := move(direct.fd); err != unix.EINVAL {
+			return n, err
 		}
 	}
 	return move(h.FD())
+}
+
+// directOf returns the handle's descriptor with O_DIRECT, which the caller drops, or nil.
+func (fs *FS) directOf(h *Handle) *ref {
+	h.directMu.Lock()
+	defer h.directMu.Unlock()
+	if h.direct == nil {
+		fd, err := fs.reopen(h.FD(), h.flags|unix.O_DIRECT)
+		if err != nil {
+			return nil
+		}
+		h.direct = newRef(fd)
+	}
+	return h.direct.share()
 }
 
 // Read implements fuse.RawFileSystem.
 func (fs *FS) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
 	var n int
 	if code := fs.through(in.Fh, func(h *Handle) (err error) {
-		if in.ReadFlags&fuse.READ_LOCKOWNER == 0 {
+		cached := in.ReadFlags&fuse.READ_LOCKOWNER == 0
+		if cached {
 			fs.notePages(h)
-			fs.missed(h, len(buf))
 		}
-		n, err = fs.transfer(h, in.Flags, func(fd int) (int, error) { return unix.Pread(fd, buf, int64(in.Offset)) })
+		n, err = h.state.writeback.Read(buf, int64(in.Offset), cached, func(buf []byte, offset int64) (int, error) {
+			return fs.transfer(h, in.Flags, func(fd int) (int, error) { return unix.Pread(fd, buf, offset) })
+		})
 		return err
 	}); !code.Ok() {
 		return nil, code
@@ -77,15 +92,16 @@ func (fs *FS) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (written u
 	}
 	code = fs.changing(in.Fh, func(h *Handle) error {
 		if in.WriteFlags&fuse.WRITE_CACHE != 0 {
-			defer fs.writingBack(h)()
-		} else if !h.bypasses {
-			fs.notePages(h)
+			defer fs.writing(h)()
+			written = uint32(len(data))
+			return fs.writeBack(h, data, int64(in.Offset))
 		}
-		if !h.bypasses || in.WriteFlags&fuse.WRITE_CACHE != 0 { // otherwise it passes the pages by, as an outsider's does
+		if !h.bypasses { // otherwise it passes the pages by, as an outsider's does
+			fs.notePages(h)
 			defer fs.writing(h)()
 		}
-		n, err := fs.write(h, in, data)
-		written = uint32(max(n, 0))
+		n, err := h.state.writeback.Write(data, int64(in.Offset), func([]byte, int64) (int, error) { return fs.write(h, in, data) })
+		written = uint32(n)
 		if written > 0 {
 			fs.mu.Lock()
 			defer fs.mu.Unlock()
@@ -124,26 +140,13 @@ func (fs *FS) syncIfDue(h *Handle) error {
 	return nil
 }
 
-// writingBack keeps Refresh from taking the write of a mapped page, which it may itself have caused, for another's change.
-func (fs *FS) writingBack(h *Handle) (done func()) {
-	before, _ := statFD(h.FD())
-	return func() {
-		after, _ := statFD(h.FD())
-		fs.mu.Lock()
-		defer fs.mu.Unlock()
-		n := h.node
-		n.wroteBack = versionOf(&after)
-		if n.seen == versionOf(&before) {
-			n.seen = n.wroteBack
-		}
-	}
-}
-
 // Fsync implements fuse.RawFileSystem.
 func (fs *FS) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	const dataOnly = 1
 	return fs.through(in.Fh, func(h *Handle) error {
-		if in.FsyncFlags&dataOnly != 0 {
+		if err := fs.retryUnwritten(h); err != nil {
+			return err
+		} else if in.FsyncFlags&dataOnly != 0 {
 			return fs.witnessed(&in.InHeader, h, unix.Fdatasync)
 		}
 		return fs.witnessed(&in.InHeader, h, unix.Fsync)
@@ -152,12 +155,22 @@ func (fs *FS) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 
 // Fallocate implements fuse.RawFileSystem.
 func (fs *FS) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
-	return fs.changing(in.Fh, func(h *Handle) error { return unix.Fallocate(h.FD(), in.Mode, int64(in.Offset), int64(in.Length)) })
+	offset, length := int64(in.Offset), int64(in.Length)
+	return fs.changing(in.Fh, func(h *Handle) error {
+		allocate := func() error { return unix.Fallocate(h.FD(), in.Mode, offset, length) }
+		if in.Mode&(unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_ZERO_RANGE) == 0 {
+			return allocate()
+		}
+		return h.state.writeback.Replace(offset, offset+length, allocate)
+	})
 }
 
 // Lseek implements fuse.RawFileSystem.
 func (fs *FS) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
 	return fs.through(in.Fh, func(h *Handle) error {
+		if err := fs.retryUnwritten(h); err != nil { // or its place would be taken for a hole
+			return err
+		}
 		offset, err := unix.Seek(h.FD(), int64(in.Offset), int(in.Whence))
 		out.Offset = uint64(offset)
 		return err
@@ -169,6 +182,12 @@ func (fs *FS) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (writte
 	from := fs.Handle(in.FhIn)
 	if from == nil {
 		return 0, fuse.EBADF
+	}
+	// The copy goes from one backing file to the other, so neither may lack anything.
+	for _, fh := range []uint64{in.FhIn, in.FhOut} {
+		if code := fs.through(fh, fs.retryUnwritten); !code.Ok() {
+			return 0, code
+		}
 	}
 	code = fs.changing(in.FhOut, func(to *Handle) error {
 		offIn, offOut := int64(in.OffIn), int64(in.OffOut)

@@ -3,6 +3,7 @@ package files
 import (
 	"errors"
 	"fmt"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"slices"
@@ -35,7 +36,7 @@ func newBench(t *testing.T, names ...string) *bench {
 	}
 	root, err := unix.Open(b.dir, unix.O_PATH|unix.O_CLOEXEC, 0)
 	b.must(err)
-	b.FS, err = New(Config{Root: root, Kernel: b.kernel, Enforced: func(path string) bool { return filepath.Ext(path) == ".m" }})
+	b.FS, err = New(Config{Root: root, Kernel: b.kernel, Log: slog.New(slog.DiscardHandler), Enforced: func(path string) bool { return filepath.Ext(path) == ".m" }})
 	b.must(err)
 	t.Cleanup(b.Close)
 	return b

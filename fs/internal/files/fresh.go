@@ -3,6 +3,7 @@ package files
 import (
 	"crypto/rand"
 	"path"
+	"slices"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -11,8 +12,9 @@ import (
 	"github.com/rlfs/rlfs/internal/proc"
 )
 
-// Refresh makes the kernel's view of an open file current, if the file has changed
-// since the last call: its attributes, its size, its pages and its names. It calls yield before it waits.
+// Refresh makes the kernel's view of an open file current: its attributes, its size, its pages and its names.
+// The pages go even if the file seems unchanged, since a write through a mapping may leave its times alone.
+// It calls yield before it waits.
 func (fs *FS) Refresh(h *Handle, yield func()) {
 	st, checked, err := fs.statByName(h)
 	if err != nil {
@@ -29,15 +31,15 @@ func (fs *FS) Refresh(h *Handle, yield func()) {
 	if changed {
 		n.described = sum
 	}
-	if now.fresh() && n.wroteBack != now {
+	if now.fresh() {
 		n.seen = version{}
 	}
 	fs.mu.Unlock()
 	if changed && !described {
 		fs.config.Kernel.DropAttributes(n.id)
 	}
-	if changed {
-		fs.dropPages(n, yield)
+	if !h.state.exclusive.Load() {
+		fs.dropPages(n, h.state, yield)
 	}
 	if grown {
 		yield()
@@ -61,7 +63,7 @@ func (fs *FS) statByName(h *Handle) (st unix.Statx_t, checked link, err error) {
 	return st, link{}, err
 }
 
-// Doubt makes the next Refresh take the file as changed: a write through a mapping may leave its times alone.
+// Doubt makes the next Refresh take the file's attributes as changed.
 func (fs *FS) Doubt(h *Handle) {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
@@ -69,12 +71,65 @@ func (fs *FS) Doubt(h *Handle) {
 }
 
 // WriteBack sends what has been written through mappings of the mount's own cache to the backing file.
+// What that refuses is kept and logged; see HasUnwritten.
 func (fs *FS) WriteBack(h *Handle, yield func()) {
-	if h.writable {
-		h.state.refreshing.Lock()
-		defer h.state.refreshing.Unlock()
-		fs.dropPages(h.node, yield)
+	fs.mu.Lock()
+	due := (fs.paged[h.node] != nil || fs.dropping[h.node]) && h.node.mappableLocked()
+	fs.mu.Unlock()
+	if due {
+		fs.renew(h.node, yield)
 	}
+	_ = fs.retryUnwritten(h)
+}
+
+// mappableLocked reports whether a mapping can change the node's pages.
+func (n *node) mappableLocked() bool {
+	return n.open != nil && slices.ContainsFunc(n.open.handles, func(h *Handle) bool { return h.Mode() == unix.O_RDWR && !h.bypasses })
+}
+
+// WriteBackOthers is WriteBack for the mount's other files, which a lock on this one may be guarding.
+// A file that it has dealt with costs nothing more until its pages are used again.
+func (fs *FS) WriteBackOthers(h *Handle, yield func()) {
+	for _, other := range fs.otherCachedFiles(h.node) {
+		if other.mappable {
+			fs.renew(other.node, yield)
+		}
+	}
+}
+
+// RefreshOthers drops those pages of the mount's other files that the last holder of a lock on this one may have outdated.
+func (fs *FS) RefreshOthers(h *Handle, yield func()) {
+	for _, other := range fs.otherCachedFiles(h.node) {
+		if other.mappable || other.dropping || fs.hasChanged(other.node) {
+			fs.renew(other.node, yield)
+		}
+	}
+}
+
+// A cachedFile is one that has pages in the mount's own cache.
+type cachedFile struct {
+	node               *node
+	mappable, dropping bool
+}
+
+// otherCachedFiles leaves out one node, and those that the mount has to itself.
+func (fs *FS) otherCachedFiles(except *node) (others []cachedFile) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	add := func(n *node) {
+		if n != except && !n.exclusiveLocked() {
+			others = append(others, cachedFile{n, n.mappableLocked(), fs.dropping[n]})
+		}
+	}
+	for n := range fs.paged {
+		add(n)
+	}
+	for n := range fs.dropping {
+		if fs.paged[n] == nil {
+			add(n)
+		}
+	}
+	return others
 }
 
 // asClient runs work on a client thread, and reports whether it could: the mount point may no longer lead to the mount.

@@ -8,6 +8,7 @@
 package files
 
 import (
+	"log/slog"
 	"math/rand/v2"
 	"os"
 	"slices"
@@ -19,6 +20,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/fs/internal/client"
+	"github.com/rlfs/rlfs/fs/internal/writeback"
 	"github.com/rlfs/rlfs/internal/ledger"
 )
 
@@ -52,6 +54,7 @@ type Config struct {
 	Enforced func(path string) bool
 	// Book keeps what another server would need to take over. It may be nil.
 	Book *ledger.Book
+	Log  *slog.Logger
 }
 
 // FS is the passthrough filesystem.
@@ -68,7 +71,7 @@ type FS struct {
 	flags      atomic.Uintptr
 	noBacking  atomic.Bool
 	background sync.WaitGroup
-
+	writebacks writeback.Usage
 	// renaming is held shared while a name changes, and exclusively by a search
 	// that has to see names stand still.
 	renaming sync.RWMutex
@@ -86,7 +89,8 @@ type FS struct {
 	aliases  map[string]*node
 	enforced map[inode]int64 // the births of files that have had an enforced name
 	paged    map[*node]*pages
-	sweeper  *time.Timer // nil while there is nothing to sweep
+	dropping map[*node]bool // those whose pages are on their way out
+	sweeper  *time.Timer    // nil while there is nothing to sweep
 	kept
 }
 
@@ -112,6 +116,7 @@ func New(config Config) (*FS, error) {
 		rootDev: root.inode.dev, kind: int64(statfs.Type), generation: uint64(rand.Uint32()), procFD: procFD, mountFD: -1, lastID: root.id,
 		nodes: map[uint64]*node{root.id: root}, byInode: map[inode]*node{root.inode: root}, handles: map[uint64]*Handle{},
 		retries: map[uint32]time.Time{}, aliases: map[string]*node{}, enforced: map[inode]int64{}, paged: map[*node]*pages{},
+		dropping: map[*node]bool{},
 	}
 	fs.fineTimes = sync.OnceValue(fs.hasFineTimes)
 	fs.dirs.limit, fs.pins.limit = int(min(limit.Cur/8, 1024)), int(min(limit.Cur/8, 16384))

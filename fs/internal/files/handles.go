@@ -1,12 +1,15 @@
 package files
 
 import (
+	"cmp"
+	"slices"
 	"sync"
 	"sync/atomic"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/fs/internal/writeback"
 	"github.com/rlfs/rlfs/internal/ledger"
 )
 
@@ -21,9 +24,9 @@ type Handle struct {
 	writable bool
 	bypasses bool // its reads and writes reach the daemon, past the mount's own cache
 	listing  listing
-
-	openDirect sync.Once
-	direct     *ref // a second descriptor, with O_DIRECT
+	access   writeAccess
+	directMu sync.Mutex
+	direct   *ref // a second descriptor, with O_DIRECT; directMu guards it
 }
 
 // openState is what all handles of a node share.
@@ -32,8 +35,14 @@ type openState struct {
 	decide     sync.Once
 	backing    int32 // the kernel's id for passthrough, or 0
 	refreshing sync.Mutex
-	renewed    atomic.Bool // it has lost its pages between grants
-	refill     atomic.Pointer[refill]
+	writeback  *writeback.File
+	exclusive  atomic.Bool // see SetExclusive
+	warned     atomic.Bool // the log has said that its pages are written whole
+	failing    atomic.Bool // the log has said that its pages cannot be written
+}
+
+func (fs *FS) newOpenState(n *node) *openState {
+	return &openState{writeback: writeback.New(&fs.writebacks, &unwrittenStore{fs: fs, node: n.id})}
 }
 
 // FD returns the backing descriptor, which lasts until the handle's release.
@@ -51,13 +60,35 @@ func (h *Handle) Node() uint64 { return h.node.id }
 // Inode returns the backing file's device and inode number.
 func (h *Handle) Inode() (dev, ino uint64) { return h.node.inode.dev, h.node.inode.ino }
 
+// PassesThrough reports whether the file's mappings are those of the backing file.
+func (h *Handle) PassesThrough() bool { return h.state.backing != 0 }
+
 // Bypasses reports whether the handle was opened without a cache of the mount's own.
 func (h *Handle) Bypasses() bool { return h.bypasses }
 
 func (h *Handle) close() {
-	h.openDirect.Do(func() {})
-	h.direct.drop()
+	h.closeDirect()
 	h.ref.drop()
+}
+
+func (h *Handle) closeDirect() {
+	h.directMu.Lock()
+	defer h.directMu.Unlock()
+	h.direct.drop()
+	h.direct = nil
+}
+
+// keepHandles returns a node's handles. The caller drops the ref of each.
+func (fs *FS) keepHandles(n *node) []*Handle {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	if n.open == nil {
+		return nil
+	}
+	for _, h := range n.open.handles {
+		h.ref.share()
+	}
+	return slices.Clone(n.open.handles)
 }
 
 // Handle returns an open handle, or nil.
@@ -73,7 +104,7 @@ func (fs *FS) addHandle(n *node, file *ref, flags uint32, out *fuse.OpenOut) *Ha
 	defer fs.mu.Unlock()
 	fs.noteName(n)
 	if n.open == nil {
-		n.open = &openState{}
+		n.open = fs.newOpenState(n)
 	}
 	fs.lastID++
 	h.ID, h.state, h.index = fs.lastID, n.open, len(n.open.handles)
@@ -82,42 +113,46 @@ func (fs *FS) addHandle(n *node, file *ref, flags uint32, out *fuse.OpenOut) *Ha
 	return h
 }
 
-// Flush implements fuse.RawFileSystem.
+// Flush implements fuse.RawFileSystem. The kernel has just written back the file's pages.
 func (fs *FS) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	h := fs.Handle(in.Fh)
-	if h == nil {
+	if h == nil || !h.writable {
 		return fuse.OK
 	}
-	fs.stopRefill(&in.InHeader, h)
-	if !h.writable {
-		return fuse.OK
+	err := fs.retryUnwritten(h)
+	if !fs.isLocal(h.node) {
+		err = cmp.Or(err, fs.flushBacking(h))
 	}
-	var err error
-	if !fs.isLocal(h.node) { // closing a copy makes a network filesystem write back, and report its errors now
-		if fd, failure := unix.FcntlInt(uintptr(h.FD()), unix.F_DUPFD_CLOEXEC, 0); failure == nil {
-			err = unix.Close(fd)
-		}
+	st, failure := statFD(h.FD())
+	if failure != nil {
+		return status(err)
 	}
-	// The kernel does not notice that a write through a mapping has changed the times.
-	if st, failure := statFD(h.FD()); failure == nil && h.Mode() == unix.O_RDWR {
-		fs.mu.Lock()
-		changed := h.node.told.version != versionOf(&st)
-		fs.mu.Unlock()
-		if changed {
-			fs.config.Kernel.DropAttributes(h.node.id)
-		}
+	if h.Mode() == unix.O_RDWR {
+		// The kernel does not notice that a write through a mapping has changed the times.
+		fs.dropOldAttributes(h.node, &st)
 	}
+	fs.suspendWriteAccess(h, &st)
 	return status(err)
+}
+
+// flushBacking closes a copy of the descriptor, at which a network filesystem writes back and reports its errors.
+func (fs *FS) flushBacking(h *Handle) error {
+	fd, err := unix.FcntlInt(uintptr(h.FD()), unix.F_DUPFD_CLOEXEC, 0)
+	if err != nil {
+		return nil // the last close still writes back
+	}
+	return unix.Close(fd)
 }
 
 // Release implements fuse.RawFileSystem.
 func (fs *FS) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
-	fs.mu.Lock()
-	h := fs.handles[in.Fh]
+	h := fs.Handle(in.Fh)
 	if h == nil {
-		fs.mu.Unlock()
 		return
 	}
+	_ = fs.retryUnwritten(h) // what stays unwritten is logged below
+
+	fs.mu.Lock()
 	delete(fs.handles, in.Fh)
 	state, last := h.state, len(h.state.handles)-1
 	state.handles[h.index] = state.handles[last]
@@ -129,6 +164,9 @@ func (fs *FS) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 		delete(fs.paged, h.node)
 	}
 	fs.mu.Unlock()
+	if last == 0 {
+		fs.closeWriteback(h)
+	}
 	if last == 0 && state.backing != 0 {
 		fs.config.Kernel.CloseBacking(state.backing)
 	}

@@ -60,9 +60,7 @@ type node struct {
 	told      told
 	seen      version // as of the last grant
 	described summary // as of the last grant that made the kernel forget its attributes
-	wroteBack version // as the last write of a mapped page left it
 	sized     uint64  // the kernel takes it to have at least this size
-	dropping  bool    // its pages are on their way out
 	enforced  bool
 
 	file  *ref // an O_PATH descriptor, while it is in FS.dirs or FS.pins

@@ -83,7 +83,7 @@ func (fs *FS) shareOpen(n *node, flags int) *ref {
 	defer fs.mu.Unlock()
 	if n.open != nil && n.told.doubtful < uptime() {
 		for _, h := range n.open.handles {
-			if h.flags == flags {
+			if h.flags == flags && h.shareable() {
 				return h.ref.share()
 			}
 		}
@@ -101,6 +101,9 @@ func (fs *FS) addFile(n *node, file *ref, flags uint32, out *fuse.OpenOut) error
 		n.birth = nanos(st.Btime) // overlayfs has just copied it up
 		fs.touch(n)
 		fs.mu.Unlock()
+	}
+	if err == nil {
+		fs.dropOldAttributes(n, &st) // whoever opens a file sees its present size
 	}
 	enforced, appendOnly := fs.Enforced(n.id), st.Attributes&unix.STATX_ATTR_APPEND != 0
 	h.state.decide.Do(func() {

@@ -13,10 +13,12 @@ import (
 
 // Without passthrough the kernel keeps pages of an open file. Left to itself it would drop
 // them whenever the file's time changes, and so after each of the mount's own writes.
-// The daemon decides instead. Besides a grant (see Refresh) and an open, they go
+// The daemon decides instead. Besides a grant or an unlock (see fresh.go) and an open, they go
 //
 //   - before the kernel hears of a change that is not the mount's own, and
 //   - within cacheFor of any change, since an outsider's can hide behind one of the mount's.
+//
+// A file that the mount has to itself (see SetExclusive) keeps its pages.
 //
 // On a source that other hosts share, the kernel's way stands (Config.Remote). It ends reads
 // from the cache when the daemon has died, and with it the locks that kept those hosts out.
@@ -35,7 +37,6 @@ type pages struct {
 	latest  version // the file's after the mount's last write
 	writers int
 	unasked int // writes since the kernel last heard the file's times
-	misses  int // see refill.go
 }
 
 // notePages precedes a read or write that leaves pages.
@@ -64,10 +65,38 @@ func (fs *FS) addPages(n *node, p *pages) {
 	if fs.paged[n] == nil {
 		fs.paged[n] = p
 	}
-	if fs.sweeper == nil && !fs.config.Remote {
+	if !fs.config.Remote {
+		fs.startSweepLocked()
+	}
+}
+
+func (fs *FS) startSweep() {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	fs.startSweepLocked()
+}
+
+func (fs *FS) startSweepLocked() {
+	if fs.sweeper == nil {
 		fs.sweeper = time.AfterFunc(sweepEvery, fs.sweep)
 	}
 }
+
+// SetExclusive says whether programs outside the mount are kept from a file. While
+// they are, the mount's pages are the only copy in use, and nothing needs to drop them.
+func (fs *FS) SetExclusive(id uint64, exclusive bool) {
+	state := fs.openStateOf(fs.node(id))
+	if state == nil {
+		return
+	}
+	state.exclusive.Store(exclusive)
+	if exclusive {
+		state.writeback.SetMerging(false)
+	}
+}
+
+// exclusiveLocked reports whether SetExclusive holds for a node.
+func (n *node) exclusiveLocked() bool { return n.open != nil && n.open.exclusive.Load() }
 
 // writing keeps a write of the mount's own from being taken for an outsider's.
 func (fs *FS) writing(h *Handle) (done func()) {
@@ -101,7 +130,8 @@ func (fs *FS) catchUp(in *fuse.InHeader, st *unix.Statx_t) {
 	fs.mu.Lock()
 	n := fs.byInode[inodeOf(st)]
 	p := fs.paged[n]
-	behind := n != nil && n.dropping || p != nil && p.writers == 0 && now.mtime != p.latest.mtime && now.ctime > p.latest.ctime
+	changedOutside := p != nil && p.writers == 0 && now.mtime != p.latest.mtime && now.ctime > p.latest.ctime
+	behind := fs.dropping[n] || changedOutside && !n.exclusiveLocked()
 	if p != nil {
 		p.unasked = 0
 	}
@@ -111,23 +141,19 @@ func (fs *FS) catchUp(in *fuse.InHeader, st *unix.Statx_t) {
 	}
 	fs.config.Kernel.Yield()
 	dropped := make(chan struct{})
-	fs.background.Go(func() { fs.renew(n); close(dropped) })
+	fs.background.Go(func() { fs.renew(n, func() {}); close(dropped) })
 	select {
 	case <-dropped:
 	case <-time.After(dropPatience):
 	}
 }
 
-// renew drops a node's pages, in turn with Refresh.
-func (fs *FS) renew(n *node) {
-	fs.mu.Lock()
-	state := n.open
-	fs.mu.Unlock()
-	if state != nil {
+// renew drops a node's pages, in turn with Refresh. It calls yield before it waits.
+func (fs *FS) renew(n *node, yield func()) {
+	if state := fs.openStateOf(n); state != nil {
 		state.refreshing.Lock()
 		defer state.refreshing.Unlock()
-		state.renewed.Store(true)
-		fs.dropPages(n, func() {})
+		fs.dropPages(n, state, yield)
 	}
 }
 
@@ -142,13 +168,15 @@ func (fs *FS) sweep() {
 	nodes := slices.Collect(maps.Keys(fs.paged))
 	fs.mu.Unlock()
 	for _, n := range nodes {
-		if fs.hasChanged(n) {
-			fs.renew(n)
+		if !fs.config.Remote && fs.hasChanged(n) {
+			fs.renew(n, func() {})
 		}
 	}
+	fs.retryAllUnwritten()
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	if fs.sweeper != nil && len(fs.paged) > 0 {
+	due := len(fs.paged) > 0 && !fs.config.Remote || fs.writebacks.AnyUnwritten()
+	if fs.sweeper != nil && due {
 		fs.sweeper.Reset(sweepEvery)
 	} else {
 		fs.sweeper = nil
@@ -158,7 +186,7 @@ func (fs *FS) sweep() {
 func (fs *FS) hasChanged(n *node) bool {
 	fs.mu.Lock()
 	p := fs.paged[n]
-	if p == nil || n.open == nil {
+	if p == nil || n.open == nil || n.exclusiveLocked() {
 		fs.mu.Unlock()
 		return false
 	}
@@ -169,24 +197,24 @@ func (fs *FS) hasChanged(n *node) bool {
 	return err == nil && versionOf(&st) != p.first
 }
 
-// dropPages needs the node's refreshing mutex. It opens the file as a client, at which the kernel writes back and drops its pages.
-func (fs *FS) dropPages(n *node, yield func()) {
+// dropPages needs the state's refreshing mutex. It opens the file as a client, at which the kernel writes back and drops its pages.
+func (fs *FS) dropPages(n *node, state *openState, yield func()) {
 	fs.mu.Lock()
-	paged, opened := fs.paged[n] != nil, false
-	delete(fs.paged, n)
-	n.dropping = paged
+	paged := fs.paged[n] != nil
+	if paged {
+		delete(fs.paged, n)
+		fs.dropping[n] = true
+	}
 	fs.mu.Unlock()
 	if !paged {
 		return
 	}
-	defer func() {
-		fs.mu.Lock()
-		defer fs.mu.Unlock()
-		n.dropping = false
-	}()
+
 	yield()
+	endDrop := state.writeback.BeginDrop()
+	opened := false
 	fs.byAlias(n, func(name string) {
-		if fd, err := unix.Open(name, unix.O_RDONLY|unix.O_CLOEXEC, 0); err == nil {
+		if fd, err := unix.Open(name, unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0); err == nil {
 			opened = true
 			_ = unix.Close(fd)
 		}
@@ -194,6 +222,11 @@ func (fs *FS) dropPages(n *node, yield func()) {
 	if !opened {
 		fs.config.Kernel.DropPages(n.id)
 	}
+	endDrop()
+
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	delete(fs.dropping, n)
 }
 
 // StopSweeping returns when nothing uses the kernel's descriptor any more.

@@ -13,8 +13,9 @@ import (
 
 // A ref is a descriptor that stays open while anyone uses it.
 type ref struct {
-	fd    int
-	users atomic.Int32
+	fd     int
+	users  atomic.Int32
+	shared atomic.Bool // more than one handle has it; see shareOpen
 }
 
 func newRef(fd int) *ref { return (&ref{fd: fd}).share() }

@@ -26,10 +26,11 @@ func (fs *FS) Resume() {
 	book.Change(func(tx ledger.Tx) { fs.resumeNodes(tx, ids) })
 	backings := map[int32]bool{}
 	fs.mu.Lock() // against the sweep that this starts
-	defer fs.mu.Unlock()
 	for _, id := range book.Keys(ledger.KindHandle) {
 		backings[fs.resumeHandle(id)] = true
 	}
+	fs.mu.Unlock()
+	fs.resumeUnwritten()
 	if fs.config.Passthrough {
 		fs.config.Kernel.CloseStrayBackings(backings)
 	}
@@ -79,7 +80,7 @@ func (fs *FS) resumeHandle(id uint64) int32 {
 		book.Delete(ledger.KindHandle, id)
 		return 0
 	} else if n.open == nil {
-		n.open = &openState{}
+		n.open = fs.newOpenState(n)
 		n.open.decide.Do(func() {})
 	}
 	h := &Handle{ID: id, node: n, state: n.open, index: len(n.open.handles), flags: int(saved.Flags), writable: saved.Writable, bypasses: saved.Bypasses}
@@ -87,7 +88,9 @@ func (fs *FS) resumeHandle(id uint64) int32 {
 		h.ref = newRef(int(saved.FD))
 	} else { // see shareOpen
 		h.ref = n.open.handles[slices.IndexFunc(n.open.handles, func(other *Handle) bool { return other.FD() == int(saved.FD) })].ref.share()
+		h.ref.shared.Store(true)
 	}
+	h.resumeAccess()
 	n.open.backing, n.open.handles, fs.handles[id] = saved.Backing, append(n.open.handles, h), h
 	if !n.dir && (saved.Backing == 0 || saved.Bypasses) {
 		fs.addPages(n, &pages{})

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -64,16 +65,29 @@ func (m *Manager) Beneath(fh uint64, message *door.Beneath) fuse.Status {
 	}
 	typ, at, mode := shm.Type(message.Type), shm.Range{Start: message.Start, End: message.End}, d.handle.Mode()
 	switch {
-	case message.Do > door.Refresh || message.Type > unix.F_UNLCK || at.Start < 0 || at.End < at.Start:
+	case message.Do > door.WaitRange || message.Type > unix.F_UNLCK || at.Start < 0 || at.End < at.Start:
 		return fuse.EINVAL
-	case message.Do == door.SetRange && (typ == shm.Write && mode == unix.O_RDONLY || typ == shm.Read && mode == unix.O_WRONLY):
+	case message.Do == door.WaitRange && typ != shm.Write:
+		return fuse.EINVAL
+	case (message.Do == door.SetRange || message.Do == door.WaitRange) && (typ == shm.Write && mode == unix.O_RDONLY || typ == shm.Read && mode == unix.O_WRONLY):
 		return fuse.EBADF
 	}
 	_ = m.Settle(context.Background(), d.file.node)
-	if message.Do == door.Get {
+	if message.Do == door.SetFlock {
+		at = mirror.Everything
+	}
+	switch {
+	case message.Do == door.WaitRange:
+		return m.waitBeneath(d, at)
+	case message.Do == door.WriteBack && d.handle.PassesThrough():
+		return fuse.ENOTSUP
+	case message.Do == door.WriteBack:
+		m.writeBack(d, at, func() {})
+		return fuse.OK
+	case message.Do == door.Get:
 		message.Type = unix.F_UNLCK
-	} else if message.Do != door.Refresh && typ != shm.Write {
-		m.Files.WriteBack(d.handle, func() {})
+	case message.Do != door.Refresh && typ != shm.Write:
+		m.writeBack(d, at, func() {})
 	}
 	if message.Do != door.Refresh && m.mirrors(d.file) {
 		if err = m.actBeneath(d, message, typ, at); m.lacksLocks(err, d.file) {
@@ -83,33 +97,67 @@ func (m *Manager) Beneath(fh uint64, message *door.Beneath) fuse.Status {
 	if errors.Is(err, hosting.ErrOutside) {
 		return fuse.EAGAIN
 	} else if err == nil && message.Do != door.Get && typ != shm.Unlock {
-		m.Files.Doubt(d.handle)
-		m.refresh(d, func() {})
+		m.noteKind(d, at)
+		m.refresh(d, false, func() {})
 	}
 	return m.status(err, d.file)
 }
 
-func (m *Manager) actBeneath(d *description, message *door.Beneath, typ shm.Type, at shm.Range) error {
-	b, kind := &d.beneath, 0
-	if message.Do == door.SetFlock {
+// kernelLocked returns the description's own kernel locks of one kind.
+func (m *Manager) kernelLocked(d *description, flock bool) (*mirror.Kernel, error) {
+	kind := 0
+	if flock {
 		kind = 1
 	}
-	b.mu.Lock()
-	defer b.mu.Unlock()
+	b := &d.beneath
 	if b.kernels[kind] == nil {
 		fd, err := m.Files.Reopen(d.handle, d.handle.Mode())
 		if err != nil {
-			return err
+			return nil, err
 		}
-		b.kernels[kind] = &mirror.Kernel{FD: fd, Flock: kind == 1, Mounted: d.file.place.Way == door.Joined}
+		b.kernels[kind] = &mirror.Kernel{FD: fd, Flock: flock, Mounted: d.file.place.Way == door.Joined}
 		m.saveBeneath(d)
 	}
-	if message.Do != door.Get {
-		return b.kernels[kind].Set(typ, at)
+	return b.kernels[kind], nil
+}
+
+func (m *Manager) actBeneath(d *description, message *door.Beneath, typ shm.Type, at shm.Range) error {
+	d.beneath.mu.Lock()
+	defer d.beneath.mu.Unlock()
+	kernel, err := m.kernelLocked(d, message.Do == door.SetFlock)
+	if err != nil {
+		return err
+	} else if message.Do != door.Get {
+		return kernel.Set(typ, at)
 	}
-	lock, err := b.kernels[kind].Get(typ, at)
+	lock, err := kernel.Get(typ, at)
 	if lock != nil {
 		*message = door.Beneath{Do: door.Get, Start: lock.Start, End: lock.End, Type: uint32(lock.Type), PID: int32(lock.PID)}
 	}
 	return err
+}
+
+// waitBeneath answers door.WaitRange. An ioctl cannot be interrupted and keeps its place among the
+// mount's requests, so each wait is short and only a few run at once. EBUSY tells the caller to poll.
+func (m *Manager) waitBeneath(d *description, at shm.Range) fuse.Status {
+	const patience, most = 100 * time.Millisecond, 16
+	defer m.waitsBeneath.Add(-1)
+	if m.waitsBeneath.Add(1) > most || !d.file.canQueue() {
+		return fuse.EBUSY
+	}
+	d.beneath.mu.Lock()
+	kernel, err := m.kernelLocked(d, false)
+	d.beneath.mu.Unlock()
+	if err != nil {
+		return fuse.EBUSY
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	defer cancel()
+	switch err := kernel.Wait(ctx, shm.Write, at); err {
+	case nil:
+		return fuse.OK
+	case context.DeadlineExceeded:
+		return fuse.EAGAIN
+	}
+	return fuse.EBUSY
 }

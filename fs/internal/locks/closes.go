@@ -63,13 +63,14 @@ func (m *Manager) flush(d *description, t *taker, mode ownership.Mode, closer ow
 		unlock := func() error {
 			return t.Lock(context.Background(), shm.Request{Range: mirror.Everything, Type: shm.Unlock}, hosting.Terms{})
 		}
-		_ = m.release(f, t, mirror.Everything, hosting.Alone, unlock)
+		_ = m.release(context.Background(), f, t, mirror.Everything, hosting.Alone, unlock)
 	} else if ends || !m.closings.flush(t, how, thread) && spent {
 		m.drop(d, t)
 	} else if closer == ownership.TakerItself {
 		f.mu.Lock()
 		defer f.mu.Unlock()
 		f.become(t, stray)
+		t.closedAt = time.Now()
 	}
 }
 
@@ -78,7 +79,7 @@ func (m *Manager) Releasing(fh uint64) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if d := m.descriptions[fh]; d != nil {
-		m.releasing[d] = make(chan struct{})
+		m.releasing[d] = true
 		m.pending.Add(1)
 	}
 }
@@ -91,9 +92,9 @@ func (m *Manager) Settle(ctx context.Context, node uint64) error {
 	}
 	var releases []chan struct{}
 	m.mu.Lock()
-	for d, done := range m.releasing {
+	for d := range m.releasing {
 		if node == 0 || d.file.node == node {
-			releases = append(releases, done)
+			releases = append(releases, d.released)
 		}
 	}
 	m.mu.Unlock()
@@ -118,9 +119,7 @@ func (m *Manager) Release(fh uint64) {
 	takers := slices.Clone(d.takers)
 	f.mu.Unlock()
 	m.closeBeneath(d)
-	m.mu.Lock()
-	f.users++ // for as long as the work takes
-	m.mu.Unlock()
+	m.retainFile(f) // for as long as the work takes
 	m.promptly(d, func() {
 		defer m.leaveFile(f)
 		for _, t := range takers {
@@ -132,11 +131,11 @@ func (m *Manager) Release(fh uint64) {
 	})
 	m.mu.Lock()
 	delete(m.descriptions, fh)
-	if done := m.releasing[d]; done != nil {
+	if m.releasing[d] {
 		delete(m.releasing, d)
 		m.pending.Add(-1)
-		close(done)
 	}
 	m.mu.Unlock()
 	m.leaveFile(f)
+	close(d.released)
 }

@@ -2,6 +2,7 @@ package locks
 
 import (
 	"context"
+	"log/slog"
 	"sync"
 
 	"github.com/rlfs/rlfs/fs/internal/locks/ownership"
@@ -46,7 +47,10 @@ func (c *call) hint(ctx context.Context, typ shm.Type) {
 		return
 	}
 	command := proc.Command(t.pid)
-	say := func(why string) { t.hinted.Store(true); c.m.say(f, why, command, t.pid) }
+	say := func(why string) {
+		t.hinted.Store(true)
+		c.m.sayOnce(f, command, t.pid, slog.LevelWarn, why, "mount with "+text.OwnerRule("/"+c.m.nameOf(f)))
+	}
 	if state == stray {
 		// Its taker may be in the middle of an ordinary last close.
 		other.closing.whenSettled(func() { say(strayLock) })
@@ -70,15 +74,28 @@ func (m *Manager) takerBehind(l *shm.Lock) (*taker, state) {
 	return nil, dropped
 }
 
-func (m *Manager) say(f *file, why, command string, pid int) {
-	key := hintKey{command, f.place.Dev, f.place.Ino}
-	m.hints.mu.Lock()
-	defer m.hints.mu.Unlock()
-	if m.hints.given[key] {
+// sayOnce logs a line once for a program and a file. command is empty for a line about the file alone.
+func (m *Manager) sayOnce(f *file, command string, pid int, level slog.Level, message, cure string) {
+	if !m.hints.first(hintKey{command, f.place.Dev, f.place.Ino}) {
 		return
-	} else if m.hints.given == nil || len(m.hints.given) >= 4096 {
-		m.hints.given = map[hintKey]bool{}
 	}
-	m.hints.given[key] = true
-	m.Log.Warn(why, "command", command, "pid", pid, "path", m.pathOf(f), "cure", "mount with "+text.OwnerRule("/"+m.nameOf(f)))
+	var attrs []any
+	if command != "" {
+		attrs = []any{"command", command, "pid", pid}
+	}
+	m.Log.Log(context.Background(), level, message, append(attrs, "path", m.pathOf(f), "cure", cure)...)
+}
+
+// first reports whether a key is new. It forgets all once it has many.
+func (h *hints) first(key hintKey) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.given[key] {
+		return false
+	}
+	if h.given == nil || len(h.given) >= 4096 {
+		h.given = map[hintKey]bool{}
+	}
+	h.given[key] = true
+	return true
 }

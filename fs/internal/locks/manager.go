@@ -3,6 +3,8 @@
 // A description is one FUSE handle, and a taker one process that locks through
 // it. Package ownership says which takers count as one. This package keeps them,
 // and around each request it mirrors, refreshes caches and enforces.
+//
+// Locks are taken in this order: a fileMirror's mutex, a place in Manager.source, and then any one of the others.
 package locks
 
 import (
@@ -19,6 +21,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/fs/internal/files"
+	"github.com/rlfs/rlfs/fs/internal/locks/dblocks"
 	"github.com/rlfs/rlfs/fs/internal/locks/ownership"
 	"github.com/rlfs/rlfs/internal/backing"
 	"github.com/rlfs/rlfs/internal/door"
@@ -55,38 +58,41 @@ type Counts struct{ Grants, Conflicts, Deadlocks, Reaped atomic.Uint64 }
 // Manager holds the lock state of one mount.
 type Manager struct {
 	Config
-	families uint64 // a description's family is this plus its handle
-	callers  callers
-	closings closings
-	hints    hints
-	kernel   atomic.Uint32 // a kernelState
-	warned   atomic.Int64
-	pending  atomic.Int32 // len(releasing)
+	families     uint64 // a description's family is this plus its handle
+	callers      callers
+	closings     closings
+	hints        hints
+	source       limiter
+	kernel       atomic.Uint32 // a kernelState
+	warned       atomic.Int64
+	waitsBeneath atomic.Int32 // see waitBeneath
+	pending      atomic.Int32 // len(releasing)
 
 	mu           sync.Mutex // guards these maps, and file.users
 	descriptions map[uint64]*description
 	files        map[uint64]*file // by node
-	releasing    map[*description]chan struct{}
+	releasing    map[*description]bool
 }
 
 // New returns a manager with no locks.
 func New(config Config) *Manager {
 	return &Manager{
-		Config: config, families: familiesOf(config.Book),
-		descriptions: map[uint64]*description{}, files: map[uint64]*file{}, releasing: map[*description]chan struct{}{},
+		Config: config, families: familiesOf(config.Book), source: newLimiter(),
+		descriptions: map[uint64]*description{}, files: map[uint64]*file{}, releasing: map[*description]bool{},
 	}
 }
 
 // A file is the state that all descriptions of a node share.
 type file struct {
-	node    uint64
-	place   door.Place
-	users   int
-	table   atomic.Pointer[shm.Table] // nil until there is a need for one
-	mirrors [2]fileMirror             // for ranges and for flock
-	shared  atomic.Bool               // another process has been seen to use the table
-	saved   ledger.File               // only changes to the ledger use it
-	lost    error                     // why an earlier server's locks on it could not be taken up
+	node      uint64
+	place     door.Place
+	users     int
+	table     atomic.Pointer[shm.Table]   // nil until there is a need for one
+	mirrors   [2]fileMirror               // for ranges and for flock
+	sqlite    atomic.Bool                 // a request has shown it to be SQLite's
+	exclusive atomic.Pointer[dblocks.Use] // see setExclusive
+	saved     ledger.File                 // only changes to the ledger use it
+	lost      error                       // why an earlier server's locks on it could not be taken up
 
 	mu     sync.Mutex // guards what follows, and the takers of the file's descriptions
 	mode   ownership.Mode
@@ -96,13 +102,22 @@ type file struct {
 	strays int         // takers whose process has left them with locks
 }
 
+func newFile(node uint64) *file {
+	f := &file{node: node, opens: map[int]int{}}
+	for kind := range f.mirrors {
+		f.mirrors[kind].mu = make(chan struct{}, 1)
+	}
+	f.mirrorOf(true).flock = true
+	return f
+}
+
 // A description is a handle that has been used for locking.
 type description struct {
-	file    *file
-	handle  *files.Handle
-	family  uint64
-	beneath beneath
-
+	file     *file
+	handle   *files.Handle
+	family   uint64
+	beneath  beneath
+	released chan struct{} // closed when its locks have ended
 	// file.mu guards these.
 	takers []*taker
 	shared bool // its flock is a shared one
@@ -110,6 +125,8 @@ type description struct {
 
 // placeOf returns where the locks of a backing file belong. If it is itself on an rlfs mount, that is the lower mount's table.
 func (m *Manager) placeOf(fd int) (door.Place, error) {
+	m.source.enter()
+	defer m.source.leave()
 	place, err := door.PlaceOf(fd, m.Prefix)
 	if place.Way == door.Through { // to this daemon, the lower mount is then a filesystem like any other
 		inode, _ := proc.InodeAt(proc.FD(fd))
@@ -126,6 +143,16 @@ func (m *Manager) known(fh uint64) *description {
 	return m.descriptions[fh]
 }
 
+// descriptionsOf returns those of a file.
+func (m *Manager) descriptionsOf(f *file) (descriptions []*description) {
+	for _, h := range m.Files.Handles(f.node) {
+		if d := m.known(h.ID); d != nil {
+			descriptions = append(descriptions, d)
+		}
+	}
+	return descriptions
+}
+
 func (m *Manager) describe(fh uint64) (*description, error) {
 	if d := m.known(fh); d != nil {
 		return d, nil
@@ -134,6 +161,9 @@ func (m *Manager) describe(fh uint64) (*description, error) {
 	if h == nil {
 		return nil, unix.EBADF
 	}
+	if err := m.Files.PrepareForLocks(h); err != nil {
+		return nil, err
+	}
 	f, err := m.useFile(h.Node(), h.FD())
 	if err != nil {
 		return nil, err
@@ -141,7 +171,7 @@ func (m *Manager) describe(fh uint64) (*description, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.descriptions[fh] == nil {
-		m.descriptions[fh] = &description{file: f, handle: h, family: m.families + fh}
+		m.descriptions[fh] = &description{file: f, handle: h, family: m.families + fh, released: make(chan struct{})}
 	} else {
 		f.users--
 	}
@@ -167,8 +197,16 @@ func (m *Manager) useFile(node uint64, fd int) (*file, error) {
 		if err != nil {
 			return nil, err
 		}
-		fresh = &file{node: node, place: place, opens: map[int]int{}}
+		fresh = newFile(node)
+		fresh.place = place
 	}
+}
+
+// retainFile is useFile for a file that is in use already.
+func (m *Manager) retainFile(f *file) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	f.users++
 }
 
 func (m *Manager) leaveFile(f *file) {
@@ -180,7 +218,7 @@ func (m *Manager) leaveFile(f *file) {
 		m.Book.Delete(ledger.KindFile, f.node)
 	}
 	m.mu.Unlock()
-	if last && f.lost != nil {
+	if last {
 		f.dropMirrors()
 	}
 	if table := f.table.Load(); last && table != nil {
@@ -200,7 +238,9 @@ func (m *Manager) tableOf(ctx context.Context, f *file, fd int, open func(contex
 	} else if f.table.Load() == nil {
 		backed := f.place.File
 		backed.Path, backed.Writers = func() string { return m.pathOf(f) }, func() backing.Writers { return backing.WritersOf(fd) }
+		m.source.enter()
 		table, err := open(ctx, backed)
+		m.source.leave()
 		if err != nil {
 			return shm.Host{}, err
 		}
@@ -221,6 +261,9 @@ func (m *Manager) status(err error, f *file) fuse.Status {
 	case err == nil:
 		return fuse.OK
 	case refused(err):
+		m.Conflicts.Add(1)
+		return fuse.EAGAIN
+	case err == errInUseOutside:
 		m.Conflicts.Add(1)
 		return fuse.EAGAIN
 	case err == context.Canceled:

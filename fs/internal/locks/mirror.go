@@ -1,11 +1,15 @@
 package locks
 
 import (
+	"cmp"
+	"context"
 	"errors"
-	"sync"
+	"slices"
+	"time"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/fs/internal/locks/dblocks"
 	"github.com/rlfs/rlfs/internal/door"
 	"github.com/rlfs/rlfs/internal/hosting"
 	"github.com/rlfs/rlfs/internal/mirror"
@@ -39,7 +43,7 @@ func (m *Manager) lacksLocks(err error, f *file) bool {
 	if !errors.Is(err, mirror.ErrNoLocks) {
 		m.kernel.CompareAndSwap(kernelUntried, kernelWorks)
 		return false
-	} else if m.Mirror != MirrorIfAble || f.place.Way != door.Plain || f.place.Filesystem == unix.NFS_SUPER_MAGIC {
+	} else if m.Mirror == MirrorAlways || f.place.Way != door.Plain || f.place.Filesystem == unix.NFS_SUPER_MAGIC {
 		return false // NFS gives the same error while its server's lock service is away
 	} else if m.kernel.CompareAndSwap(kernelUntried, kernelLacksLocks) {
 		m.Log.Warn("the source has no locks of its own, so only programs that use rlfs on this host exclude each other", "path", m.pathOf(f))
@@ -50,19 +54,57 @@ func (m *Manager) lacksLocks(err error, f *file) bool {
 // A fileMirror is the union of a mount's locks of one kind on a file. It borrows
 // a handle's backing descriptor, so that a lock opens nothing and takes no descriptor of its own.
 type fileMirror struct {
-	mu sync.Mutex
+	// mu is a mutex whose wait can be given up: its holder may be waiting for a table that a stopped process has.
+	mu chan struct{}
+
 	mirror.Union
+	flock  bool
 	lender *description // nil if the descriptor is the mirror's own
 	mode   int          // its access mode
 	drop   func()       // gives it back; nil if there is none
+
+	queued   int          // requests that wait in the kernel on the descriptor, which has to stay for them
+	use      *dblocks.Use // the database that the mount has to itself; see databases.go
+	withheld []shm.Range  // write locks that outlast the table's; see withhold
+	trimming bool         // trimLater is at work
 }
 
+func (r *fileMirror) lock(ctx context.Context) error {
+	select {
+	case r.mu <- struct{}{}:
+		return nil // a request that has no need to wait never fails for a signal
+	default:
+	}
+	select {
+	case r.mu <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// mustLock is lock for work that cannot be given up.
+func (r *fileMirror) mustLock() { r.mu <- struct{}{} }
+
+func (r *fileMirror) unlock() { <-r.mu }
+
+// repinLocked follows a change of use or withheld.
+func (r *fileMirror) repinLocked() {
+	pins := slices.Clone(r.withheld)
+	if r.use != nil {
+		pins = append(pins, r.use.Entry)
+	}
+	r.Pin(pins...)
+}
+
+// mirrored are the locks of a table that a fileMirror holds, as one request sees them.
 type mirrored struct {
 	shm.Host
+	ctx   context.Context
 	flock bool
 }
 
-func (l mirrored) Held(at shm.Range) ([]shm.Lock, error) { return l.Host.Held(at, l.flock) }
+func (l mirrored) Held(at shm.Range) ([]shm.Lock, error) { return l.Covering(l.ctx, at, l.flock) }
 
 func (l mirrored) Count() int {
 	if l.flock {
@@ -71,117 +113,146 @@ func (l mirrored) Count() int {
 	return l.Host.Count()
 }
 
-func (m *Manager) mirrorOf(f *file, flock bool) (*fileMirror, mirrored) {
-	locks := mirrored{f.table.Load().Host(m.Mount), flock}
+func (f *file) mirrorOf(flock bool) *fileMirror {
 	if flock {
-		return &f.mirrors[1], locks
+		return &f.mirrors[1]
 	}
-	return &f.mirrors[0], locks
+	return &f.mirrors[0]
 }
 
-// A loan is a descriptor for a fileMirror.
-type loan struct {
-	fd, mode int
-	lender   *description
-	drop     func()
+func (m *Manager) locksOf(ctx context.Context, f *file, r *fileMirror) mirrored {
+	return mirrored{f.table.Load().Host(m.Mount), ctx, r.flock}
 }
 
-func (m *Manager) reopened(d *description, mode int) (loan, error) {
-	fd, err := m.Files.Reopen(d.handle, mode)
-	return loan{fd, mode, nil, closer(fd)}, err
-}
-
-// borrow returns a descriptor that can hold the description's locks, and read locks too if that is to be had.
-func (m *Manager) borrow(d *description, flock bool) loan {
-	mode := d.handle.Mode()
-	// On a network filesystem, flock and fcntl on one description would be one lock, and flock needs the modes that fcntl does.
-	if mode == unix.O_WRONLY && !flock || m.Remote && flock {
-		for _, mode := range []int{unix.O_RDWR, mode} {
-			if own, err := m.reopened(d, mode); err == nil {
-				return own
-			}
-		}
+// grantMirrored takes a request's lock in the kernel, and then by grant in the table.
+func (c *call) grantMirrored(ctx context.Context, request shm.Request, grant func() error) error {
+	m, f := c.m, c.file
+	r := f.mirrorOf(c.taker.kind == hosting.FlockCall)
+	if err := r.lock(ctx); err != nil {
+		return err
 	}
-	return loan{d.handle.FD(), mode, d, d.handle.Keep()}
-}
+	defer r.unlock()
+	m.source.enter()
+	defer m.source.leave()
 
-func (l loan) kernel(f *file, flock bool) mirror.Kernel {
-	return mirror.Kernel{FD: l.fd, Flock: flock, Mounted: f.place.Way == door.Joined, WriteOnly: l.mode == unix.O_WRONLY}
-}
-
-// use needs the mirror's mutex. It gives back whichever descriptor is left over.
-func (m *Manager) use(f *file, r *fileMirror, locks mirrored, next loan) {
-	if kernel := next.kernel(f, locks.flock); r.drop == nil {
-		r.Union = mirror.Union{Kernel: kernel}
-	} else if !r.Move(locks, kernel) {
-		next.drop()
-		return
+	locks := m.locksOf(ctx, f, r)
+	defer m.settleMirrorLocked(f, r, locks)
+	m.ensureAccessLocked(c.description, r, locks, request.Type)
+	if request.Type == shm.Read {
+		m.withholdLocked(f, r, locks)
 	}
-	m.lend(f, r, next)
-}
-
-// lend needs the mirror's mutex. It gives back the last loan, and takes the next, which may be none.
-func (m *Manager) lend(f *file, r *fileMirror, next loan) {
-	m.saveMirror(f, r, next)
-	if r.drop != nil {
-		r.drop()
+	err := c.claimDatabaseLocked(r, locks, request)
+	if err == nil {
+		err = r.Grant(locks, request, grant)
 	}
-	r.lender, r.mode, r.drop = next.lender, next.mode, next.drop
-}
-
-func (c *call) grantMirrored(request shm.Request, grant func() error) error {
-	r, locks := c.m.mirrorOf(c.file, c.taker.kind == hosting.FlockCall)
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	tooWeak := !locks.flock && r.mode != unix.O_RDWR && (r.mode == unix.O_RDONLY) == (request.Type == shm.Write)
-	if r.drop == nil || tooWeak {
-		c.m.use(c.file, r, locks, c.m.borrow(c.description, locks.flock))
-	}
-	err := r.Grant(locks, request, grant)
-	if c.m.lacksLocks(err, c.file) {
+	if m.lacksLocks(err, f) {
 		return grant()
 	}
 	return err
 }
 
 // release runs what takes a range from a taker and its kin.
-func (m *Manager) release(f *file, t *taker, at shm.Range, scope hosting.Scope, release func() error) error {
-	r, locks := m.mirrorOf(f, t.kind == hosting.FlockCall)
-	r.mu.Lock()
-	defer r.mu.Unlock()
+func (m *Manager) release(ctx context.Context, f *file, t *taker, at shm.Range, scope hosting.Scope, release func() error) error {
+	r := f.mirrorOf(t.kind == hosting.FlockCall)
+	if err := r.lock(ctx); err != nil {
+		return err
+	}
+	defer r.unlock()
 	if r.drop == nil {
 		return release()
 	}
-	return r.Release(locks, at, func() ([]shm.Lock, error) { return t.Others(at, scope) }, release)
+	m.source.enter()
+	defer m.source.leave()
+
+	locks := m.locksOf(ctx, f, r)
+	defer m.settleMirrorLocked(f, r, locks)
+	m.withholdLocked(f, r, locks)
+	rest := func() ([]shm.Lock, error) {
+		held, err := t.OthersContext(ctx, at, scope)
+		if errors.Is(err, unix.ENOLCK) {
+			return m.askedByOthers(f, t), nil
+		}
+		return held, err
+	}
+	return r.Release(locks, at, rest, release)
 }
 
-// endLoans follows a description's release. A descriptor that is open for writing would keep the file from being run.
-func (m *Manager) endLoans(d *description) {
-	f := d.file
-	for _, flock := range []bool{false, true} {
-		r, locks := m.mirrorOf(f, flock)
-		r.mu.Lock()
-		if r.lender == d {
-			r.lender = nil
-		}
-		switch {
-		case r.drop == nil || r.lender != nil:
-		case !locks.Holds(flock):
-			_ = r.Set(shm.Unlock, mirror.Everything)
-			m.lend(f, r, loan{fd: -1})
-		case r.mode != unix.O_RDONLY && !m.Remote && !m.Files.Written(d.handle):
-			if own, err := m.reopened(d, unix.O_RDONLY); err == nil {
-				m.use(f, r, locks, own)
+// askedByOthers stands in for a table that is damaged. It returns, by start, all that the file's other takers may hold.
+func (m *Manager) askedByOthers(f *file, except *taker) (asked []shm.Lock) {
+	descriptions := m.descriptionsOf(f)
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, d := range descriptions {
+		for _, t := range d.takers {
+			sameSpace := (t.kind == hosting.FlockCall) == (except.kind == hosting.FlockCall)
+			if t != except && sameSpace && t.asked != nil {
+				asked = append(asked, shm.Lock{Range: *t.asked, Type: shm.Write})
 			}
 		}
-		r.mu.Unlock()
+	}
+	slices.SortFunc(asked, func(a, b shm.Lock) int { return cmp.Compare(a.Start, b.Start) })
+	return asked
+}
+
+// withholdLocked precedes the end of a write lock. If the backing file still lacks something that was written
+// through a mapping, the kernel's write locks stay: an outsider would read old data, and then be overwritten.
+func (m *Manager) withholdLocked(f *file, r *fileMirror, locks mirrored) {
+	if !m.Files.HasUnwritten(f.node) {
+		return
+	}
+	held, _ := locks.Held(mirror.Everything)
+	for i := range held {
+		if held[i].Type == shm.Write && !slices.Contains(r.withheld, held[i].Range) && m.mirrors(f) {
+			r.withheld = append(r.withheld, held[i].Range)
+		}
+	}
+	r.repinLocked()
+}
+
+// settleMirrorLocked ends each change to a mirror. It gives up the pins that are no longer due, or arranges for that.
+func (m *Manager) settleMirrorLocked(f *file, r *fileMirror, locks mirrored) {
+	m.leaveDatabaseLocked(f, r, locks)
+	if (r.Stale || len(r.withheld) > 0) && !r.trimming {
+		r.trimming = true
+		m.retainFile(f)
+		go m.trimLater(f, r)
 	}
 }
 
-func (m *Manager) queryKernel(d *description, typ shm.Type, at shm.Range) (*shm.Lock, error) {
-	r := &d.file.mirrors[0]
-	r.mu.Lock()
-	defer r.mu.Unlock()
+// trimLater brings the kernel's locks down to the table's, once the backing file is whole and the table can be read.
+func (m *Manager) trimLater(f *file, r *fileMirror) {
+	defer m.leaveFile(f)
+	for {
+		r.mustLock()
+		if len(r.withheld) == 0 || !m.Files.HasUnwritten(f.node) {
+			break
+		}
+		r.unlock()
+		time.Sleep(100 * time.Millisecond)
+	}
+	defer r.unlock()
+	r.withheld = nil
+	r.repinLocked()
+	if r.drop != nil {
+		locks := m.locksOf(context.Background(), f, r)
+		m.leaveDatabaseLocked(f, r, locks)
+		r.Trim(locks, mirror.Everything)
+		m.closeIfIdleLocked(f, r, locks)
+	}
+	// A table that still cannot be read is damaged, and another try would fare no better.
+	r.Stale = false
+	r.trimming = false
+}
+
+func (m *Manager) queryKernel(ctx context.Context, d *description, typ shm.Type, at shm.Range) (*shm.Lock, error) {
+	r := d.file.mirrorOf(false)
+	if err := r.lock(ctx); err != nil {
+		return nil, err
+	}
+	defer r.unlock()
+	m.source.enter()
+	defer m.source.leave()
+
 	kernel := r.Kernel
 	if r.drop == nil {
 		kernel = mirror.Kernel{FD: d.handle.FD(), Mounted: d.file.place.Way == door.Joined}

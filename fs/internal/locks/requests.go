@@ -8,6 +8,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/fs/internal/locks/dblocks"
 	"github.com/rlfs/rlfs/fs/internal/locks/ownership"
 	"github.com/rlfs/rlfs/internal/door"
 	"github.com/rlfs/rlfs/internal/hosting"
@@ -19,13 +20,15 @@ import (
 // A call is one lock request on its way through the table.
 type call struct {
 	*description
-	m     *Manager
-	taker *taker
-	table shm.Host
-	at    shm.Range
-	scope hosting.Scope
-	yield func()
-	slept time.Time
+	m       *Manager
+	taker   *taker
+	table   shm.Host
+	at      shm.Range
+	scope   hosting.Scope
+	yield   func()
+	slept   time.Time
+	retried bool         // see retryOnce
+	claimed *dblocks.Use // the database that this request has taken for the mount
 }
 
 func rangeOf(in *fuse.LkIn) shm.Range {
@@ -91,14 +94,23 @@ func (m *Manager) Lock(ctx context.Context, in *fuse.LkIn, wait bool, yield func
 	}
 	defer c.end()
 	c.yield = yield
+	if typ != shm.Unlock {
+		m.noteKind(d, c.at)
+	}
 	if isFlock(in) {
 		err = c.flock(ctx, typ, wait)
 	} else {
 		err = c.set(ctx, typ, wait)
+		for c.outlastedOwnLock(ctx, door.Blocker(err)) {
+			err = c.set(ctx, typ, wait)
+		}
 	}
 	if err == nil && typ != shm.Unlock {
 		m.Grants.Add(1)
-		c.refresh()
+		m.refresh(d, c.claimed != nil, yield)
+		if c.claimed != nil {
+			c.announceClaim()
+		}
 	} else if door.Blocker(err) != nil {
 		c.hint(ctx, typ)
 	}
@@ -106,6 +118,9 @@ func (m *Manager) Lock(ctx context.Context, in *fuse.LkIn, wait bool, yield func
 		m.OnWait(time.Since(c.slept))
 	}
 	code := m.status(err, d.file)
+	if err == errInUseOutside && wait {
+		code = fuse.EBUSY // a program that waits would take EAGAIN for a reason to ask again
+	}
 	if m.Log.Enabled(ctx, slog.LevelDebug) {
 		m.Log.Debug("lock", "path", m.pathOf(d.file), "pid", c.taker.pid, "type", typ.String(),
 			"start", c.at.Start, "length", c.at.Len(), "flock", isFlock(in), "result", code.String())
@@ -116,17 +131,17 @@ func (m *Manager) Lock(ctx context.Context, in *fuse.LkIn, wait bool, yield func
 func (c *call) set(ctx context.Context, typ shm.Type, wait bool) error {
 	request := shm.Request{Range: c.at, Type: typ, Wait: wait, Fair: c.m.Fair, Detect: c.m.Detect}
 	terms := hosting.Terms{Scope: c.scope}
-	if typ != shm.Write && (c.m.Remote || c.file.shared.Load()) {
-		// Pages that a mapping has changed must be in the backing file before the lock goes.
-		c.m.Files.WriteBack(c.handle, c.yield)
+	if typ != shm.Write {
+		c.m.writeBack(c.description, c.at, c.yield)
 	}
 	if typ == shm.Unlock {
-		return c.m.release(c.file, c.taker, c.at, c.scope, func() error { return c.taker.Lock(ctx, request, terms) })
+		return c.m.release(ctx, c.file, c.taker, c.at, c.scope, func() error { return c.taker.Lock(ctx, request, terms) })
 	}
-	if c.m.mirrors(c.file) {
-		terms.Admit = func(grant func() error) error { return c.grantMirrored(request, grant) }
+	if c.m.mirrors(c.file) || c.beginsSharedMemory() {
+		terms.Admit = func(grant func() error) error { return c.grantMirrored(ctx, request, grant) }
 	}
 	if wait {
+		terms.Queue = func(ctx context.Context) (func(), error) { return c.queue(ctx, request) }
 		terms.Sleeps = func() {
 			c.yield()
 			if c.slept.IsZero() {
@@ -136,39 +151,6 @@ func (c *call) set(ctx context.Context, typ shm.Type, wait bool) error {
 		}
 	}
 	return door.Lock(ctx, func() error { return c.taker.Lock(ctx, request, terms) })
-}
-
-// refresh shows a new holder all that the last one did, which may not have been through this mount.
-func (c *call) refresh() {
-	m, f := c.m, c.file
-	c.table.Sync(func() {
-		if c.table.Others() {
-			if !f.shared.Swap(true) {
-				m.save(f, func(r *ledger.File) { r.Shared = true })
-			}
-			m.Files.Doubt(c.handle)
-		}
-	})
-	m.refresh(c.description, c.yield)
-}
-
-func (m *Manager) refresh(d *description, yield func()) {
-	if f := d.file; m.Remote {
-		refreshBacking(d.handle.FD(), f.place.Filesystem)
-		m.Files.Doubt(d.handle)
-	} else if f.place.Way == door.Joined && !m.mirrors(f) {
-		_ = door.Send(d.handle.FD(), door.BeneathIoctl, &door.Beneath{Do: door.Refresh})
-	}
-	m.Files.Refresh(d.handle, yield)
-}
-
-// refreshBacking does for a backing FUSE filesystem what NFS and CephFS do themselves
-// when they grant a lock: it drops what this host has cached of the file.
-func refreshBacking(fd int, filesystem int64) {
-	if filesystem == unix.FUSE_SUPER_MAGIC {
-		_ = unix.Statx(fd, "", unix.AT_EMPTY_PATH|unix.AT_STATX_FORCE_SYNC, unix.STATX_BASIC_STATS, new(unix.Statx_t))
-		_ = unix.Fadvise(fd, 0, 0, unix.FADV_DONTNEED)
-	}
 }
 
 // flock follows Linux in giving up a shared lock that cannot be upgraded at
@@ -209,10 +191,13 @@ func (m *Manager) Query(ctx context.Context, in *fuse.LkIn, out *fuse.LkOut) fus
 	if c != nil {
 		defer c.end()
 		blocker, err = c.query(ctx, typ)
+		if blocker != nil && !c.nameLiveHolder(blocker) {
+			blocker, err = c.query(ctx, typ) // its last holder may have closed the file just now
+		}
 	}
 	if err == nil && typ != shm.Unlock && m.mirrors(d.file) {
 		var outside *shm.Lock
-		outside, err = m.queryKernel(d, typ, rangeOf(in))
+		outside, err = m.queryKernel(ctx, d, typ, rangeOf(in))
 		blocker = mirror.Lowest(blocker, outside)
 	}
 	out.Lk = fuse.FileLock{Typ: unix.F_UNLCK}

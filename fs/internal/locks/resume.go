@@ -1,6 +1,7 @@
 package locks
 
 import (
+	"context"
 	"math/rand/v2"
 	"slices"
 	"sync/atomic"
@@ -84,12 +85,14 @@ func (m *Manager) Resume() {
 
 func (m *Manager) resumeFile(node uint64) {
 	saved, prefix := ledger.Cut[ledger.File](m.Book.Get(ledger.KindFile, node))
-	f := &file{node: node, users: 1, opens: map[int]int{}, mode: ownership.Mode(saved.Owner), saved: saved}
+	f := newFile(node)
+	f.users = 1
+	f.mode = ownership.Mode(saved.Owner)
+	f.saved = saved
 	f.place = door.Place{
 		File: backing.File{Prefix: string(prefix), Dev: saved.Dev, Ino: saved.Ino, Generation: saved.Generation, Private: unix.Geteuid() == 0},
 		Way:  door.Way(saved.Way), Filesystem: saved.Filesystem,
 	}
-	f.shared.Store(saved.Shared)
 	m.mu.Lock()
 	m.files[node] = f
 	m.mu.Unlock()
@@ -118,7 +121,7 @@ func (m *Manager) resumeFile(node uint64) {
 	for _, t := range takers {
 		m.resumeTaker(t)
 	}
-	m.matchMirrors(f, len(handles) > 0)
+	m.matchMirrors(f)
 }
 
 func (m *Manager) resumeMirror(f *file, kind int, handles []*files.Handle) {
@@ -144,18 +147,6 @@ func (m *Manager) resumeMirror(f *file, kind int, handles []*files.Handle) {
 	}
 	r := &f.mirrors[kind]
 	r.Kernel, r.lender, r.mode, r.drop = l.kernel(f, kind == 1), l.lender, l.mode, l.drop
-}
-
-func closer(fd int) func() { return func() { _ = unix.Close(fd) } }
-
-// dropMirrors ends the kernel locks of a file that has no table.
-func (f *file) dropMirrors() {
-	for kind := range f.mirrors {
-		if r := &f.mirrors[kind]; r.drop != nil {
-			_ = r.Set(shm.Unlock, mirror.Everything)
-			r.drop()
-		}
-	}
 }
 
 func (m *Manager) resumeTaker(was *shm.Resumed) {
@@ -186,18 +177,27 @@ func (m *Manager) resumeTaker(was *shm.Resumed) {
 }
 
 // matchMirrors mends what a request in mid-change has left. If a stopped process has the table, that finishes in the background.
-func (m *Manager) matchMirrors(f *file, open bool) {
-	for _, flock := range []bool{false, true} {
-		r, locks := m.mirrorOf(f, flock)
+func (m *Manager) matchMirrors(f *file) {
+	descriptions := m.descriptionsOf(f)
+	if len(descriptions) == 0 {
+		return // leaveFile ends the kernel's locks
+	}
+	for kind := range f.mirrors {
+		r := &f.mirrors[kind]
 		if r.drop == nil {
 			continue
-		} else if !open {
-			_ = r.Set(shm.Unlock, mirror.Everything)
-			m.lend(f, r, loan{fd: -1})
-			continue
 		}
-		r.mu.Lock()
-		match := func() { r.Resume(locks); r.mu.Unlock() }
+		locks := m.locksOf(context.Background(), f, r)
+		dropHandle := descriptions[0].handle.Keep()
+		r.mustLock()
+		match := func() {
+			defer dropHandle()
+			defer r.unlock()
+			m.resumeDatabaseLocked(descriptions[0], r, locks)
+			m.withholdLocked(f, r, locks)
+			r.Resume(locks)
+			m.settleMirrorLocked(f, r, locks)
+		}
 		if locks.Busy() {
 			go match()
 		} else {

@@ -1,9 +1,11 @@
 package locks
 
 import (
+	"context"
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -22,11 +24,12 @@ type taker struct {
 	pid       int
 	closing   closing
 	hinted    atomic.Bool
-
+	holder    atomic.Int64 // the process that was last found to have its description; see nameLiveHolder
 	// file.mu guards these.
 	state
-	calls int
-	asked *shm.Range // spans all that it has asked for, or is nil
+	calls    int
+	asked    *shm.Range // spans all that it has asked for, or is nil
+	closedAt time.Time  // when it became a stray
 }
 
 // A taker's state goes from active to one of the others, and never back.
@@ -170,5 +173,5 @@ func (m *Manager) drop(d *description, t *taker) {
 		t.Close()
 		return
 	}
-	_ = m.release(f, t, *asked, hosting.Alone, func() error { t.Close(); return nil })
+	_ = m.release(context.Background(), f, t, *asked, hosting.Alone, func() error { t.Close(); return nil })
 }

@@ -10,11 +10,14 @@
 package live
 
 import (
+	"bytes"
 	"fmt"
 	"math/rand/v2"
 	"sync"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/proc"
 )
 
 // Dir holds the POSIX shared memory objects.
@@ -101,4 +104,18 @@ func NewHeir() (session uint64, fd int, err error) {
 func HeirAlive(session uint64) bool {
 	fd, err := DirProbe()
 	return session-Heirs < ClassSize && (err != nil || Held(fd, session-Heirs, 1))
+}
+
+// HolderOfHeir returns a process that has the descriptor of an heir's session, or 0 if none can be seen.
+func HolderOfHeir(session uint64) int {
+	dir, _ := proc.InodeAt(Dir)
+	lock := fmt.Appendf(nil, " %d %d\n", session-Heirs, session-Heirs)
+	for _, pid := range proc.Numbers("/proc") {
+		for _, fd := range proc.Descriptors(pid, dir) {
+			if bytes.Contains(proc.Read(pid, fmt.Sprint("fdinfo/", fd)), lock) && proc.Own() {
+				return pid
+			}
+		}
+	}
+	return 0
 }

@@ -57,6 +57,13 @@ func (k *Kin) isOneWith(owner *layout.Owner) bool {
 		(group && k.Scope == hosting.ByGroup || family && k.Scope == hosting.ByFamily || group && family && k.Scope == hosting.ByBoth)
 }
 
+// succeeds reports whether a twin's process has left locks that would end together with the claim's. The claim
+// takes them over, or each flock(1) on one descriptor would add another.
+func (k *Kin) succeeds(twin *layout.Owner) bool {
+	sameLife := twin.Family == k.Family && (twin.Group == k.Group || k.Scope == hosting.ByFamily)
+	return sameLife && twin.Flags&layout.Left != 0
+}
+
 // Census counts one session's owners, so that most requests can skip the search for kin.
 type Census map[tally]int
 

@@ -121,12 +121,12 @@ func (p *Plan) Unlock(v *store.View, c *Claim) {
 	})
 }
 
-// LockKin plans to convert what the claim's twins have in its range, and to take what is abandoned there.
+// LockKin plans to convert what the claim's twins have in its range, and to take what is abandoned or left behind there.
 func (p *Plan) LockKin(v *store.View, c *Claim) {
 	c.Locks(v, func(n layout.ID) bool {
 		s := &v.Recs[n]
 		switch old, relation := pieceOf(s), c.Relation(v, s); {
-		case relation == Heir:
+		case relation == Heir || relation == Twin && c.succeeds(v.Owner(s.Owner)):
 			p.cut(n, &old, c.Range, nil)
 		case relation == Twin && s.Writes() != c.Write:
 			converted := old
