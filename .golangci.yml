@@ -93,6 +93,7 @@ linters:
             - golang.org/x/sys/unix
             - github.com/rlfs/rlfs/internal/backing
             - github.com/rlfs/rlfs/internal/crash
+            - github.com/rlfs/rlfs/internal/shortage
             - github.com/rlfs/rlfs/shm/internal/layout
             - github.com/rlfs/rlfs/shm/internal/live
             - github.com/rlfs/rlfs/shm/internal/segment

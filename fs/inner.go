@@ -3,6 +3,7 @@ package fs
 import (
 	"cmp"
 	"maps"
+	"os"
 	"slices"
 	"strings"
 	"time"
@@ -59,15 +60,23 @@ func devOf(m *mountinfo.Info) uint64 { return unix.Mkdev(uint32(m.Major), uint32
 // A mountTable has the mounts by ID.
 type mountTable map[int]*mountinfo.Info
 
-// find returns where a volume was mounted, or nil if it is no longer.
+// find returns where a volume was mounted, or nil if it is no longer. A bind mount of its root is not it.
 func (t mountTable) find(v *volume) *mountinfo.Info {
-	var first *mountinfo.Info
-	for _, m := range t {
-		if devOf(m) == v.Dev && m.Root == "/" && (first == nil || m.Mountpoint == v.Dir) {
-			first = m
+	if m := t[v.mountID]; m != nil && devOf(m) == v.Dev {
+		return m
+	}
+	return nil
+}
+
+// identify notes a volume's ID, by which it is found wherever a rename takes it. If it has moved
+// already, as it may have under an earlier server, the first mount of its root is taken for it.
+func (v *volume) identify() {
+	mounts, _ := mountinfo.GetMounts(mountinfo.FSTypeFilter(door.Type))
+	for _, m := range mounts {
+		if devOf(m) == v.Dev && m.Root == "/" && (v.mountID == 0 || m.Mountpoint == v.Dir) {
+			v.mountID = m.ID
 		}
 	}
-	return first
 }
 
 func readMountTable() mountTable {
@@ -83,9 +92,11 @@ func readMountTable() mountTable {
 func (s *Server) align() {
 	table := readMountTable()
 	top := table.find(s.top)
-	if top == nil || top.Mountpoint != s.top.Dir {
+	source, err := os.Readlink(proc.FD(s.source))
+	if top == nil || err != nil {
 		return
 	}
+	s.sourceNow, s.dirNow = source, top.Mountpoint
 	inside := s.inside(table)
 	for id, v := range s.inner {
 		if m := inside[id]; m == nil || devOf(m) != v.mountedDev {
@@ -121,7 +132,7 @@ func (s *Server) inside(table mountTable) mountTable {
 		own[v.Dev] = true
 	}
 	for _, m := range table {
-		rest, below := door.Below(m.Mountpoint, s.settings.source)
+		rest, below := door.Below(m.Mountpoint, s.sourceNow)
 		nesting, at := 0, m
 		for steps := 0; at != nil && at.ID != s.top.origin.id && !own[devOf(at)] && steps < len(table); steps++ {
 			if at.FSType == door.Type {
@@ -148,7 +159,7 @@ func (s *Server) openInSource(rest string) (int, error) {
 
 // attach also notes a failure, so that it is tried once.
 func (s *Server) attach(m *mountinfo.Info) {
-	rest, _ := door.Below(m.Mountpoint, s.settings.source)
+	rest, _ := door.Below(m.Mountpoint, s.sourceNow)
 	v := s.newVolume(strings.TrimPrefix(rest, "/"))
 	v.mountedDev = devOf(m)
 	if err := s.mountInner(v, rest); err != nil {

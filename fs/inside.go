@@ -6,36 +6,39 @@ import (
 	"slices"
 	"strings"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/rlfs/rlfs/internal/door"
 	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/internal/usage"
 )
 
-// warnOfInsiders says what a mount in place does not catch. It runs before the mount, while paths still tell.
-func (s *Server) warnOfInsiders() {
+// checkInsiders precedes a mount in place. It refuses one that would give a lock a second holder, and says what else the mount does not catch.
+func (s *Server) checkInsiders() error {
 	dir := s.settings.dir
-	inside := func(link string) bool {
-		path, err := os.Readlink(link)
-		_, below := door.Below(path, dir)
-		return err == nil && below
+	tree := usage.TreeAt(dir)
+	if locks := tree.KernelOnlyLocks(); len(locks) > 0 {
+		return fmt.Errorf("%s: a lock on a directory would not be seen through the mount, so wait until it has ended: %w", usage.List(locks, 5), unix.EBUSY)
 	}
-	var insiders []string
-	for _, pid := range proc.Numbers("/proc") {
-		links := []string{fmt.Sprintf("/proc/%d/cwd", pid)}
-		for _, fd := range proc.Numbers(fmt.Sprintf("/proc/%d/fd", pid)) {
-			links = append(links, fmt.Sprintf("/proc/%d/fd/%d", pid, fd))
-		}
-		if slices.ContainsFunc(links, inside) && !isOwn(pid) {
-			insiders = append(insiders, nameOf(pid))
-		}
-	}
+
 	meaning := "their locks still exclude the mount's, but vanish at any close"
 	if s.settings.NoMirror {
 		meaning = "their locks and the mount's do not see each other"
+	} else if s.settings.NoPassthrough || s.settings.Mirror || os.Geteuid() != 0 {
+		meaning += "; a SQLite WAL or LMDB database that they have open is busy on the mount"
 	}
+	insiders := slices.DeleteFunc(tree.Users(), func(user usage.User) bool { return isOwn(user.PID) })
 	if len(insiders) > 0 {
-		s.warn("these processes are inside already, and use the directory beneath until they restart: "+meaning, "processes", listOf(insiders, 5))
+		s.warn("these processes are inside already, and use the directory beneath until they restart: "+meaning, "processes", usage.List(insiders, 5))
 	}
-	var sockets []string
+	if sockets := socketsIn(dir); len(sockets) > 0 {
+		s.warn("these sockets cannot be reached through the mount until their servers restart", "sockets", usage.List(sockets, 5))
+	}
+	return nil
+}
+
+// socketsIn returns the names of those that are bound in a directory.
+func socketsIn(dir string) (sockets []string) {
 	table, _ := os.ReadFile("/proc/net/unix")
 	for line := range strings.Lines(string(table)) {
 		if at := strings.Index(line, " /"); at >= 0 {
@@ -45,9 +48,7 @@ func (s *Server) warnOfInsiders() {
 			}
 		}
 	}
-	if len(sockets) > 0 {
-		s.warn("these sockets cannot be reached through the mount until their servers restart", "sockets", listOf(sockets, 5))
-	}
+	return sockets
 }
 
 // isOwn reports whether a process is this one, its spare, or one of the commands that started it.
@@ -55,21 +56,12 @@ func isOwn(pid int) bool {
 	if stat, _ := proc.ReadStat(pid); stat.Parent == os.Getpid() && proc.Command(pid) == proc.SpareName {
 		return true
 	}
-	for own := os.Getpid(); own > 0 && proc.Command(own) == proc.Command(os.Getpid()); {
+	for own := os.Getpid(); own > 0 && strings.HasPrefix(proc.Command(own), "rlfs"); {
 		if own == pid {
 			return true
 		}
 		stat, _ := proc.ReadStat(own)
 		own = stat.Parent
 	}
-	return false
-}
-
-func nameOf(pid int) string { return fmt.Sprintf("%s (pid %d)", proc.Command(pid), pid) }
-
-func listOf(names []string, shown int) string {
-	if len(names) > shown {
-		names = append(names[:shown:shown], fmt.Sprintf("and %d more", len(names)-shown))
-	}
-	return strings.Join(names, ", ")
+	return pid == os.Getpid()
 }

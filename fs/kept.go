@@ -12,7 +12,9 @@ import (
 
 	"github.com/rlfs/rlfs/fs/internal/device"
 	"github.com/rlfs/rlfs/fs/internal/locks"
+	"github.com/rlfs/rlfs/internal/door"
 	"github.com/rlfs/rlfs/internal/ledger"
+	"github.com/rlfs/rlfs/internal/usage"
 )
 
 // keptServer is a server that another may succeed.
@@ -56,8 +58,9 @@ func (s keptServer) Stop(busy func(reason error)) {
 			return
 		case <-time.After(pause):
 		}
-		if err = s.uppermost(); err == nil {
-			err = tryUnmount(s.top.Mount, false, s.restoreInner)
+		var mount door.Mount
+		if mount, err = s.locate(); err == nil {
+			err = tryUnmount(mount, false, s.restoreInner)
 		}
 	}
 	<-s.done
@@ -116,7 +119,7 @@ func (s *Server) resume(options Options, books []*ledger.Book) (err error) {
 	}
 	var finishers []func()
 	for _, v := range volumes {
-		closeLeftovers, wait := v.files.Adopt(os.Geteuid() == 0), v.conn.Resume(v.journal, s.refused)
+		closeLeftovers, wait := v.files.Adopt(os.Geteuid() == 0), v.conn.Resume(v.journal, s.tenure.Faulted, s.refused)
 		finishers = append(finishers, func() { wait(); closeLeftovers() })
 	}
 	inherited.Close()
@@ -154,8 +157,7 @@ func (s *Server) resumeVolume(book *ledger.Book) (*volume, error) {
 		return v, err
 	}
 	v.files.Resume()
-	v.locks.Resume()
-	return v, nil
+	return v, v.locks.Resume()
 }
 
 func (s *Server) serveAgain(volumes []*volume) {
@@ -174,6 +176,6 @@ func (s *Server) serveAgain(volumes []*volume) {
 }
 
 func (s *Server) refused(in *fuse.InHeader) {
-	s.settings.log.Error("a request got EIO: each server that began it has died", "opcode", in.Opcode, "caller", nameOf(int(in.Pid)))
+	s.settings.log.Error("a request got EIO: each server that began it has died", "opcode", in.Opcode, "caller", usage.User{PID: int(in.Pid)}.String())
 	s.tenure.Refused()
 }

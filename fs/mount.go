@@ -34,13 +34,15 @@ type Server struct {
 
 // changing is what a server learns as it runs.
 type changing struct {
-	mu       sync.Mutex      // guards what follows, and the volumes' limits
-	flags    uintptr         // the generic options that were asked for
-	inner    map[int]*volume // by the ID of the mount that each shows
-	bound    map[origin]bool // the bind mounts of its files
-	warnings []string
-	letIn    func()   // see keepOut
-	journals sync.Map // of the volumes that have not ended
+	mu    sync.Mutex      // guards what follows, and the volumes' limits
+	flags uintptr         // the generic options that were asked for
+	inner map[int]*volume // by the ID of the mount that each shows
+	bound map[origin]bool // the bind mounts of its files
+	// These are the paths of the source and the mount point as align last saw them. A rename above either changes it.
+	sourceNow, dirNow string
+	warnings          []string
+	letIn             func()   // see keepOut
+	journals          sync.Map // of the volumes that have not ended
 }
 
 // Stats count a mount's lock requests since it began.
@@ -85,7 +87,7 @@ func (s *Server) prepare(options *Options) (made []string, err error) {
 	if options.Dir == "" {
 		return nil, errors.New("no mount point given")
 	}
-	dir, err := filepath.Abs(options.Dir)
+	dir, err := proc.Abs(options.Dir)
 	if err != nil {
 		return nil, err
 	} else if s.settings, err = options.check(dir); err != nil {
@@ -155,7 +157,9 @@ func (s *Server) start() error {
 	defer s.mu.Unlock()
 	s.flags = s.settings.flags
 	if s.settings.source == s.settings.dir {
-		s.warnOfInsiders()
+		if err := s.checkInsiders(); err != nil {
+			return err
+		}
 	}
 	unix.Umask(0) // each request brings its caller's
 	s.save()

@@ -1,14 +1,11 @@
 package fs
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
 	"slices"
-	"strconv"
 
 	"golang.org/x/sys/unix"
 
@@ -16,23 +13,30 @@ import (
 	"github.com/rlfs/rlfs/fs/internal/device"
 	"github.com/rlfs/rlfs/internal/door"
 	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/internal/usage"
 )
 
 // Unmount ends the mount, or with detach takes it out of the tree and lets it
 // end with its last open file. A busy mount gives an error that names its users
 // and matches unix.EBUSY.
 func (s *Server) Unmount(detach bool) error {
-	if err := s.uppermost(); err != nil {
+	mount, err := s.locate()
+	if err != nil {
 		return err
 	}
-	return unmount(s.top.Mount, detach, s.restoreInner)
+	return unmount(mount, detach, s.restoreInner)
 }
 
-func (s *Server) uppermost() error {
-	if now, err := door.MountAt(s.top.Dir); err != nil || now == nil || now.Dev != s.top.Dev {
-		return errors.Join(fmt.Errorf("unmount %s: the mount is no longer uppermost there", s.top.Dir), err)
+// locate returns the outermost mount where it is now.
+func (s *Server) locate() (door.Mount, error) {
+	mount := s.top.Mount
+	if at := readMountTable().find(s.top); at != nil {
+		mount.Dir = at.Mountpoint
 	}
-	return nil
+	if now, err := door.MountAt(mount.Dir); err != nil || now == nil || now.Dev != mount.Dev {
+		return mount, errors.Join(fmt.Errorf("unmount %s: the mount is no longer uppermost there", mount.Dir), err)
+	}
+	return mount, nil
 }
 
 func (s *Server) restoreInner() { _ = s.control(door.Control{}) }
@@ -40,7 +44,7 @@ func (s *Server) restoreInner() { _ = s.control(door.Control{}) }
 // Unmount ends the rlfs mount at dir, whichever process serves it, and gives
 // that process a moment to release its tables. Its errors are those of [Server.Unmount].
 func Unmount(dir string) error {
-	path, err := proc.Resolve(filepath.Clean(dir))
+	path, err := proc.Resolve(dir)
 	if err != nil {
 		return fmt.Errorf("unmount %s: %w", dir, err)
 	}
@@ -75,11 +79,12 @@ func Unmount(dir string) error {
 
 // Clear is how the rlfs command unmounts a mount of its own that has died, unless that is in use.
 func Clear(mount door.Mount) {
-	if now, _ := door.MountAt(mount.Dir); now == nil || now.Dev != mount.Dev {
+	mount, found := mount.Locate()
+	if !found {
 		return
 	}
 	inner := innerMounts(mount) // they cannot be reached, and only go with it
-	if len(inner) == 0 || len(usersOf(devsOf(append(inner, mount)))) == 0 {
+	if len(inner) == 0 || len(usage.OfDevices(devsOf(append(inner, mount)))) == 0 {
 		_ = device.Unmount(mount.Dir, len(inner) > 0)
 	}
 }
@@ -94,12 +99,25 @@ func devsOf(mounts []door.Mount) (devs []uint64) {
 func unmount(mount door.Mount, detach bool, restore func()) error {
 	err := tryUnmount(mount, detach, restore)
 	if err == unix.EBUSY {
-		users := cmp.Or(listOf(usersOf(devsOf(append(innerMounts(mount), mount))), 10), "another user's process, or a mount beneath it")
-		return fmt.Errorf("unmount %s: %w: in use by %s", mount.Dir, err, users)
+		return fmt.Errorf("unmount %s: %w: in use by %s", mount.Dir, err, nameUsers(mount))
 	} else if err != nil {
 		return fmt.Errorf("unmount %s: %w", mount.Dir, err)
 	}
 	return nil
+}
+
+func nameUsers(mount door.Mount) string {
+	users := usage.OfDevices(devsOf(append(innerMounts(mount), mount)))
+	var names []string
+	for _, user := range users {
+		if !user.Elsewhere {
+			names = append(names, user.String())
+		}
+	}
+	for _, user := range usersElsewhere(mount, users) {
+		names = append(names, user.String()+" in another mount namespace")
+	}
+	return cmp.Or(usage.List(names, 10), "another user's process, or a mount beneath it")
 }
 
 // tryUnmount takes the inner mounts first. If it then fails, it calls restore to bring them back.
@@ -108,10 +126,12 @@ func tryUnmount(mount door.Mount, detach bool, restore func()) (err error) {
 	if !detach && os.Geteuid() == 0 {
 		inner = innerMounts(mount)
 	}
-	devs := devsOf(append(inner, mount))
-	// A program that stays must never find an inner mount missing.
-	if len(inner) > 0 && len(usersOf(devs)) > 0 {
-		err = unix.EBUSY
+	if !detach {
+		users := usage.OfDevices(devsOf(append(inner, mount)))
+		// A program that stays must never find an inner mount missing.
+		if len(inner) > 0 && len(users) > 0 || len(usersElsewhere(mount, users)) > 0 {
+			return unix.EBUSY
+		}
 	}
 	gone := 0
 	for _, m := range append(inner, mount) {
@@ -137,22 +157,14 @@ func innerMounts(outer door.Mount) []door.Mount {
 	return mounts
 }
 
-// usersOf names the processes that have a file, mapping or directory on some devices.
-func usersOf(devs []uint64) (users []string) {
-	for _, pid := range proc.Numbers("/proc") {
-		maps := proc.Read(pid, "maps")
-		uses := slices.ContainsFunc(devs, func(dev uint64) bool {
-			return bytes.Contains(maps, fmt.Appendf(nil, " %02x:%02x ", unix.Major(dev), unix.Minor(dev)))
-		})
-		for _, link := range []string{"cwd", "root"} {
-			inode, _ := proc.InodeAt("/proc/" + strconv.Itoa(pid) + "/" + link)
-			uses = uses || slices.Contains(devs, inode.Dev)
-		}
-		for inode := range proc.Files(pid) {
-			uses = uses || slices.Contains(devs, inode.Dev)
-		}
-		if uses {
-			users = append(users, nameOf(pid))
+// usersElsewhere returns those that an unmount would not notice, since they are in other mount namespaces: the processes
+// that use the mount, and the containers that have it as a volume. The daemon would go on serving them where nobody can find it.
+func usersElsewhere(mount door.Mount, users []usage.User) []usage.User {
+	users = slices.DeleteFunc(slices.Clone(users), func(user usage.User) bool { return !user.Elsewhere })
+	for _, other := range usage.CopiesOf(mount.Dev) {
+		// Every new namespace starts with a copy at the same place, which most never use.
+		if other.Dir != mount.Dir && !slices.Contains(users, other.User) {
+			users = append(users, other.User)
 		}
 	}
 	return users

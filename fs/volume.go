@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -25,8 +26,9 @@ import (
 // A volume is one FUSE mount of a server: of the source, or of a filesystem inside that.
 type volume struct {
 	door.Mount
-	inner  string // where it is below the outermost one
-	origin origin // the mount that it shows
+	inner   string // where it is below the outermost one
+	mountID int    // its own, in the mount table
+	origin  origin // the mount that it shows
 	// private is a copy of that mount without the mounts inside it, which takes this one's atime options; or nil.
 	private    *os.File
 	limits     uintptr  // the origin's, as last seen
@@ -60,7 +62,7 @@ func originOf(fd int) (origin, uint32) {
 
 func (s *Server) newVolume(inner string) *volume {
 	v := &volume{inner: inner, done: make(chan struct{})}
-	v.Source, v.Dir = path.Join(s.settings.source, inner), path.Join(s.settings.dir, inner)
+	v.Source, v.Dir = path.Join(s.settings.source, inner), path.Join(cmp.Or(s.dirNow, s.settings.dir), inner)
 	return v
 }
 
@@ -129,6 +131,7 @@ func (s *Server) passthrough(v *volume) bool { return !s.settings.NoPassthrough 
 
 func (s *Server) assemble(v *volume) (err error) {
 	set := s.settings
+	v.identify()
 	client.Prepare() // before there is another epoll set than Go's
 	if v.conn, err = device.NewConn(v.device, set.Poll, set.log); err != nil {
 		return err

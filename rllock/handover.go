@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/hosting"
 	"github.com/rlfs/rlfs/shm"
 )
 
@@ -124,7 +125,7 @@ func (h *handover) descriptors() []int {
 func Fork(cmd *exec.Cmd) error {
 	open.Lock()
 	defer open.Unlock()
-	return fork(cmd, open.files)
+	return fork(cmd, open.files, false)
 }
 
 // ForkWith is [Fork] for the chosen Files alone. The child has no part in the others.
@@ -138,11 +139,22 @@ func ForkWith(cmd *exec.Cmd, files ...*File) error {
 		}
 		chosen[f.fd] = f
 	}
-	return fork(cmd, chosen)
+	return fork(cmd, chosen, false)
 }
 
-// fork needs open's mutex.
-func fork(cmd *exec.Cmd, files map[int]*File) error {
+// Bequeath is for this module alone. It is ForkWith, but the child's part in f's
+// locks lasts until every process that has inherited its descriptors has closed them.
+func (f *File) Bequeath(mount hosting.Mount, cmd *exec.Cmd) error {
+	if m := f.joined.Load(); m != nil && m.through != nil {
+		return f.Lend(mount, cmd.Start)
+	}
+	open.Lock()
+	defer open.Unlock()
+	return fork(cmd, map[int]*File{f.fd: f}, true)
+}
+
+// fork needs open's mutex. lasting is as for Bequeath.
+func fork(cmd *exec.Cmd, files map[int]*File, lasting bool) error {
 	if cmd == nil {
 		return fmt.Errorf("fork: the command is nil: %w", unix.EINVAL)
 	}
@@ -157,6 +169,9 @@ func fork(cmd *exec.Cmd, files map[int]*File) error {
 	}
 	if err != nil {
 		return err
+	}
+	if lasting {
+		h.OutlastHeir()
 	}
 	if err := h.start(cmd); err != nil {
 		h.cancel()

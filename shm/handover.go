@@ -73,6 +73,13 @@ func ticketed(t *Table, ticket Ticket) *layout.Owner {
 	return nil
 }
 
+// OutlastHeir lets the owners that have been added live for as long as any process has [Handover.FD] open, unless the heir adopts them.
+func (h *Handover) OutlastHeir() {
+	for _, o := range h.owners {
+		h.edit(o, func(owner *layout.Owner) { owner.Flags |= layout.Left })
+	}
+}
+
 // Name says which process is the heir.
 func (h *Handover) Name(pid int) {
 	var heir layout.Owner
@@ -112,6 +119,7 @@ func (t *Table) Adopt(ctx context.Context, ticket Ticket) (*Owner, error) {
 		if owner := ticketed(t, ticket); owner != nil {
 			rename(owner, &o.record)
 			owner.Session = t.run.Session
+			owner.Flags &^= layout.Left
 			o.record = *owner
 			o.id.Store(ticket.Owner)
 		}

@@ -194,8 +194,11 @@ func (w *waiter) watch() time.Duration {
 	if hosted {
 		process = reap.HostOf(owner)
 	}
-	if _, exited := process.Find(); exited && owner.Mount != 0 && !hosted {
+	_, exited := process.Find()
+	if exited && owner.Mount != 0 && !hosted {
 		return txn.Forever // the lock is an unknown process's, which only the patrol can judge
+	} else if exited && owner.Mount == 0 {
+		return blindEvery // an heir has left the lock to its own children
 	}
 	// A mount that died just now may have left its pid to another process.
 	if !w.sleeper.Watch(process) || hosted && !run.Alive(owner.Session) {

@@ -89,7 +89,7 @@ func (m *mountFlags) keep(level slog.Level, parent *os.File) (err error) {
 		return err
 	}
 	defer job.Log.Close()
-	log := newLogger(job.Logging, job.Log)
+	log := keeperLogger(job.Logging, job.Log)
 	if job.Metrics, err = listenForMetrics(m.metrics, log); err != nil {
 		return err
 	}

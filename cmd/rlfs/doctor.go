@@ -6,13 +6,16 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"sync"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/door"
+	"github.com/rlfs/rlfs/internal/keeper"
 	"github.com/rlfs/rlfs/internal/text"
+	"github.com/rlfs/rlfs/internal/usage"
 	"github.com/rlfs/rlfs/shm"
 )
 
@@ -109,11 +112,26 @@ func (e *exam) mounts() {
 		switch health[i] {
 		case door.Answers:
 			e.say("ok", "mount %s answers", mount.Dir)
+			e.insiders(mount, mounts)
 		case door.Dead:
 			e.say("FAIL", "mount %s is dead: repeat its 'rlfs mount' command, or run 'rlfs unmount' on it", mount.Dir)
 		case door.Silent:
 			e.say("FAIL", "mount %s: %v", mount.Dir, door.ErrSilent)
 		}
+	}
+}
+
+// insiders warns of the processes that are still beneath a mount in place.
+func (e *exam) insiders(mount door.Mount, mounts []door.Mount) {
+	if mount.Source != mount.Dir || outermost(mounts, mount) != mount {
+		return
+	}
+	daemon := mount.Probe().PID
+	users := slices.DeleteFunc(usage.TreeAt(mount.Dir).Users(), func(user usage.User) bool {
+		return user.PID == daemon || keeper.IsHelper(user.PID)
+	})
+	if len(users) > 0 {
+		e.say("warn", "mount %s: these processes are beneath it, where any close still drops their locks: %s; restart them", mount.Dir, usage.List(users, 10))
 	}
 }
 

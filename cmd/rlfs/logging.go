@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/keeper"
+	"github.com/rlfs/rlfs/internal/spool"
 )
 
 func parseLevel(name string) (level slog.Level, err error) {
@@ -45,17 +46,25 @@ func chooseLog(job *keeper.Job, path string, background bool) (warnings []string
 	return warnings, err
 }
 
-// newLogger uses slog's text form, which quotes whatever is not printable.
+// newLogger uses slog's text form, which quotes whatever is not printable. It never waits long for the log's reader.
 func newLogger(logging keeper.Logging, file *os.File) *slog.Logger {
 	var sink io.Writer = file
 	if logging.Journal {
 		sink = journalWriter{}
 	}
+	options := &slog.HandlerOptions{Level: logging.Level}
+	direct := slog.New(slog.NewTextHandler(sink, options))
+	caughtUp := func(dropped int64) { direct.Warn("lines were dropped while nobody read the log", "count", dropped) }
+	return slog.New(slog.NewTextHandler(spool.New(sink, caughtUp), options))
+}
+
+// keeperLogger is newLogger for a keeper, whose own crash nobody else would report.
+func keeperLogger(logging keeper.Logging, file *os.File) *slog.Logger {
 	ours, _ := file.Stat()
 	if stderr, _ := os.Stderr.Stat(); !os.SameFile(ours, stderr) {
 		_ = debug.SetCrashOutput(file, debug.CrashOptions{})
 	}
-	return slog.New(slog.NewTextHandler(sink, &slog.HandlerOptions{Level: logging.Level}))
+	return newLogger(logging, file)
 }
 
 func defaultLog() string {

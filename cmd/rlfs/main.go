@@ -120,7 +120,7 @@ func execute(root *cobra.Command, args []string) error {
 // play runs the part that this process was started for.
 func play() error {
 	if resume := keeper.Resumed(); resume != nil {
-		return clearAway(resume(newLogger))
+		return clearAway(resume(keeperLogger))
 	} else if link := keeper.Linked(); link != nil {
 		link.Exit(serve(link))
 	} else if slices.Equal(os.Args[1:], []string{keeper.CheckFlag}) {

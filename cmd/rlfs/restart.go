@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
 
 	"github.com/spf13/cobra"
 
@@ -52,7 +51,7 @@ func restartAll() error {
 }
 
 func restartAt(dir string) error {
-	dir, err := proc.Resolve(filepath.Clean(dir))
+	dir, err := proc.Resolve(dir)
 	if err != nil {
 		return err
 	}

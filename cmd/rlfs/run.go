@@ -16,14 +16,15 @@ import (
 	"github.com/spf13/pflag"
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/cmd/rlfs/internal/ignored"
 	"github.com/rlfs/rlfs/internal/proc"
 	"github.com/rlfs/rlfs/rllock"
 )
 
 type runFlags struct {
-	read, nonblock, fair, mirror bool
-	span, timeout, script        string
-	conflictStatus               int
+	read, nonblock, fair, mirror, closes bool
+	span, timeout, script                string
+	conflictStatus                       int
 }
 
 func runCommand() *cobra.Command {
@@ -32,8 +33,9 @@ func runCommand() *cobra.Command {
 		Use:   "run [flags] FILE {[--] COMMAND... | -c TEXT}",
 		Short: "Run a command while holding a lock on a range",
 		Long: `Lock a range of FILE, which is made if need be, and run COMMAND. It works on any
-filesystem, without a mount. The lock lasts as long as COMMAND does, even if
-rlfs is killed. It is a kernel lock too, so it excludes programs that use fcntl.
+filesystem, without a mount. The lock lasts as long as COMMAND, or any process
+that it leaves behind, even if rlfs is killed. With -o it lasts as long as rlfs.
+It is a kernel lock too, so it excludes programs that use fcntl.
 
 START and LENGTH are decimal, or hexadecimal after 0x. A decimal may end in K, M,
 G, T, P or E, alone or with iB for powers of 1024, or with B for powers of 1000.
@@ -62,6 +64,7 @@ could not be run or found.`,
 	f.StringVar(&r.span, "range", "0+0", "the bytes to lock, as `START+LENGTH`; a length of 0 runs to the end")
 	f.StringVarP(&r.timeout, "timeout", "w", "", "give up after `DURATION`, such as 500ms, or a number of seconds")
 	f.BoolVarP(&r.nonblock, "nonblock", "n", false, "give up at once")
+	f.BoolVarP(&r.closes, "close", "o", false, "keep the lock from the command, so that no process which it leaves behind holds it")
 	f.BoolVar(&r.fair, "fair", false, "queue behind earlier waiters")
 	f.BoolVar(&r.mirror, "mirror", true, "hold it as a kernel lock too; --mirror=off uses the table alone")
 	return cmd
@@ -130,17 +133,17 @@ func (r *runFlags) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	child := exec.Command(words[0], words[1:]...)
-	if child.Err != nil {
-		return cannotRun(child.Err)
+	if err := exec.Command(words[0]).Err; err != nil {
+		return cannotRun(err)
 	}
-	child.Stdin, child.Stdout, child.Stderr = os.Stdin, os.Stdout, os.Stderr
+	inherited := ignored.Restore() // it forks, and so comes before there is a descriptor to copy
 	file, err := r.open(args[0])
 	if err != nil {
 		return err
 	}
 	defer file.Close()
-	signals := signalsToPass()
+
+	signals := signalsToPass(inherited)
 	locked := make(chan error, 1)
 	go func() { locked <- r.lock(file, start, length, patience) }()
 	select {
@@ -153,7 +156,10 @@ func (r *runFlags) run(cmd *cobra.Command, args []string) error {
 			return err
 		}
 	}
-	return supervise(child, file, signals)
+	if r.closes {
+		return supervise(words, nil, signals)
+	}
+	return supervise(words, file, signals)
 }
 
 func (r *runFlags) open(path string) (*rllock.File, error) {

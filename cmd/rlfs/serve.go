@@ -1,7 +1,9 @@
 package main
 
 import (
+	"fmt"
 	"os"
+	"runtime/debug"
 	"strconv"
 	"strings"
 
@@ -13,7 +15,13 @@ import (
 )
 
 // serve is the life of a keeper's server. It returns when the mount has ended, or cannot be served.
-func serve(link *keeper.Link) error {
+func serve(link *keeper.Link) (err error) {
+	defer func() {
+		// The keeper gives up only on a server that says that it cannot start.
+		if fault := recover(); fault != nil {
+			err = fmt.Errorf("panic: %v\n%s", fault, debug.Stack())
+		}
+	}()
 	m := newMountFlags()
 	cmd := m.command()
 	widenSwitches(cmd)
@@ -22,12 +30,15 @@ func serve(link *keeper.Link) error {
 	} else if err := m.interpret(cmd.Flags(), cmd.Flags().Args()); err != nil {
 		return err
 	}
-	raiseFileLimit()
+	raiseLimits()
 	tenure, err := link.Begin()
 	if err != nil {
 		return err
 	}
 	log := newLogger(link.Logging, link.LogFile())
+	if link.CrashReport != "" {
+		log.Error("an earlier server left this on its standard error", "text", link.CrashReport)
+	}
 	m.options.Logger = log
 	var metrics *metricsServer
 	if m.metrics != "" {
@@ -56,8 +67,13 @@ func serve(link *keeper.Link) error {
 	return nil
 }
 
-// raiseFileLimit matters because each file that is open on the mount is open in the server.
-func raiseFileLimit() {
+// raiseLimits matters because each file that is open on the mount is open in the server, which may also do its writes.
+func raiseLimits() {
+	var size unix.Rlimit
+	if unix.Getrlimit(unix.RLIMIT_FSIZE, &size) == nil {
+		size.Cur = size.Max
+		_ = unix.Setrlimit(unix.RLIMIT_FSIZE, &size)
+	}
 	data, _ := os.ReadFile("/proc/sys/fs/nr_open")
 	if most, err := strconv.ParseUint(strings.TrimSpace(string(data)), 10, 64); err == nil {
 		// Without CAP_SYS_RESOURCE this fails, and the hard limit stands.

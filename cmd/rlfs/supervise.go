@@ -6,6 +6,7 @@ import (
 	"os/exec"
 	"os/signal"
 	"runtime"
+	"slices"
 	"sync/atomic"
 	"syscall"
 	"unsafe"
@@ -24,10 +25,10 @@ func init() {
 }
 
 // signalsToPass leaves out those that are ignored: under nohup, the command is to ignore them too.
-func signalsToPass() <-chan os.Signal {
+func signalsToPass(inherited []unix.Signal) <-chan os.Signal {
 	signals := make(chan os.Signal, 8)
-	for _, s := range []os.Signal{unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGTERM, unix.SIGUSR1, unix.SIGUSR2, unix.SIGALRM} {
-		if !signal.Ignored(s) {
+	for _, s := range []unix.Signal{unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGTERM, unix.SIGUSR1, unix.SIGUSR2, unix.SIGALRM} {
+		if !slices.Contains(inherited, s) {
 			signal.Notify(signals, s)
 		}
 	}
@@ -41,11 +42,21 @@ func cannotRun(err error) error {
 	return exitError{exitCannotRun, pointToFlock(err)}
 }
 
-// supervise runs the command as a co-owner of the lock, and returns its status.
-func supervise(child *exec.Cmd, file *rllock.File, signals <-chan os.Signal) error {
-	err := rllock.Fork(child)
-	if errors.Is(err, errors.ErrUnsupported) {
-		err = file.Lend(hosting.Mount{}, child.Start)
+// startCommand starts the command. Unless file is nil, its lock lasts for as long as any process has the descriptors that the command gets.
+func startCommand(words []string, file *rllock.File) (*exec.Cmd, error) {
+	child := exec.Command(words[0], words[1:]...)
+	child.Stdin, child.Stdout, child.Stderr = os.Stdin, os.Stdout, os.Stderr
+	if file == nil {
+		return child, child.Start()
+	}
+	return child, file.Bequeath(hosting.Mount{}, child)
+}
+
+// supervise runs the command, and returns its status. file is as for startCommand.
+func supervise(words []string, file *rllock.File, signals <-chan os.Signal) error {
+	child, err := startCommand(words, file)
+	if errors.Is(err, unix.ENOEXEC) { // a script without #! is the shell's, as for execvp(3)
+		child, err = startCommand(append([]string{"/bin/sh", "--", child.Path}, words[1:]...), file)
 	}
 	if err != nil {
 		return cannotRun(err)

@@ -1,9 +1,14 @@
 package main
 
 import (
+	"fmt"
+
 	"github.com/spf13/cobra"
 
 	"github.com/rlfs/rlfs/fs"
+	"github.com/rlfs/rlfs/internal/door"
+	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/internal/usage"
 )
 
 func unmountCommand() *cobra.Command {
@@ -12,9 +17,23 @@ func unmountCommand() *cobra.Command {
 		Aliases: []string{"umount"},
 		Short:   "Unmount, or say who is using the mount",
 		Long: `Unmount the rlfs mount at DIR, also if its daemon has died. The files stay in
-the source as plain files. A busy mount stays, and its users are named.`,
+the source as plain files. A busy mount stays, and its users are named. A mount
+is busy, too, while a container uses it or has it as a volume.`,
 		Args:              between(1, 1),
-		RunE:              func(_ *cobra.Command, args []string) error { return fs.Unmount(args[0]) },
+		RunE:              func(_ *cobra.Command, args []string) error { return unmount(args[0]) },
 		ValidArgsFunction: cobra.FixedCompletions(nil, cobra.ShellCompDirectiveFilterDirs),
 	}
+}
+
+func unmount(dir string) error {
+	path, _ := proc.Resolve(dir) // fs.Unmount reports what is wrong with it
+	mount, _ := door.MountAt(path)
+	if err := fs.Unmount(dir); err != nil || mount == nil {
+		return err
+	}
+	if copies := usage.CopiesOf(mount.Dev); len(copies) > 0 {
+		warn(fmt.Errorf("%s is unmounted here, but its daemon stays for the copy in the mount namespace of %s: to end it, run 'nsenter -m -t %d rlfs unmount' on it",
+			mount.Dir, usage.List(copies, 5), copies[0].PID))
+	}
+	return nil
 }

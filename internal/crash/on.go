@@ -3,7 +3,7 @@
 // Package crash marks the places at which tests kill or stop a process.
 //
 // RLFS_CRASH=N kills the process at the Nth point that it passes, and RLFS_CRASH=NAME at the first of that name.
-// RLFS_STOP=NAME stops it at the first point of that name.
+// RLFS_STOP=NAME stops it at the first point of that name, and RLFS_PANIC=NAME has it die there of a panic.
 // RLFS_COUNTDOWN=FILE kills whichever process counts one of the two int64s in that file down to 0. The second begins after the first.
 // Each first prints the name of the point to standard error.
 package crash
@@ -54,6 +54,9 @@ func Point(name string) {
 	switch {
 	case passed.Add(1) == killAt || countDown() || name == os.Getenv("RLFS_CRASH"):
 		raise(name, unix.SIGKILL)
+	case name == os.Getenv("RLFS_PANIC"):
+		go panic("point " + name) // past any handler that would recover
+		select {}
 	case name == stopAt && !stopped.Swap(true):
 		raise(name, unix.SIGSTOP)
 	}

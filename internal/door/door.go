@@ -56,6 +56,25 @@ func MountAt(dir string) (*Mount, error) {
 	return nil, err
 }
 
+// Locate returns the mount with its present mount point, which a rename of a directory above it
+// changes. It reports false if no path leads to the mount's root any more. It never asks the mount.
+func (m Mount) Locate() (Mount, bool) {
+	if top, _ := proc.InodeAt(m.Dir); top.Dev == m.Dev {
+		return m, true
+	}
+	infos, _ := mountinfo.GetMounts(mountinfo.FSTypeFilter(Type))
+	for _, info := range infos {
+		if unix.Mkdev(uint32(info.Major), uint32(info.Minor)) != m.Dev || info.Root != "/" {
+			continue
+		}
+		if top, _ := proc.InodeAt(info.Mountpoint); top.Dev == m.Dev {
+			m.Dir = info.Mountpoint
+			return m, true
+		}
+	}
+	return m, false
+}
+
 // Holds reports whether a later mount is that of a filesystem inside this one's source.
 func (m Mount) Holds(later Mount) bool {
 	dir, shown := m.Shows(later.Source)

@@ -100,3 +100,9 @@ func serverOf(keeper int) int {
 	}
 	return 0
 }
+
+// IsHelper reports whether a process is the server or the spare of some keeper.
+func IsHelper(pid int) bool {
+	name := proc.Command(pid)
+	return name == serverName || name == proc.SpareName
+}

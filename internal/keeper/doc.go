@@ -10,7 +10,7 @@
 //     So every descriptor outlives the server, at no cost to an open or a close.
 //     When the keeper asks, it forks and executes the next server.
 //
-// Invariants: a server begins only when no thread of the last one can act any more,
+// Invariants: the keeper waits for nothing but its server, and needs no new thread or process to go on. A server begins only when no thread of the last one can act any more,
 // and its own spare exists. The kernel kills server and spare when the keeper ends.
 //
 // During an upgrade an old keeper talks to a new server. So the messages, the

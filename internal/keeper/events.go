@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/internal/shortage"
 )
 
 const forever = time.Duration(math.MaxInt64)
@@ -37,6 +38,7 @@ type server struct {
 	dead      bool // or dying
 	exit      *unix.WaitStatus
 	complaint string
+	unfit     bool // the complaint is of something that waiting will not mend
 }
 
 func (s *server) settled() bool { return s.dead || !s.serves.IsZero() }
@@ -63,6 +65,7 @@ func (e *events) subscribe() {
 	e.signals, e.children, e.readable, e.clients = notify(), make(chan os.Signal, 1), make(chan struct{}), make(chan *os.File)
 	e.buf = make([]byte, maxMessage)
 	signal.Notify(e.children, unix.SIGCHLD)
+	reserveThreads()
 }
 
 // watchLink reads nothing, so that no message is lost when the keeper replaces itself.
@@ -123,7 +126,7 @@ func (k *keeper) beginStop() {
 }
 
 func (k *keeper) tell(what kind) {
-	send(k.Link, header{Kind: what, Server: int32(k.server.pid)}, body{Restarts: k.Restarts})
+	send(k.Link, header{Kind: what, Server: int32(k.server.pid)}, body{Restarts: k.Restarts}, unix.MSG_DONTWAIT)
 }
 
 func (k *keeper) reap() {
@@ -156,7 +159,9 @@ func (k *keeper) handle(m message) error {
 		s.dead = unix.Kill(s.pid, 0) == unix.ESRCH // it may have been reaped as a stranger
 	}
 	if m.Kind == spared && (int(m.Server) != s.pid || s.dead && k.SpareOf != s.pid) {
-		k.signal(int(m.Value), unix.SIGKILL) // its server never began
+		// Its server never began. If that is still there, as a wrapper's child can be, it would fork one spare after another.
+		k.signal(int(m.Server), unix.SIGKILL)
+		k.signal(int(m.Value), unix.SIGKILL)
 		return nil
 	} else if int(m.Server) != s.pid {
 		return nil
@@ -171,17 +176,20 @@ func (k *keeper) handle(m message) error {
 	case serving:
 		s.serves, s.warnings, k.Release = time.Now(), convert[string](m.Texts), m.Release
 	case refused:
-		k.failures = 0
+		k.shortLived = 0
 	case stopping:
 		k.beginStop()
 	case busy:
 		announceBusy(string(m.Texts[0]))
 	case failed:
-		s.dead, s.complaint = true, string(m.Texts[0])
+		s.dead = true
+		s.complaint = string(m.Texts[0])
+		s.unfit = !m.Shortage
 	case died:
 		s.dead = true
 		if m.Value != 0 {
 			s.complaint = "it cannot be run: " + unix.Errno(m.Value).Error()
+			s.unfit = !shortage.Is(unix.Errno(m.Value))
 		}
 	case ended:
 		return errUnmounted

@@ -5,7 +5,8 @@ import (
 	"log/slog"
 	"os"
 	"os/exec"
-	"path/filepath"
+
+	"github.com/rlfs/rlfs/internal/proc"
 )
 
 // The variables that tell a process its part.
@@ -59,7 +60,7 @@ func installedPath() (string, error) {
 	}
 	if path, err := exec.LookPath(os.Args[0]); err == nil {
 		if named, err := os.Stat(path); err == nil && os.SameFile(self, named) {
-			return filepath.Abs(path)
+			return proc.Abs(path)
 		}
 	}
 	return os.Executable()

@@ -15,10 +15,13 @@ import (
 )
 
 const (
-	// maxFailures is how many servers in a row may fail before the mount is given up.
-	maxFailures = 10
-	// A server that dies by its own fault sooner than this after it began to serve has failed.
+	// maxUnfit is how many servers in a row may say that they cannot start, for a cause other than a shortage, before the mount is given up.
+	maxUnfit = 10
+	// A server that dies sooner than this after it began to serve, and was not killed, has not stayed up.
 	shortLife = 200 * time.Millisecond
+	// After quickRetries such servers in a row, each waits twice as long as the last, from firstDelay to longestDelay.
+	quickRetries             = 5
+	firstDelay, longestDelay = 50 * time.Millisecond, time.Second
 )
 
 var (
@@ -58,8 +61,8 @@ type keeper struct {
 	events
 	log    *slog.Logger
 	server server
-	// failures counts the servers that have failed since one did not.
-	failures int
+	// These count the latest servers in a row that did not stay up, and that could not start.
+	shortLived, unfit int
 }
 
 // Run mounts, and returns when the mount has ended.
@@ -159,25 +162,45 @@ func (k *keeper) keep() (err error) {
 	return err
 }
 
-// recover starts another server in place of a dead one.
+// recover starts another server in place of a dead one. The mount's locks would end with it, so it
+// waits out any shortage, and gives up only on a server that can never start.
 func (k *keeper) recover() error {
 	if err := k.bury(); err != nil {
 		return err
 	}
-	k.failures++
-	if s := &k.server; !s.serves.IsZero() && (s.killed() || time.Since(s.serves) > shortLife) {
-		k.failures = 0
+	s := &k.server
+	k.shortLived++
+	if !s.serves.IsZero() && (s.killed() || time.Since(s.serves) > shortLife) {
+		k.shortLived = 0
 	}
-	if k.failures >= maxFailures {
-		return k.giveUp(fmt.Errorf("%d servers in a row could not stay up; the last: %s", k.failures, k.server.cause()))
+	k.unfit++
+	if !s.unfit {
+		k.unfit = 0
 	}
-	k.log.Error("the server has died: restarting it", "dir", string(k.Dir), "server", k.server.pid, "cause", k.server.cause())
-	if pause := time.Duration(k.failures-maxFailures/2) * 200 * time.Millisecond; pause > 0 { // memory may be short for a moment
-		if err := k.await(pause, func() bool { return false }); err != nil {
-			return err
-		}
+	if k.unfit >= maxUnfit {
+		return k.giveUp(fmt.Errorf("%d servers in a row could not start; the last: %s", k.unfit, s.cause()))
+	}
+
+	delay := retryDelay(k.shortLived)
+	if delay == 0 {
+		k.log.Error("the server has died: restarting it", "dir", string(k.Dir), "server", s.pid, "cause", s.cause())
+	} else if delay < longestDelay || k.shortLived%60 == 0 {
+		k.log.Error("servers cannot stay up, as when processes, memory or descriptors are short: programs wait, and keep their locks",
+			"dir", string(k.Dir), "tries", k.shortLived, "next", delay, "cause", s.cause())
+	}
+	if err := k.await(delay, func() bool { return false }); err != nil {
+		return err
 	}
 	return k.succeed(runSame)
+}
+
+// retryDelay returns the pause before the next server, after so many in a row have not stayed up.
+func retryDelay(shortLived int) time.Duration {
+	if shortLived <= quickRetries {
+		return 0
+	}
+	doublings := min(shortLived-quickRetries-1, 16)
+	return min(firstDelay<<doublings, longestDelay)
 }
 
 // succeed has the spare start a server, and returns when that exists or has failed to.

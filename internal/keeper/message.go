@@ -57,6 +57,7 @@ type body struct {
 	Release     string   `json:",omitempty"` // of rlfs
 	Texts       [][]byte `json:",omitempty"` // warnings, or an error
 	Restarts    int      `json:",omitempty"`
+	Shortage    bool     `json:",omitempty"` // the error may pass
 }
 
 type message struct {
@@ -66,9 +67,9 @@ type message struct {
 
 const maxMessage = 192 << 10
 
-func send(link int, h header, b body) {
+func send(link int, h header, b body, flags int) {
 	data, _ := json.Marshal(b)
-	for unix.Sendto(link, append(ledger.Bytes(&h), data...), unix.MSG_NOSIGNAL, nil) == unix.EINTR {
+	for unix.Sendto(link, append(ledger.Bytes(&h), data...), flags|unix.MSG_NOSIGNAL, nil) == unix.EINTR {
 	}
 }
 

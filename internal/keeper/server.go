@@ -13,6 +13,7 @@ import (
 	"github.com/rlfs/rlfs/internal/door"
 	"github.com/rlfs/rlfs/internal/ledger"
 	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/internal/shortage"
 )
 
 // drainTime is how long a server that is to retire may take over its requests.
@@ -23,6 +24,8 @@ type Link struct {
 	order
 	Args     []string // of 'rlfs mount'
 	Restarts int      // before this server
+	// CrashReport is what earlier servers have written to standard error. Begin sets it.
+	CrashReport string
 	// Stop is closed when the mount is to be unmounted.
 	Stop <-chan struct{}
 
@@ -87,7 +90,7 @@ func (l *Link) listen() {
 }
 
 func (l *Link) tell(what kind, b body) {
-	send(linkFD, header{Kind: what, Server: int32(os.Getpid())}, b)
+	send(linkFD, header{Kind: what, Server: int32(os.Getpid())}, b, 0)
 }
 
 // LogFile returns a copy of the job's.
@@ -103,6 +106,10 @@ func copyOf(fd int) *os.File {
 
 // Begin returns when the mount is this server's. Until then it must change nothing.
 func (l *Link) Begin() (*ledger.Tenure, error) {
+	// Once this server has a spare, whatever it opens outlasts it. So it must not get that far only to fail.
+	if err := checkDescriptors(); err != nil {
+		return nil, fmt.Errorf("open a descriptor: %w", err)
+	}
 	forked := make(chan error)
 	go newSpare(l.Keeper, string(l.Installed)).maintain(forked)
 	if err := <-forked; err != nil {
@@ -113,8 +120,10 @@ func (l *Link) Begin() (*ledger.Tenure, error) {
 	if l.ledger, err = ledger.Open(ledgerFD, l.inherited); err != nil {
 		return nil, err
 	}
+	l.ledger.OnFull(l.Exit)
+	l.CrashReport = takeStderr()
 	return &ledger.Tenure{
-		Ledger: l.ledger, Daemon: l.Keeper,
+		Ledger: l.ledger, Daemon: l.Keeper, Faulted: isOwnFault(l.CrashReport),
 		Refused: func() { l.tell(refused, body{}) },
 		Mounted: func(source, dir string, dev uint64) {
 			l.dir = dir
@@ -124,11 +133,25 @@ func (l *Link) Begin() (*ledger.Tenure, error) {
 	}, nil
 }
 
+// checkDescriptors fails unless this process can open as many as a takeover needs.
+func checkDescriptors() error {
+	const needed = 16
+	for range needed {
+		fd, err := unix.Open("/", unix.O_PATH|unix.O_CLOEXEC, 0)
+		if err != nil {
+			return err
+		}
+		defer unix.Close(fd)
+	}
+	return nil
+}
+
 // Serving says that the mount works. drain finishes the requests that are under way.
 func (l *Link) Serving(release string, warnings []string, drain func(deadline time.Time)) {
 	if err := keepProgram(l.dir); err != nil {
 		warnings = append(warnings, "the mount may not outlast its server: "+err.Error())
 	}
+	captureStderr()
 	// However many files are open, a successor must have room to start.
 	var limit unix.Rlimit
 	if unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) == nil {
@@ -177,6 +200,6 @@ func (l *Link) Exit(err error) {
 		os.Exit(0)
 	}
 	text := []byte(err.Error())
-	l.tell(failed, body{Texts: [][]byte{text[:min(len(text), maxMessage/2)]}})
+	l.tell(failed, body{Texts: [][]byte{text[:min(len(text), maxMessage/2)]}, Shortage: shortage.Is(err)})
 	os.Exit(1)
 }

@@ -2,18 +2,34 @@ package keeper
 
 import (
 	"fmt"
+	"io"
 	"os"
+	"sync"
 	"time"
 
 	"github.com/coreos/go-systemd/v22/daemon"
 
+	"github.com/rlfs/rlfs/internal/spool"
 	"github.com/rlfs/rlfs/internal/text"
 )
 
+// toSystemd does not wait for a systemd that has stopped reading its socket.
+var toSystemd = sync.OnceValue(func() io.Writer { return spool.New(notifySocket{}, nil) })
+
+type notifySocket struct{}
+
+func (notifySocket) Write(state []byte) (int, error) {
+	_, err := daemon.SdNotify(false, string(state))
+	return len(state), err
+}
+
 // notifySystemd reports whether there is one to hear.
 func notifySystemd(state string) bool {
-	sent, _ := daemon.SdNotify(false, state)
-	return sent
+	if os.Getenv("NOTIFY_SOCKET") == "" {
+		return false
+	}
+	fmt.Fprint(toSystemd(), state)
+	return true
 }
 
 // announceStop also keeps the stop from timing out, until the machine is going down.

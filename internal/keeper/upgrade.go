@@ -3,12 +3,8 @@ package keeper
 import (
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"os"
-	"slices"
-	"strconv"
-	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -53,7 +49,8 @@ func (k *keeper) replaceServer() error {
 		return refusal{fmt.Errorf("%s %s; the old binary goes on serving", k.Installed, why)}
 	}
 	checked := make(chan string, 1)
-	go func(path, dir string, dev uint64) { checked <- check(path, dir, dev) }(string(k.Installed), string(k.Dir), k.Dev)
+	path, mount := string(k.Installed), door.Mount{Dir: string(k.Dir), Dev: k.Dev}
+	go func() { checked <- check(path, mount) }()
 	for began := time.Now(); len(checked) == 0; {
 		if time.Since(began) > checkTime+time.Second {
 			return refuse("cannot be read in time")
@@ -99,40 +96,6 @@ func (k *keeper) retire() error {
 		return err
 	}
 	return k.bury()
-}
-
-// check says what keeps a binary from taking over a mount, without pausing that.
-func check(path, dir string, dev uint64) (fault string) {
-	resolved, _ := proc.Resolve(path)
-	inode, _ := proc.InodeAt(path)
-	_, named := door.Below(path, dir)
-	if _, within := door.Below(resolved, dir); named || within || inode.Dev == dev {
-		return "is on the mount, which cannot serve it between two servers"
-	}
-	ours, theirs, err := os.Pipe()
-	if err != nil {
-		return "cannot be checked: " + err.Error()
-	}
-	defer ours.Close()
-	process, err := os.StartProcess(path, []string{path, CheckFlag}, &os.ProcAttr{Files: []*os.File{nil, theirs, theirs}})
-	_ = theirs.Close()
-	if err != nil {
-		return fmt.Sprint("cannot be run: ", errors.Unwrap(err))
-	}
-	defer func() { _, _ = process.Kill(), process.Release() }()
-	_ = ours.SetReadDeadline(time.Now().Add(checkTime))
-	output, err := io.ReadAll(io.LimitReader(ours, 4096))
-	line, _, _ := strings.Cut(string(output), "\n")
-	versions, understood := strings.CutPrefix(line, checkPrefix)
-	switch {
-	case err != nil:
-		return "did not answer in " + checkTime.String()
-	case !understood:
-		return fmt.Sprintf("is damaged, or too old to take over a mount (it said %.200q)", line)
-	case !slices.Contains(strings.Fields(versions), strconv.Itoa(ledger.Version)):
-		return fmt.Sprintf("cannot read the mount's state, which has version %d (it reads%s): unmount and mount again to use it", ledger.Version, versions)
-	}
-	return ""
 }
 
 // replaceSelf executes the binary that the new server runs.

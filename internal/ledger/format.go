@@ -50,7 +50,7 @@ type Volume struct {
 
 // Request is one that has been read and not yet answered.
 type Request struct {
-	Replays uint64 // how many later servers have begun it
+	Replays uint64 // how many servers had died of a bug under it when the last one began it
 }
 
 // Files is what a volume's nodes and handles share.

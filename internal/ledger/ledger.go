@@ -63,6 +63,9 @@ func Open(fd int, inherited Descriptors) (*Ledger, error) {
 
 func (l *Ledger) tail() *block { return l.log[len(l.log)-1] }
 
+// OnFull says what to do when the ledger cannot grow. exit must end the process. It has to be set before the first change.
+func (l *Ledger) OnFull(exit func(error)) { l.memory.onFull = exit }
+
 // Counters returns words that last from server to server.
 func (l *Ledger) Counters() unsafe.Pointer { return unsafe.Pointer(&l.memory.header.Counters) }
 

@@ -14,7 +14,8 @@ type memory struct {
 	fd     int
 	header *header
 	blocks []*block
-	unused []*block // the last ones still have their pages
+	onFull func(error) // see Ledger.OnFull
+	unused []*block    // the last ones still have their pages
 }
 
 type block struct {
@@ -49,6 +50,7 @@ func (m *memory) value(at place) []byte {
 
 func (m *memory) open(fd int) error {
 	m.fd = fd
+	m.onFull = func(err error) { panic(err) }
 	size, err := unix.Seek(fd, 0, unix.SEEK_END)
 	if err == nil && size == 0 {
 		err = unix.Ftruncate(fd, headerSize)
@@ -92,9 +94,15 @@ func (m *memory) take() *block {
 		m.unused = m.unused[:last]
 		return b
 	}
-	if err := errors.Join(unix.Ftruncate(m.fd, m.size()+blockSize), m.mapNext()); err != nil {
-		go panic(fmt.Errorf("grow the mount's state: %w", err)) // past any handler that would recover
-		select {}
+	err := unix.Ftruncate(m.fd, m.size()+blockSize)
+	if err == nil {
+		err = m.mapNext()
+	}
+	if err == unix.EFBIG {
+		err = fmt.Errorf("%w: raise 'ulimit -f'", err)
+	}
+	if err != nil {
+		m.onFull(fmt.Errorf("grow the mount's state: %w", err))
 	}
 	return m.blocks[len(m.blocks)-1]
 }

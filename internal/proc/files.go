@@ -2,7 +2,9 @@ package proc
 
 import (
 	"os"
+	"path/filepath"
 	"strconv"
+	"strings"
 
 	"golang.org/x/sys/unix"
 )
@@ -69,4 +71,18 @@ func Descriptors(pid int, file Inode) (fds []int) {
 		}
 	}
 	return fds
+}
+
+// Abs returns an absolute path for the same file. filepath.Abs would take "link/.." for
+// the directory that has the link, where the kernel goes to the parent of its target.
+func Abs(path string) (string, error) {
+	parts := strings.Split(path, "/")
+	for last := len(parts) - 1; last >= 0; last-- {
+		if parts[last] != ".." {
+			continue
+		}
+		base, err := Resolve(strings.Join(parts[:last+1], "/"))
+		return filepath.Join(append([]string{base}, parts[last+1:]...)...), err
+	}
+	return filepath.Abs(path)
 }

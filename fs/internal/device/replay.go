@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	// A request that has been under way at the deaths of so many servers is taken to have caused them.
+	// A request that has been under way when so many servers died of a bug is taken to have set it off.
 	maxDeaths = 5
 	// From so many it is a suspect, and runs alone for a moment, so that others are not blamed with it.
 	suspectDeaths = 2
@@ -24,10 +24,11 @@ const (
 // A replay is a request that an earlier server did not answer.
 type replay struct {
 	ledger.Request
-	bytes []byte
-	inbox *ledger.Inbox
-	once  sync.Once
-	done  chan struct{} // closed when it has been answered, or sleeps
+	deaths uint64 // of the servers that died of a bug while they had it
+	bytes  []byte
+	inbox  *ledger.Inbox
+	once   sync.Once
+	done   chan struct{} // closed when it has been answered, or sleeps
 }
 
 func (r *replay) end() {
@@ -36,14 +37,12 @@ func (r *replay) end() {
 	}
 }
 
-func (r *replay) deaths() uint64 { return r.Replays + 1 }
-
 // rank orders replays. A release goes first, since it may have been begun, and an open would then share its dead backing file.
 func (r *replay) rank() int {
 	switch {
 	case headerOf(r.bytes).Opcode == opRelease:
 		return 0
-	case r.deaths() >= suspectDeaths:
+	case r.deaths >= suspectDeaths:
 		return 1
 	}
 	return 2
@@ -57,10 +56,14 @@ type backlog struct {
 }
 
 // Resume takes up what earlier servers left, and returns a function that waits until it has been served.
-// refused hears of each request that is given up. It must precede [Conn.Start].
-func (c *Conn) Resume(j *Journal, refused func(in *fuse.InHeader)) (wait func()) {
+// faulted says that the last server died of a bug. refused hears of each request that is given up. It must precede [Conn.Start].
+func (c *Conn) Resume(j *Journal, faulted bool, refused func(in *fuse.InHeader)) (wait func()) {
 	j.refused = refused
 	for _, r := range j.unfinished() {
+		r.deaths = r.Replays
+		if faulted {
+			r.deaths++
+		}
 		in := headerOf(r.bytes)
 		answer := j.book.Get(ledger.KindAnswer, in.Unique)
 		j.begin(in.Unique, running{inbox: r.inbox, trimmed: true, replayed: r, opcode: in.Opcode})
@@ -149,15 +152,15 @@ func (c *Conn) nextReplay(own []byte) []byte {
 		r := j.replays[0]
 		j.replays = j.replays[1:]
 		in := headerOf(r.bytes)
-		if r.deaths() >= maxDeaths {
+		if r.deaths >= maxDeaths {
 			j.refused(in)
 			c.reply(&reply{header: fuse.OutHeader{Unique: in.Unique}}, fuse.EIO, 0)
 			j.finish(in.Unique)
 			continue
-		} else if r.deaths() >= suspectDeaths {
+		} else if r.deaths >= suspectDeaths {
 			j.suspect = r
 		}
-		j.count(r, r.Replays+1)
+		j.count(r, r.deaths)
 		return own[:copy(own, r.bytes)]
 	}
 	return nil

@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/fs/internal/client"
-	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/internal/door"
 )
 
 // Refresh makes the kernel's view of an open file current: its attributes, its size, its pages and its names.
@@ -132,17 +132,18 @@ func (fs *FS) otherCachedFiles(except *node) (others []cachedFile) {
 	return others
 }
 
-// asClient runs work on a client thread, and reports whether it could: the mount point may no longer lead to the mount.
-func (fs *FS) asClient(work func()) bool {
-	mounted := false
-	return client.Do(func() {
-		top, _ := proc.InodeAt(fs.config.Dir)
-		mounted = top.Dev == fs.config.Dev
-		if mounted {
-			work()
-		}
-	}) && mounted
+// asClient runs work on a client thread, with the path of the mount point. It reports whether it could: there may be none any more.
+func (fs *FS) asClient(work func(dir string)) bool {
+	mount, found := door.Mount{Dir: fs.Dir(), Dev: fs.config.Dev}.Locate()
+	if !found {
+		return false
+	}
+	fs.dir.Store(&mount.Dir)
+	return client.Do(func() { work(mount.Dir) })
 }
+
+// Dir returns the mount point, as it was last found.
+func (fs *FS) Dir() string { return *fs.dir.Load() }
 
 // byAlias is asClient for work on a node. That may have no name, so it gets a secret one for the moment.
 func (fs *FS) byAlias(n *node, work func(name string)) {
@@ -153,7 +154,7 @@ func (fs *FS) byAlias(n *node, work func(name string)) {
 	fs.mu.Lock()
 	fs.aliases[alias] = n
 	fs.mu.Unlock()
-	fs.asClient(func() { work(path.Join(fs.config.Dir, alias)) })
+	fs.asClient(func(dir string) { work(path.Join(dir, alias)) })
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	delete(fs.aliases, alias)
@@ -224,10 +225,11 @@ func (fs *FS) unheardLoss(n *node, l link) bool {
 // lookAgain has a client call statfs on a path. StatFs answers ESTALE, and the kernel then checks each name of it.
 func (fs *FS) lookAgain(lost link) {
 	fs.mu.Lock()
-	name := path.Join(fs.config.Dir, pathOf(lost))
+	name := pathOf(lost)
 	fs.mu.Unlock()
 	var err error
-	if !fs.asClient(func() { err = unix.Statfs(name, new(unix.Statfs_t)) }) || err == unix.ENAMETOOLONG {
+	ran := fs.asClient(func(dir string) { err = unix.Statfs(path.Join(dir, name), new(unix.Statfs_t)) })
+	if !ran || err == unix.ENAMETOOLONG {
 		fs.config.Kernel.DropName(lost.parent.id, lost.name)
 	}
 }

@@ -43,7 +43,7 @@ type Kernel interface {
 // Config is what New needs.
 type Config struct {
 	Root   int    // a descriptor of the source, which the FS takes over
-	Dir    string // the mount point
+	Dir    string // the mount point, as it was at first
 	Dev    uint64 // the mount's own device
 	Kernel Kernel
 	// Passthrough lets the kernel move data without the daemon, where it can.
@@ -69,6 +69,7 @@ type FS struct {
 	procFD     int    // /proc/self/fd
 	mountFD    int    // for open_by_handle_at, or -1
 	flags      atomic.Uintptr
+	dir        atomic.Pointer[string] // the mount point, as it was last found
 	noBacking  atomic.Bool
 	background sync.WaitGroup
 	writebacks writeback.Usage
@@ -118,6 +119,7 @@ func New(config Config) (*FS, error) {
 		retries: map[uint32]time.Time{}, aliases: map[string]*node{}, enforced: map[inode]int64{}, paged: map[*node]*pages{},
 		dropping: map[*node]bool{},
 	}
+	fs.dir.Store(&config.Dir)
 	fs.fineTimes = sync.OnceValue(fs.hasFineTimes)
 	fs.dirs.limit, fs.pins.limit = int(min(limit.Cur/8, 1024)), int(min(limit.Cur/8, 16384))
 	if fs.privileged && root.dir && fs.isLocal(root) {

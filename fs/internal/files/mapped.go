@@ -42,7 +42,7 @@ func pwriteTo(fd int) writeback.Transfer {
 	return func(data []byte, offset int64) (int, error) { return unix.Pwrite(fd, data, offset) }
 }
 
-func (fs *FS) fullPath(h *Handle) string { return path.Join(fs.config.Dir, fs.Path(h.node.id)) }
+func (fs *FS) fullPath(h *Handle) string { return path.Join(fs.Dir(), fs.Path(h.node.id)) }
 
 // retryUnwritten tries again to write what the handle's backing file lacks. Any handle of the file will do.
 func (fs *FS) retryUnwritten(h *Handle) error {

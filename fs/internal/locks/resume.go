@@ -15,6 +15,7 @@ import (
 	"github.com/rlfs/rlfs/internal/hosting"
 	"github.com/rlfs/rlfs/internal/ledger"
 	"github.com/rlfs/rlfs/internal/mirror"
+	"github.com/rlfs/rlfs/internal/shortage"
 	"github.com/rlfs/rlfs/shm"
 )
 
@@ -68,9 +69,12 @@ func (m *Manager) saveBeneath(d *description) {
 }
 
 // Resume takes up an earlier server's locks, after its files. No request may be under way.
-func (m *Manager) Resume() {
+// It fails only in a shortage, and then leaves everything for another server to try.
+func (m *Manager) Resume() error {
 	for _, node := range m.Book.Keys(ledger.KindFile) {
-		m.resumeFile(node)
+		if err := m.resumeFile(node); err != nil {
+			return err
+		}
 	}
 	for _, fh := range m.Book.Keys(ledger.KindBeneath) {
 		record, _ := ledger.Cut[ledger.Beneath](m.Book.Get(ledger.KindBeneath, fh))
@@ -81,9 +85,10 @@ func (m *Manager) Resume() {
 			}
 		}
 	}
+	return nil
 }
 
-func (m *Manager) resumeFile(node uint64) {
+func (m *Manager) resumeFile(node uint64) error {
 	saved, prefix := ledger.Cut[ledger.File](m.Book.Get(ledger.KindFile, node))
 	f := newFile(node)
 	f.users = 1
@@ -96,7 +101,6 @@ func (m *Manager) resumeFile(node uint64) {
 	m.mu.Lock()
 	m.files[node] = f
 	m.mu.Unlock()
-	defer m.leaveFile(f)
 	handles := m.Files.Handles(node)
 	for _, h := range handles {
 		_, _ = m.describe(h.ID)
@@ -106,6 +110,10 @@ func (m *Manager) resumeFile(node uint64) {
 	}
 	m.Book.Inherited().Claim(int(saved.Table))
 	table, err := shm.ResumeFile(f.place.File, hosting.Seat{Session: saved.Session, FD: int(saved.Table), Name: uint32(saved.Name)})
+	if shortage.Is(err) {
+		return err
+	}
+	defer m.leaveFile(f)
 	var takers []*shm.Resumed
 	if err == nil {
 		if takers, err = table.Host(m.Mount).Takers(); err != nil {
@@ -115,13 +123,14 @@ func (m *Manager) resumeFile(node uint64) {
 	if err != nil {
 		f.lost = err
 		m.Log.Error("a file's locks could not be taken up: it refuses new ones until it has been closed", "path", m.pathOf(f), "error", err.Error())
-		return
+		return nil
 	}
 	f.table.Store(table)
 	for _, t := range takers {
 		m.resumeTaker(t)
 	}
 	m.matchMirrors(f)
+	return nil
 }
 
 func (m *Manager) resumeMirror(f *file, kind int, handles []*files.Handle) {

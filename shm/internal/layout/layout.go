@@ -212,7 +212,7 @@ type Owner struct {
 // Bits of Owner.Flags.
 const (
 	Closing  uint8 = 1 << iota // a descriptor of its open file has just been closed
-	Left                       // its own process has closed one
+	Left                       // its own process has closed one; of an heir, that its locks outlast its process
 	Classic                    // it stands for a process, as in a classic fcntl call
 	Internal                   // an inbox, or the owner of a session's accesses and notes
 	Flocker                    // its locks are in the space Flocks

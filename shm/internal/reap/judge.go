@@ -31,7 +31,7 @@ func (j *Judge) Dead(e *store.Entry) bool {
 	if owner.Mount == 0 {
 		// An heir's session may have passed on to a grandchild. Any other ends about when its process does.
 		telling := owner.Session >= live.Heirs || owner.PIDNS == live.Namespace()
-		return !kept || telling && exited(owner)
+		return !kept || telling && owner.Flags&layout.Left == 0 && exited(owner)
 	}
 	return !kept && (e.Waits() || owner.Root == 0 || !j.mayWrite(owner))
 }

@@ -39,6 +39,9 @@ func Collect(ctx context.Context, key Key, vacant func(*Member) (bool, error), e
 	switch err = m.vet(); err {
 	case nil:
 		unused, err = vacant(m)
+		// A process that has inherited an heir's descriptors has its anchor. Without the table, it would keep everyone from making another.
+		m.File.Generation = generationOf(m.Info)
+		unused = unused && anchored(&m.File) != segment.ErrDeleted
 	case errUnready:
 		unused, err = true, nil
 	case errVersionOne:

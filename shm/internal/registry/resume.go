@@ -3,6 +3,7 @@ package registry
 import (
 	"context"
 
+	"github.com/rlfs/rlfs/internal/shortage"
 	"github.com/rlfs/rlfs/shm/internal/segment"
 )
 
@@ -20,7 +21,9 @@ func (j Joining) Resume(ctx context.Context, session uint64, name uint32, fd int
 	if err = m.vet(); err == nil {
 		err = own.Add(&j.File)
 	}
-	if err != nil {
+	if shortage.Is(err) {
+		return nil, err // the descriptor has the session, which the next process will need
+	} else if err != nil {
 		m.Close()
 		return nil, err
 	}
