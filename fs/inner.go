@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"maps"
 	"os"
+	"path"
 	"slices"
 	"strings"
 	"time"
@@ -15,6 +16,7 @@ import (
 	"github.com/rlfs/rlfs/fs/internal/device"
 	"github.com/rlfs/rlfs/internal/door"
 	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/internal/shortage"
 )
 
 // A filesystem that is mounted inside the source gets a volume of its own, so
@@ -23,6 +25,9 @@ import (
 
 // maxNesting ends the descent where two rlfs mounts lie in each other's sources.
 const maxNesting = 4
+
+// alignAgainMillis is the pause after a shortage has kept the volumes from being brought in line.
+const alignAgainMillis = 200
 
 // maxShut bounds how long a stalled filesystem inside the source keeps programs out of all the rest.
 const maxShut = 10 * time.Second
@@ -47,7 +52,13 @@ func (s *Server) follow(table int) {
 	defer unix.Close(stop)
 	go func() { <-s.top.done; _, _ = unix.Write(stop, []byte{1, 0, 0, 0, 0, 0, 0, 0}) }()
 	for fds := []unix.PollFd{{Fd: int32(table), Events: unix.POLLPRI}, {Fd: int32(stop), Events: unix.POLLIN}}; fds[1].Revents == 0; {
-		if n, _ := unix.Poll(fds, -1); n > 0 && fds[1].Revents == 0 {
+		s.mu.Lock()
+		timeout := -1
+		if s.unaligned {
+			timeout = alignAgainMillis
+		}
+		s.mu.Unlock()
+		if _, err := unix.Poll(fds, timeout); err != unix.EINTR && fds[1].Revents == 0 {
 			s.mu.Lock()
 			s.align()
 			s.mu.Unlock()
@@ -91,6 +102,7 @@ func readMountTable() mountTable {
 // align needs mu.
 func (s *Server) align() {
 	table := readMountTable()
+	s.unaligned = len(table) == 0 // it could not be read
 	top := table.find(s.top)
 	source, err := os.Readlink(proc.FD(s.source))
 	if top == nil || err != nil {
@@ -99,7 +111,10 @@ func (s *Server) align() {
 	s.sourceNow, s.dirNow = source, top.Mountpoint
 	inside := s.inside(table)
 	for id, v := range s.inner {
-		if m := inside[id]; m == nil || devOf(m) != v.mountedDev {
+		m := inside[id]
+		// A rename in the source takes its mount along, and the kernel detaches the volume from the old name.
+		moved := m != nil && v.files != nil && path.Join(s.sourceNow, v.inner) != m.Mountpoint
+		if m == nil || devOf(m) != v.mountedDev || moved {
 			s.detach(table, v)
 		}
 	}
@@ -118,6 +133,21 @@ func (s *Server) align() {
 		}
 	}
 	s.pinBound(table)
+
+	var paths []string
+	for _, v := range s.inner {
+		paths = append(paths, v.inner)
+	}
+	s.innerPaths.Store(&paths)
+}
+
+// leadsToMount reports whether there is an inner mount at or below a path from the outermost one.
+func (s *Server) leadsToMount(name string) bool {
+	paths := s.innerPaths.Load()
+	return paths != nil && slices.ContainsFunc(*paths, func(inner string) bool {
+		_, below := door.Below(inner, name)
+		return below
+	})
 }
 
 // all needs mu. It returns the volumes that were mounted.
@@ -143,26 +173,37 @@ func (s *Server) inside(table mountTable) mountTable {
 		if !below || rest == "" || at == nil || at.ID != s.top.origin.id || nesting > maxNesting {
 			continue
 		}
-		if fd, err := s.openInSource(rest); err == nil { // another mount may hide it
-			if seen, _ := originOf(fd); seen.id == m.ID {
-				found[m.ID] = m
-			}
-			_ = unix.Close(fd)
+		if !s.hidden(m, rest) {
+			found[m.ID] = m
 		}
 	}
 	return found
+}
+
+// hidden reports whether it is certain that the source does not show a mount at its path, as when another covers it.
+func (s *Server) hidden(m *mountinfo.Info, rest string) bool {
+	fd, err := s.openInSource(rest)
+	if err != nil {
+		return err == unix.ENOENT || err == unix.ENOTDIR || err == unix.ELOOP || s.inner[m.ID] == nil && !shortage.Is(err)
+	}
+	defer unix.Close(fd)
+	seen, _ := originOf(fd)
+	return seen.id != m.ID
 }
 
 func (s *Server) openInSource(rest string) (int, error) {
 	return unix.Openat2(s.source, "."+rest, &unix.OpenHow{Flags: unix.O_PATH | unix.O_CLOEXEC, Resolve: unix.RESOLVE_NO_SYMLINKS})
 }
 
-// attach also notes a failure, so that it is tried once.
+// attach also notes a failure, so that it is tried once, unless the cause is a shortage.
 func (s *Server) attach(m *mountinfo.Info) {
 	rest, _ := door.Below(m.Mountpoint, s.sourceNow)
 	v := s.newVolume(strings.TrimPrefix(rest, "/"))
 	v.mountedDev = devOf(m)
-	if err := s.mountInner(v, rest); err != nil {
+	if err := s.mountInner(v, rest); shortage.Is(err) {
+		s.unaligned = true
+		return
+	} else if err != nil {
 		s.warn("a filesystem inside the source is not shown", "dir", m.Mountpoint, "error", err.Error())
 		v = &volume{mountedDev: devOf(m)}
 	}
@@ -231,6 +272,9 @@ func (s *Server) control(message door.Control) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	table := readMountTable()
+	if len(table) == 0 {
+		return unix.EAGAIN // it could not be read
+	}
 	maps.DeleteFunc(s.inner, func(_ int, v *volume) bool { return table.find(v) == nil })
 	if old := s.flags; message.Remount != 0 {
 		s.flags = uintptr(message.Flags) & allFlags()

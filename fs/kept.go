@@ -75,7 +75,7 @@ func (s *Server) save() {
 func (v *volume) save() {
 	record := ledger.Volume{
 		Dev: v.Dev, Birth: v.birth, OriginDev: v.origin.dev, OriginID: int32(v.origin.id), MountedDev: v.mountedDev,
-		Filesystem: v.filesystem, Limits: uint64(v.limits), Remote: v.remote,
+		Filesystem: v.filesystem, Limits: uint64(v.limits), Remote: v.remote, MapsDirect: v.mapsDirect,
 		Device: int32(v.device), Root: int32(v.root), Private: -1,
 	}
 	if raw, err := v.private.SyscallConn(); err == nil {
@@ -145,6 +145,7 @@ func (s *Server) resumeVolume(book *ledger.Book) (*volume, error) {
 	v.book, v.Dev, v.birth, v.mountedDev = book, saved.Dev, saved.Birth, saved.MountedDev
 	v.origin, v.limits = origin{int(saved.OriginID), saved.OriginDev}, uintptr(saved.Limits)
 	v.filesystem, v.remote, v.device, v.root = saved.Filesystem, saved.Remote, int(saved.Device), int(saved.Root)
+	v.mapsDirect = saved.MapsDirect
 	if saved.AtimeKnown {
 		v.atime = new(uintptr(saved.Atime))
 	}

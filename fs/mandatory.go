@@ -4,7 +4,6 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/fs/internal/files"
 	"github.com/rlfs/rlfs/shm"
 )
 
@@ -59,7 +58,7 @@ func (e *enforcing) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte)
 		return e.FS.Write(cancel, in, data)
 	}
 	touched := func(fd int) shm.Range {
-		if files.Appends(in) {
+		if e.Appends(e.Handle(in.Fh), in) {
 			return span(sizeOf(fd), uint64(len(data)))
 		}
 		return span(in.Offset, uint64(len(data)))

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
@@ -40,9 +41,11 @@ type changing struct {
 	bound map[origin]bool // the bind mounts of its files
 	// These are the paths of the source and the mount point as align last saw them. A rename above either changes it.
 	sourceNow, dirNow string
+	unaligned         bool // a shortage has kept align from finishing
 	warnings          []string
-	letIn             func()   // see keepOut
-	journals          sync.Map // of the volumes that have not ended
+	letIn             func()                   // see keepOut
+	innerPaths        atomic.Pointer[[]string] // those of inner, for requests, which must not wait for mu
+	journals          sync.Map                 // of the volumes that have not ended
 }
 
 // Stats count a mount's lock requests since it began.

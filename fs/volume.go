@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/fs/internal/client"
+	"github.com/rlfs/rlfs/fs/internal/creds"
 	"github.com/rlfs/rlfs/fs/internal/device"
 	"github.com/rlfs/rlfs/fs/internal/files"
 	"github.com/rlfs/rlfs/fs/internal/locks"
@@ -36,6 +37,7 @@ type volume struct {
 	mountedDev uint64   // the origin's device as the mount table has it, which on btrfs is not that of its files
 	filesystem int64    // the origin's type
 	remote     bool     // other hosts may change it
+	mapsDirect bool     // the kernel has been told that files with direct I/O can be mapped
 	birth      uint32   // see hosting.Mount
 	// The descriptors of /dev/fuse and of the source.
 	device, root int
@@ -117,6 +119,8 @@ func (s *Server) equip(v *volume, source int, before []door.Mount) error {
 		return errors.Join(errors.New("the mount is not in /proc/self/mountinfo"), err)
 	}
 	v.remote = s.settings.Mirror || !s.settings.NoMirror && backing.Remote(v.filesystem) && !stacked
+	// Only a mount with pages of its own needs that, and a mapping would get round enforced locks.
+	v.mapsDirect = s.settings.enforced == nil && !(s.passthrough(v) && creds.IsRealRoot())
 	v.birth = hosting.MountOf(v.Dev).Birth
 	if v.root, err = unix.Open(proc.FD(source), unix.O_PATH|unix.O_CLOEXEC, 0); err != nil {
 		return err
@@ -137,6 +141,8 @@ func (s *Server) assemble(v *volume) (err error) {
 		return err
 	}
 	config := files.Config{Root: v.root, Dir: v.Dir, Dev: v.Dev, Kernel: v.conn, Passthrough: s.passthrough(v), Remote: v.remote, Book: v.book, Log: set.log}
+	config.DirectMappings = v.mapsDirect
+	config.LeadsToMount = func(name string) bool { return s.leadsToMount(path.Join(v.inner, name)) }
 	if set.enforced != nil {
 		config.Enforced = func(name string) bool { return set.enforced(path.Join(v.inner, name)) }
 	}
@@ -227,6 +233,9 @@ func (s *Server) protocol(v *volume) *fuse.MountOptions {
 			logger.Error("request failed", "panic", fmt.Sprint(fault))
 			return fuse.EIO
 		},
+	}
+	if v.mapsDirect {
+		options.ExtraCapabilities |= fuse.CAP_DIRECT_IO_ALLOW_MMAP
 	}
 	if !v.remote {
 		options.DisabledCapabilities = fuse.CAP_AUTO_INVAL_DATA // package files decides when pages go

@@ -31,8 +31,8 @@ func Remote(filesystem int64) bool {
 	}, filesystem)
 }
 
-// getVersion is FS_IOC_GETVERSION.
-const getVersion = unix.FS_IOC_GETFLAGS&^0xffff | 'v'<<8 | 1
+// GetVersion is FS_IOC_GETVERSION.
+const GetVersion = unix.FS_IOC_GETFLAGS&^0xffff | 'v'<<8 | 1
 
 // Generation returns that of an open regular file on a filesystem of that type,
 // or 0. It asks only filesystems that are known to keep it for a file's whole
@@ -40,7 +40,7 @@ const getVersion = unix.FS_IOC_GETFLAGS&^0xffff | 'v'<<8 | 1
 func Generation(fd int, filesystem int64) uint32 {
 	switch filesystem {
 	case unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC:
-		if generation, err := unix.IoctlGetInt(fd, getVersion); err == nil {
+		if generation, err := unix.IoctlGetInt(fd, GetVersion); err == nil {
 			return uint32(generation)
 		}
 	}

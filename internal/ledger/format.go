@@ -45,7 +45,8 @@ type Volume struct {
 	Device, Root, Private      int32 // descriptors, or -1
 	Birth                      uint32
 	AtimeKnown, Remote         bool
-	_                          [2]byte
+	MapsDirect                 bool // release 0.2.0 leaves it false, which is always safe
+	_                          [1]byte
 }
 
 // Request is one that has been read and not yet answered.

@@ -90,11 +90,11 @@ func TestTheVersionRisesOnlyWithARecordThatNeedsIt(t *testing.T) {
 	}
 }
 
-// A running mount has this layout, so the file of a version never changes. Later versions have only added kinds.
+// A running mount has this layout, so the file of a version never changes.
 func TestLayoutIsThatOfItsVersion(t *testing.T) {
 	var got strings.Builder
 	fmt.Fprintln(&got, "kinds", KindServer, KindVolume, KindGreeting, KindRequest, KindStep, KindAnswer, KindFiles, KindNode,
-		KindEnforced, KindHandle, KindListing, KindFamilies, KindFile, KindBeneath)
+		KindEnforced, KindHandle, KindListing, KindFamilies, KindFile, KindBeneath, KindUnwritten)
 	fmt.Fprintln(&got, "sizes", headerSize, blockSize, blockStart, segmentSize, offsetBits)
 	for _, record := range []any{header{}, blockHeader{}, entry{}, Server{}, Volume{}, Request{}, Files{}, Node{}, Link{}, Enforced{}, Handle{}, File{}, Beneath{}} {
 		kind := reflect.TypeOf(record)
@@ -104,7 +104,26 @@ func TestLayoutIsThatOfItsVersion(t *testing.T) {
 		}
 		fmt.Fprintln(&got)
 	}
-	if want, err := os.ReadFile(fmt.Sprintf("testdata/version%d.layout", FirstVersion)); got.String() != string(want) {
+	if want, err := os.ReadFile(fmt.Sprintf("testdata/version%d.layout", Version)); got.String() != string(want) {
 		t.Errorf("the layout needs a new version (%v):\n%s", err, &got)
+	}
+}
+
+// Every field of the first version has to be where it was, since its state is read as it stands.
+func TestLayoutKeepsThatOfTheFirstVersion(t *testing.T) {
+	lines := func(version int) []string {
+		data, err := os.ReadFile(fmt.Sprintf("testdata/version%d.layout", version))
+		if err != nil {
+			t.Fatal(err)
+		}
+		return strings.Split(string(data), "\n")
+	}
+	present := lines(Version)
+	for i, line := range lines(FirstVersion) {
+		for _, field := range strings.Fields(line) {
+			if !strings.HasPrefix(field, "_@") && !slices.Contains(strings.Fields(present[i]), field) {
+				t.Errorf("%s is gone from %q", field, present[i])
+			}
+		}
 	}
 }

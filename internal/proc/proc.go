@@ -121,9 +121,9 @@ var Own = sync.OnceValue(func() bool {
 	return self == strconv.Itoa(os.Getpid())
 })
 
-// Call returns the number and the first two arguments of the system call in
+// Call returns the number and the arguments of the system call in
 // which a thread is blocked. Only a process that may trace it can tell.
-func Call(thread int) (number int, args [2]uint64, known bool) {
+func Call(thread int) (number int, args [6]uint64, known bool) {
 	// A thread that has just sent a request may not be asleep yet.
 	for tries := 0; tries < 100 && Own(); tries++ {
 		fields := strings.Fields(string(Read(thread, "syscall")))

@@ -47,8 +47,9 @@ type Rights struct {
 // Caller is the thread that made a request.
 type Caller struct {
 	Rights
-	// Known says that Rights are its own, and mean here what they mean to it. If
-	// it cannot be seen, or has a user namespace of its own, they are only a guess.
+	// Seen says that the ids and groups are its own. Otherwise they are only a guess.
+	Seen bool
+	// Known says that so are the capabilities. Those that it has in a user namespace of its own are left out.
 	Known bool
 }
 
@@ -64,9 +65,13 @@ func Of(header *fuse.Caller) Caller {
 		return c
 	}
 	c.UID, c.GID, c.Groups = uids[filesystem], gids[filesystem], numbers(status, "Groups")
-	if theirs, seen := proc.InodeAt("/proc/" + strconv.Itoa(int(header.Pid)) + "/ns/user"); seen && theirs == userNamespace() {
-		caps, _ := strconv.ParseUint(proc.Field(status, "CapEff"), 16, 64)
-		c.Caps, c.Known = Caps(caps), true
+	c.Seen = true
+	caps, _ := strconv.ParseUint(proc.Field(status, "CapEff"), 16, 64)
+	if caps == 0 {
+		c.Known = true
+	} else if theirs, _ := proc.InodeAt("/proc/" + strconv.Itoa(int(header.Pid)) + "/ns/user"); theirs == userNamespace() {
+		c.Caps = Caps(caps)
+		c.Known = true
 	}
 	return c
 }
@@ -131,7 +136,7 @@ func (r *Rights) Do(op func() error) error {
 	defer runtime.UnlockOSThread()
 	defer r.restore()
 
-	if r.Groups != nil && setGroups(r.Groups) != nil {
+	if r.changesGroups() && setGroups(r.Groups) != nil {
 		return unix.EPERM
 	}
 	if int(r.GID) != own.gid && !setFSGID(r.GID) {
@@ -144,6 +149,17 @@ func (r *Rights) Do(op func() error) error {
 		return err
 	}
 	return op()
+}
+
+// changesGroups is false for the daemon's own, which in some user namespaces cannot even be set again.
+func (r *Rights) changesGroups() bool {
+	return r.Groups != nil && !slices.Equal(r.Groups, daemon().groups)
+}
+
+// Switched reports whether the calling thread is inside Do, as another user.
+func Switched() bool {
+	now, _ := unix.SetfsuidRetUid(-1)
+	return now != daemon().uid
 }
 
 // restore gives the thread the daemon's rights again. Each step allocates in the kernel, and so
@@ -162,7 +178,7 @@ func (r *Rights) tryRestore() bool {
 	if int(r.GID) != own.gid && !setFSGID(uint32(own.gid)) {
 		return false
 	}
-	if r.Groups == nil || setGroups(own.groups) == nil {
+	if !r.changesGroups() || setGroups(own.groups) == nil {
 		return true
 	}
 	// Where setgroups is forbidden, as in some user namespaces, the groups never changed.

@@ -45,8 +45,9 @@ type Conn struct {
 	looks, changes, releases *lane
 	pace, transfers          pace
 	gate                     gate
-	postponed                atomic.Int32 // requests that wait to be served again
-	lastComplaint            atomic.Int64 // when a failed read was last logged, in Unix seconds
+	offered                  atomic.Uint64 // the features that the kernel has named in its greeting
+	postponed                atomic.Int32  // requests that wait to be served again
+	lastComplaint            atomic.Int64  // when a failed read was last logged, in Unix seconds
 	// replies rises before each reply and is read after each request. A request
 	// often relies on an earlier reply, and Go cannot see that order in the kernel.
 	replies atomic.Uint64
@@ -85,6 +86,7 @@ func NewConn(fd int, poll time.Duration, log *slog.Logger) (*Conn, error) {
 func (c *Conn) Start(fs fuse.RawFileSystem, options *fuse.MountOptions, locker Locker, journal *Journal) bool {
 	c.proto, c.locker, c.journal = fuse.NewProtocolServer(fs, options), locker, journal
 	if greeting := journal.greeting(); greeting != nil {
+		c.noteGreeting(greeting)
 		c.proto.HandleRequest([][]byte{greeting}, [][]byte{make([]byte, page)})
 		close(c.ready)
 	}
@@ -181,6 +183,9 @@ func (c *Conn) answer(turn uint64, request, out []byte, begun func()) {
 	if header.Opcode == opRead {
 		defer c.noteRead(turn, (*fuse.ReadIn)(unsafe.Pointer(header)).Fh)()
 	}
+	if header.Opcode == opInit {
+		c.noteGreeting(request)
+	}
 	begun()
 	if header.Opcode == opFlush {
 		c.awaitReads(turn, (*fuse.FlushIn)(unsafe.Pointer(header)).Fh)
@@ -201,6 +206,7 @@ func (c *Conn) answer(turn uint64, request, out []byte, begun func()) {
 	if !status.Ok() {
 		*head, size = fuse.OutHeader{Length: uint32(outHeaderSize), Status: errnoOf(status), Unique: unique}, outHeaderSize
 	}
+	size = trimIoctl(request, out[:size])
 	c.gate.uncache(header, out[:size])
 	c.journal.answering(request, out[:size])
 	if size > 0 {

@@ -6,6 +6,8 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/backing"
+	"github.com/rlfs/rlfs/internal/ledger"
 	"github.com/rlfs/rlfs/internal/proc"
 )
 
@@ -76,4 +78,23 @@ func (c *Conn) DropPages(node uint64) {
 func (c *Conn) DropName(parent uint64, name string) {
 	defer proc.MarkClient()()
 	notify(c, fuse.NOTIFY_INVAL_ENTRY, fuse.NotifyInvalEntryOut{Parent: parent, NameLen: uint32(len(name))}, name)
+}
+
+func (c *Conn) noteGreeting(request []byte) {
+	greeting, _ := ledger.Cut[fuse.InitIn](request)
+	c.offered.Store(greeting.Flags64())
+}
+
+// Offers reports whether the kernel has a feature, such as fuse.CAP_PASSTHROUGH.
+func (c *Conn) Offers(capability uint64) bool { return c.offered.Load()&capability != 0 }
+
+// trimIoctl returns the size of a reply. The number of FS_IOC_GETVERSION promises a long, and go-fuse
+// sends as much. But filesystems give an int, and callers make room for no more.
+func trimIoctl(request, reply []byte) int {
+	const size = outHeaderSize + int(unsafe.Sizeof(fuse.IoctlOut{})) + 4
+	if headerOf(request).Opcode != opIoctl || len(reply) <= size || (*fuse.IoctlIn)(unsafe.Pointer(&request[0])).Cmd != backing.GetVersion {
+		return len(reply)
+	}
+	(*fuse.OutHeader)(unsafe.Pointer(&reply[0])).Length = uint32(size)
+	return size
 }

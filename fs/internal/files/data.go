@@ -31,33 +31,34 @@ func (fs *FS) changing(fh uint64, op func(h *Handle) error) fuse.Status {
 	})
 }
 
-// transfer moves data by the flags that the program's file has now. Direct I/O
-// that the backing file cannot take, as when the kernel has cut it up, goes through its cache.
-func (fs *FS) transfer(h *Handle, flags uint32, move func(fd int) (int, error)) (int, error) {
-	if flags&unix.O_DIRECT == 0 {
-		return move(h.FD())
-	}
-	if direct := fs.directOf(h); direct != nil {
-		defer direct.drop()
-		if n, err := move(direct.fd); err != unix.EINVAL {
-			return n, err
+// transfer moves so many bytes at an offset, by the flags that the program's file has now.
+func (fs *FS) transfer(h *Handle, flags uint32, offset int64, size int, move func(fd int) (int, error)) (int, error) {
+	if flags&unix.O_DIRECT != 0 {
+		if direct, err := fs.directOf(h); err == nil {
+			defer direct.drop()
+			n, err := move(direct.fd)
+			// The kernel cuts a large transfer where the caller's pages end, which need not suit a disk with large sectors.
+			const sector = 512
+			if err != unix.EINVAL || offset%sector != 0 || size%sector != 0 {
+				return n, err
+			}
 		}
 	}
-	return move(h.FD())
+	return fs.onDataDescriptor(h, move)
 }
 
-// directOf returns the handle's descriptor with O_DIRECT, which the caller drops, or nil.
-func (fs *FS) directOf(h *Handle) *ref {
+// directOf returns the handle's descriptor with O_DIRECT, which the caller drops.
+func (fs *FS) directOf(h *Handle) (*ref, error) {
 	h.directMu.Lock()
 	defer h.directMu.Unlock()
 	if h.direct == nil {
-		fd, err := fs.reopen(h.FD(), h.flags|unix.O_DIRECT)
+		fd, err := fs.reopenOwn(h.FD(), h.flags|unix.O_DIRECT)
 		if err != nil {
-			return nil
+			return nil, err
 		}
 		h.direct = newRef(fd)
 	}
-	return h.direct.share()
+	return h.direct.share(), nil
 }
 
 // Read implements fuse.RawFileSystem.
@@ -68,9 +69,16 @@ func (fs *FS) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadRes
 		if cached {
 			fs.notePages(h)
 		}
+		flags := in.Flags
+		if cached {
+			flags &^= unix.O_DIRECT // a mapping is served from the cache, whatever its descriptor's flags
+		}
 		n, err = h.state.writeback.Read(buf, int64(in.Offset), cached, func(buf []byte, offset int64) (int, error) {
-			return fs.transfer(h, in.Flags, func(fd int) (int, error) { return unix.Pread(fd, buf, offset) })
+			return fs.transfer(h, flags, offset, len(buf), func(fd int) (int, error) { return unix.Pread(fd, buf, offset) })
 		})
+		if err == nil && n < len(buf) {
+			fs.sawEnd(h.node, in.Offset+uint64(n))
+		}
 		return err
 	}); !code.Ok() {
 		return nil, code
@@ -78,66 +86,11 @@ func (fs *FS) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadRes
 	return fuse.ReadResultData(buf[:n]), fuse.OK
 }
 
-// Appends reports whether a write goes to the end of the file, wherever the kernel thinks that is.
-func Appends(in *fuse.WriteIn) bool {
-	return in.Flags&unix.O_APPEND != 0 && in.WriteFlags&fuse.WRITE_CACHE == 0
-}
-
-// Write implements fuse.RawFileSystem.
-func (fs *FS) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (written uint32, code fuse.Status) {
-	if h := fs.Handle(in.Fh); h != nil && in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
-		if err := fs.dropPrivileges(h.node, h.FD(), &in.Caller); err != nil {
-			return 0, status(err)
-		}
-	}
-	code = fs.changing(in.Fh, func(h *Handle) error {
-		if in.WriteFlags&fuse.WRITE_CACHE != 0 {
-			defer fs.writing(h)()
-			written = uint32(len(data))
-			return fs.writeBack(h, data, int64(in.Offset))
-		}
-		if !h.bypasses { // otherwise it passes the pages by, as an outsider's does
-			fs.notePages(h)
-			defer fs.writing(h)()
-		}
-		n, err := h.state.writeback.Write(data, int64(in.Offset), func([]byte, int64) (int, error) { return fs.write(h, in, data) })
-		written = uint32(n)
-		if written > 0 {
-			fs.mu.Lock()
-			defer fs.mu.Unlock()
-			h.node.sized = max(h.node.sized, in.Offset+uint64(written))
-		}
-		return err
-	})
-	return written, code
-}
-
-func (fs *FS) write(h *Handle, in *fuse.WriteIn, data []byte) (written int, err error) {
-	if !Appends(in) {
-		return fs.transfer(h, in.Flags, func(fd int) (int, error) { return unix.Pwrite(fd, data, int64(in.Offset)) })
-	}
-	step := fs.stepOf(&in.InHeader, func(size uint64) bool {
-		written = fs.appended(h, size, data)
-		return written == len(data)
-	})
-	if step.taken {
-		return written, fs.syncIfDue(h)
-	}
-	err = step.take(step.sizeOf(h.FD())-uint64(written), func() error {
-		rest := [][]byte{data[written:]}
-		n, err := fs.transfer(h, in.Flags, func(fd int) (int, error) { return unix.Pwritev2(fd, rest, int64(in.Offset), unix.RWF_APPEND) })
-		written += max(n, 0)
-		return err
-	})
-	return written, err
-}
-
-// syncIfDue finishes a write with O_SYNC, whose server may have died before the data was on the disk.
-func (fs *FS) syncIfDue(h *Handle) error {
-	if h.flags&unix.O_DSYNC != 0 {
-		return unix.Fsync(h.FD())
-	}
-	return nil
+// sawEnd follows a short read, at which the kernel may take the file to end there.
+func (fs *FS) sawEnd(n *node, end uint64) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	n.sized = min(n.sized, end)
 }
 
 // Fsync implements fuse.RawFileSystem.

@@ -13,7 +13,7 @@ import (
 // OpenDir implements fuse.RawFileSystem.
 func (fs *FS) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	return fs.on(&in.InHeader, in.NodeId, func(n *node, path int) error {
-		return fs.guard(&in.InHeader, fs.doubtOfPath(n, path), nil, func() error {
+		return fs.guard(&in.InHeader, fs.doubtOfPath(&in.InHeader, n, path), nil, func() error {
 			fd, err := fs.open(path, unix.O_RDONLY|unix.O_DIRECTORY)
 			if err == nil {
 				fs.addHandle(n, newRef(fd), unix.O_RDONLY, out)

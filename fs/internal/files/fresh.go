@@ -84,7 +84,7 @@ func (fs *FS) WriteBack(h *Handle, yield func()) {
 
 // mappableLocked reports whether a mapping can change the node's pages.
 func (n *node) mappableLocked() bool {
-	return n.open != nil && slices.ContainsFunc(n.open.handles, func(h *Handle) bool { return h.Mode() == unix.O_RDWR && !h.bypasses })
+	return n.open != nil && slices.ContainsFunc(n.open.handles, func(h *Handle) bool { return h.Mode() == unix.O_RDWR })
 }
 
 // WriteBackOthers is WriteBack for the mount's other files, which a lock on this one may be guarding.

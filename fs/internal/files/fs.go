@@ -35,6 +35,8 @@ type Kernel interface {
 	CloseStrayBackings(inUse map[int32]bool)
 	// Yield lets other requests be served while this one waits.
 	Yield()
+	// Offers reports whether the kernel has a feature, such as fuse.CAP_PASSTHROUGH.
+	Offers(capability uint64) bool
 	DropAttributes(node uint64)
 	DropPages(node uint64)
 	DropName(parent uint64, name string)
@@ -52,6 +54,10 @@ type Config struct {
 	Remote bool
 	// Enforced says, by its path from the root, whether a file's I/O must reach the daemon. It may be nil.
 	Enforced func(path string) bool
+	// LeadsToMount says, by its path from the root, whether a directory has an inner mount at or below it. It may be nil.
+	LeadsToMount func(path string) bool
+	// DirectMappings says that the kernel, if it is new enough, has been told that files with direct I/O can be mapped.
+	DirectMappings bool
 	// Book keeps what another server would need to take over. It may be nil.
 	Book *ledger.Book
 	Log  *slog.Logger
@@ -73,6 +79,7 @@ type FS struct {
 	noBacking  atomic.Bool
 	background sync.WaitGroup
 	writebacks writeback.Usage
+	retries    retries
 	// renaming is held shared while a name changes, and exclusively by a search
 	// that has to see names stand still.
 	renaming sync.RWMutex
@@ -86,7 +93,6 @@ type FS struct {
 	lastID   uint64
 	dirs     holders // of directories that were used lately
 	pins     holders // of files that a name may no longer lead to
-	retries  map[uint32]time.Time
 	aliases  map[string]*node
 	enforced map[inode]int64 // the births of files that have had an enforced name
 	paged    map[*node]*pages
@@ -116,7 +122,7 @@ func New(config Config) (*FS, error) {
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), config: config, privileged: os.Geteuid() == 0,
 		rootDev: root.inode.dev, kind: int64(statfs.Type), generation: uint64(rand.Uint32()), procFD: procFD, mountFD: -1, lastID: root.id,
 		nodes: map[uint64]*node{root.id: root}, byInode: map[inode]*node{root.inode: root}, handles: map[uint64]*Handle{},
-		retries: map[uint32]time.Time{}, aliases: map[string]*node{}, enforced: map[inode]int64{}, paged: map[*node]*pages{},
+		aliases: map[string]*node{}, enforced: map[inode]int64{}, paged: map[*node]*pages{},
 		dropping: map[*node]bool{},
 	}
 	fs.dir.Store(&config.Dir)
@@ -167,7 +173,7 @@ func (fs *FS) on(in *fuse.InHeader, id uint64, op func(n *node, fd int) error) f
 	}
 	file, err := fs.hold(n)
 	if err == unix.ESTALE {
-		err = fs.stale(in)
+		err = fs.retries.begin(in.Pid)
 	}
 	if err != nil {
 		return status(err)
@@ -206,7 +212,7 @@ func (fs *FS) settle(fd int, flags uintptr) error {
 	if err != nil || !isDir(&st) && st.Mode&unix.S_IFMT != unix.S_IFREG {
 		return err // to open anything else would have effects of its own
 	}
-	open, err := fs.reopen(fd, unix.O_RDONLY|unix.O_NONBLOCK)
+	open, err := fs.reopenOwn(fd, unix.O_RDONLY)
 	if err != nil {
 		unix.Sync() // a user's own file that it may not read
 		return nil

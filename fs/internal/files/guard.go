@@ -10,14 +10,17 @@ import (
 
 	"github.com/rlfs/rlfs/fs/internal/client"
 	"github.com/rlfs/rlfs/fs/internal/creds"
+	"github.com/rlfs/rlfs/internal/backing"
 	"github.com/rlfs/rlfs/internal/proc"
 )
 
 // The kernel checks a request against names and attributes that may be a second
 // old, and the daemon may be root. So each node remembers what the kernel was
 // told. If an outsider has changed that, the request runs with its caller's own
-// rights, for the backing filesystem to judge; or, where those cannot be known,
-// it gets ESTALE, at which the kernel checks again.
+// rights, for the backing filesystem to judge.
+//
+// ESTALE, at which the kernel walks a path again, is kept for the two cases that the
+// daemon cannot judge: see retry.go.
 
 const accessACL = "system.posix_acl_access"
 
@@ -85,7 +88,8 @@ const (
 	trusted  doubt = iota
 	recent         // a file's rights changed so lately that the check may have come before
 	outdated       // the kernel has not heard of the change
-	misled         // a name on the way leads elsewhere now, or a directory on the way has changed
+	misled         // a name on the way leads elsewhere now
+	barred         // the caller may no longer search a directory on the way
 )
 
 // doubtOf compares a file with what the kernel was told, and makes the kernel ask again if they differ.
@@ -129,7 +133,7 @@ func (fs *FS) plainlyTrusted(n *node, fd int) bool {
 }
 
 // doubtOfPath is doubtOf, and also checks the way to the node by its latest name.
-func (fs *FS) doubtOfPath(n *node, fd int) doubt {
+func (fs *FS) doubtOfPath(in *fuse.InHeader, n *node, fd int) doubt {
 	d := fs.doubtOf(n, fd)
 	for links, depth := fs.linksOf(n), 0; len(links) > 0 && links[0].fate == leads && depth < maxDepth; links, depth = fs.linksOf(n), depth+1 {
 		l := links[0]
@@ -137,8 +141,11 @@ func (fs *FS) doubtOfPath(n *node, fd int) doubt {
 		if err != nil {
 			break
 		}
-		if fs.lost(n, l, dir.fd) || fs.doubtOf(l.parent, dir.fd) == outdated {
-			d = misled
+		if fs.lost(n, l, dir.fd) {
+			d = max(d, misled)
+		}
+		if fs.doubtOf(l.parent, dir.fd) == outdated && !fs.maySearch(in, dir.fd) {
+			d = barred
 		}
 		dir.drop()
 		n = l.parent
@@ -146,10 +153,17 @@ func (fs *FS) doubtOfPath(n *node, fd int) doubt {
 	return d
 }
 
+// maySearch reports whether the caller's own rights let it through a directory.
+func (fs *FS) maySearch(in *fuse.InHeader, dir int) bool {
+	return fs.asCaller(in, func() error { return unix.Faccessat2(dir, "", unix.X_OK, unix.AT_EMPTY_PATH|unix.AT_EACCESS) }) == nil
+}
+
 // lost reports whether a name has stopped leading to the node, and notes that.
 func (fs *FS) lost(n *node, l link, dir int) bool {
 	var st unix.Statx_t
-	err := unix.Statx(dir, l.name, unix.AT_SYMLINK_NOFOLLOW|unix.AT_NO_AUTOMOUNT, unix.STATX_INO, &st)
+	err := orAsOwner(dir, func() error {
+		return unix.Statx(dir, l.name, unix.AT_SYMLINK_NOFOLLOW|unix.AT_NO_AUTOMOUNT, unix.STATX_INO, &st)
+	})
 	if err == nil && inodeOf(&st) == n.inode || err != nil && err != unix.ENOENT {
 		return false
 	}
@@ -157,62 +171,53 @@ func (fs *FS) lost(n *node, l link, dir int) bool {
 	return true
 }
 
-// stale returns ESTALE, at which the kernel looks every name of a path up again, and repeats the call once.
-func (fs *FS) stale(in *fuse.InHeader) error {
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	if len(fs.retries) >= 1024 {
-		for thread, at := range fs.retries {
-			if time.Since(at) > cacheFor {
-				delete(fs.retries, thread)
-			}
-		}
-	}
-	fs.retries[in.Pid] = time.Now()
-	return unix.ESTALE
-}
-
-// retrying reports whether a request is likely part of such a repetition.
-func (fs *FS) retrying(in *fuse.InHeader) bool {
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	at, found := fs.retries[in.Pid]
-	return found && time.Since(at) < cacheFor
-}
-
-// retried is retrying for the request that ends the repetition.
-func (fs *FS) retried(in *fuse.InHeader) bool {
-	was := fs.retrying(in)
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	delete(fs.retries, in.Pid)
-	return was
-}
-
 // guard runs an operation that the kernel has allowed: with the usual rights, which may be nil, unless that is in doubt.
 func (fs *FS) guard(in *fuse.InHeader, d doubt, usual *creds.Rights, op func() error) error {
-	again := fs.retried(in)
+	again := fs.retries.end(in.Pid)
 	switch {
-	case d == trusted || client.Is(in.Pid):
+	case d == trusted && !fs.judgesByIDs() || client.Is(in.Pid):
 		return usual.Do(op)
-	case d == misled && !again:
-		return fs.stale(in)
+	case d >= misled && !again:
+		return fs.retries.begin(in.Pid)
 	case !fs.privileged && int(in.Uid) == unix.Geteuid():
 		return op()
 	}
-	if caller := creds.Of(&in.Caller); fs.privileged && caller.Known {
-		return caller.Do(op)
-	} else if again && d == recent {
+	if caller := creds.Of(&in.Caller); fs.privileged && caller.Seen {
+		err := caller.Do(op)
+		if caller.Known || err != unix.EACCES && err != unix.EPERM {
+			return err
+		}
+		// The caller may have a capability in its own user namespace, which only the kernel can weigh.
+	}
+	if d == trusted || again && d == recent {
 		return usual.Do(op)
 	}
-	return fs.stale(in)
+	return fs.retries.begin(in.Pid)
+}
+
+// judgesByIDs reports whether the source goes by a request's user and groups alone. NFS and FUSE carry no
+// capabilities, and a server may take root for nobody. There every request runs with its caller's own rights.
+func (fs *FS) judgesByIDs() bool { return fs.privileged && backing.Remote(fs.kind) }
+
+// orAsOwner runs a step that the daemon takes for itself, on a file or in a directory. If the source refuses root, as
+// NFS does by default, it tries again as that one's owner. Within another user's rights a refusal stands.
+func orAsOwner(fd int, step func() error) error {
+	err := step()
+	if err != unix.EACCES || unix.Geteuid() != 0 || creds.Switched() {
+		return err
+	}
+	var st unix.Stat_t
+	if unix.Fstat(fd, &st) != nil || !creds.Mapped(st.Uid, st.Gid) {
+		return err
+	}
+	return (&creds.Rights{UID: st.Uid, GID: st.Gid}).Do(step)
 }
 
 // as returns the rights of a user who is held to quotas and reserved blocks, but
 // not checked a second time: a request does not carry its caller's other groups.
 // For the daemon's own user it returns nil.
 func (fs *FS) as(uid, gid uint32) *creds.Rights {
-	if !fs.privileged || uid == 0 && int(gid) == ownGID {
+	if !fs.privileged || uid == 0 && int(gid) == ownGID || !creds.Mapped(uid, gid) {
 		return nil
 	} else if uid == 0 {
 		return &creds.Rights{GID: gid, Caps: creds.All}
@@ -251,7 +256,7 @@ func (fs *FS) asWriter(n *node) *creds.Rights {
 
 // asCaller runs what the kernel does not check with the caller's own rights, or refuses it.
 func (fs *FS) asCaller(in *fuse.InHeader, op func() error) error {
-	if caller := creds.Of(&in.Caller); fs.privileged && caller.Known {
+	if caller := creds.Of(&in.Caller); fs.privileged && caller.Seen {
 		return caller.Do(op)
 	} else if !fs.privileged && int(in.Uid) == unix.Geteuid() {
 		return op()

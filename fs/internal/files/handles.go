@@ -23,6 +23,9 @@ type Handle struct {
 	flags    int // of the backing descriptor
 	writable bool
 	bypasses bool // its reads and writes reach the daemon, past the mount's own cache
+	// FS.mu guards these two; see datapath.go.
+	chosen   bool // its path has been chosen
+	splices  bool // it bypasses, and sendfile from it may read the mount's own pages
 	listing  listing
 	access   writeAccess
 	directMu sync.Mutex
@@ -36,6 +39,7 @@ type openState struct {
 	backing    int32 // the kernel's id for passthrough, or 0
 	refreshing sync.Mutex
 	writeback  *writeback.File
+	locked     lockedDescriptor
 	exclusive  atomic.Bool // see SetExclusive
 	warned     atomic.Bool // the log has said that its pages are written whole
 	failing    atomic.Bool // the log has said that its pages cannot be written
@@ -178,4 +182,4 @@ func (fs *FS) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 }
 
 // Reopen returns a new description of the handle's file.
-func (fs *FS) Reopen(h *Handle, flags int) (int, error) { return fs.reopen(h.FD(), flags) }
+func (fs *FS) Reopen(h *Handle, flags int) (int, error) { return fs.reopenOwn(h.FD(), flags) }

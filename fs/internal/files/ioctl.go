@@ -7,12 +7,12 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/fs/internal/creds"
+	"github.com/rlfs/rlfs/internal/backing"
 )
 
 // The calls of lsattr and chattr. No other is passed on: the kernel checks no
 // permission for an ioctl, and the arguments of most are addresses or descriptors.
 const (
-	getVersion    = unix.FS_IOC_GETFLAGS&^0xffff | 'v'<<8 | 1
 	getAttributes = 0x801c581f // FS_IOC_FSGETXATTR
 	setAttributes = 0x401c5820 // FS_IOC_FSSETXATTR
 )
@@ -33,7 +33,7 @@ func (fs *FS) Ioctl(_ <-chan struct{}, in *fuse.IoctlIn, input []byte, _ *fuse.I
 		return nil
 	}
 	switch in.Cmd {
-	case unix.FS_IOC_GETFLAGS, getVersion, getAttributes:
+	case unix.FS_IOC_GETFLAGS, backing.GetVersion, getAttributes:
 		return status(call())
 	case unix.FS_IOC_SETFLAGS, setAttributes:
 	default:

@@ -18,7 +18,9 @@ import (
 // writeBack takes pages from the kernel. It succeeds as long as they are kept somewhere: the next fsync or close
 // tries again and reports a failure, whereas the kernel would report one though a later try had succeeded.
 func (fs *FS) writeBack(h *Handle, data []byte, offset int64) error {
-	result := h.state.writeback.WriteBack(data, offset, pwriteTo(h.FD()))
+	result := h.state.writeback.WriteBack(data, offset, func(data []byte, offset int64) (int, error) {
+		return fs.onDataDescriptor(h, func(fd int) (int, error) { return unix.Pwrite(fd, data, offset) })
+	})
 	if result.Unmerged && !h.state.warned.Swap(true) {
 		fs.config.Log.Warn("a mapped file is written back in whole pages, since too much of it is cached: "+
 			"that can undo changes to other parts of those pages in the source", "path", fs.fullPath(h))
@@ -52,7 +54,7 @@ func (fs *FS) retryUnwritten(h *Handle) error {
 	retry := func(fd int) error {
 		return fs.asWriter(h.node).Do(func() error { return h.state.writeback.Retry(pwriteTo(fd)) })
 	}
-	fd, err := fs.reopen(h.FD(), unix.O_WRONLY)
+	fd, err := fs.reopenOwn(h.FD(), unix.O_WRONLY)
 	if err == nil {
 		defer unix.Close(fd)
 		err = retry(fd)

@@ -2,6 +2,7 @@ package files
 
 import (
 	"cmp"
+	"path"
 	"slices"
 	"strconv"
 
@@ -15,7 +16,14 @@ import (
 const syncNames = unix.MS_SYNCHRONOUS | unix.MS_DIRSYNC
 
 func (fs *FS) lookup(in *fuse.InHeader, s sighting, dir int, out *fuse.EntryOut) (err error) {
-	if s.st, s.handle, err = fs.identify(dir, s.name); err != nil {
+	identify := func() (err error) {
+		s.st, s.handle, err = fs.identify(dir, s.name)
+		return err
+	}
+	if err = identify(); err == unix.EACCES && fs.judgesByIDs() {
+		err = fs.asCaller(in, identify) // an access list may let in the caller alone
+	}
+	if err != nil {
 		return err
 	} else if inodeOf(&s.st).dev == fs.config.Dev {
 		return unix.ELOOP // the mount has been bound inside its own source
@@ -30,15 +38,15 @@ func (fs *FS) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fus
 	if fs.lookUpAlias(in, name, out) {
 		return fuse.OK
 	}
-	return fs.on(in, in.NodeId, func(parent *node, dir int) error {
+	code := fs.on(in, in.NodeId, func(parent *node, dir int) error {
 		s := sighting{link: link{parent: parent, name: name}}
-		if !fs.retrying(in) {
+		if !fs.retries.looksUp(in.Pid, s.link) {
 			return fs.lookup(in, s, dir, out)
 		}
 		// The kernel repeats a call only once, so this time the file must not slip away.
 		file, st, err := openPath(dir, name)
+		fs.retries.lookedUp(in.Pid, s.link, err == nil)
 		if err != nil {
-			fs.retried(in)
 			return err
 		}
 		defer file.drop()
@@ -48,6 +56,22 @@ func (fs *FS) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fus
 		fs.keep(&fs.dirs, fs.enter(&s, out), file)
 		return nil
 	})
+	return fs.keepingMounts(code, in.NodeId, name)
+}
+
+// keepingMounts returns the answer to a lookup. When the kernel checks a name that it knows, it takes every failure
+// but ENOMEM for the name's removal, and detaches whatever is mounted at or below it for good.
+func (fs *FS) keepingMounts(code fuse.Status, parent uint64, name string) fuse.Status {
+	switch unix.Errno(code) {
+	case 0, unix.ENOENT, unix.ESTALE:
+		return code
+	case unix.EMFILE, unix.ENFILE:
+		return fuse.Status(unix.ENOMEM) // they are not the caller's descriptors in any case
+	}
+	if fs.config.LeadsToMount != nil && fs.config.LeadsToMount(path.Join(fs.Path(parent), name)) {
+		return fuse.Status(unix.ENOMEM)
+	}
+	return code
 }
 
 // masked applies the caller's umask, unless the directory's default ACL takes its place.
@@ -65,7 +89,14 @@ func (fs *FS) make(in *fuse.InHeader, name string, kind uint32, out *fuse.EntryO
 	return fs.on(in, in.NodeId, func(parent *node, dir int) error {
 		step := fs.stepOf(in, func(uint64) bool { return fs.made(parent, dir, name, kind, in.Uid) })
 		if err := step.unlessTaken(func() error {
-			return fs.guard(in, fs.doubtOfPath(parent, dir), fs.as(in.Uid, in.Gid), func() error {
+			d := fs.doubtOfPath(in, parent, dir)
+			// A socket is made by bind, which the kernel never repeats.
+			if kind == unix.S_IFSOCK && d == barred {
+				return unix.EACCES
+			} else if kind == unix.S_IFSOCK {
+				d = min(d, outdated)
+			}
+			return fs.guard(in, d, fs.as(in.Uid, in.Gid), func() error {
 				return fs.takeName(step, parent, dir, name, func() error { return create(dir) })
 			})
 		}); err != nil {
@@ -122,7 +153,7 @@ func (fs *FS) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.En
 	return fs.onBoth(&in.InHeader, in.Oldnodeid, in.NodeId, func(old, parent *node, fd, dir int) error {
 		step := fs.stepOf(&in.InHeader, func(uint64) bool { return markAt(dir, name) == markAt(fd, "") })
 		err := step.unlessTaken(func() error {
-			return fs.guard(&in.InHeader, max(fs.doubtOfPath(old, fd), fs.doubtOfPath(parent, dir)), fs.asWriter(parent), func() error {
+			return fs.guard(&in.InHeader, max(fs.doubtOfPath(&in.InHeader, old, fd), fs.doubtOfPath(&in.InHeader, parent, dir)), fs.asWriter(parent), func() error {
 				return fs.takeName(step, parent, dir, name, func() error {
 					return unix.Linkat(fs.procFD, strconv.Itoa(fd), dir, name, unix.AT_SYMLINK_FOLLOW)
 				})
@@ -181,7 +212,7 @@ func (fs *FS) remove(in *fuse.InHeader, name string, flags int) fuse.Status {
 		if err := step.unlessTaken(func() error {
 			v := fs.victimAt(parent, dir, name)
 			fs.spare(&v)
-			err := fs.guard(in, max(fs.doubtOfPath(parent, dir), v.doubt), nil, func() error {
+			err := fs.guard(in, max(fs.doubtOfPath(in, parent, dir), v.doubt), nil, func() error {
 				return step.take(v.mark, func() error { return unix.Unlinkat(dir, name, flags) })
 			})
 			if err == nil {
@@ -236,7 +267,7 @@ func (fs *FS) rename(in *fuse.InHeader, r move, step step) error {
 	} else {
 		fs.spare(&replaced)
 	}
-	d := max(fs.doubtOfPath(r.from.parent, r.fromDir), fs.doubtOfPath(r.to.parent, r.toDir), moved.doubt, replaced.doubt)
+	d := max(fs.doubtOfPath(in, r.from.parent, r.fromDir), fs.doubtOfPath(in, r.to.parent, r.toDir), moved.doubt, replaced.doubt)
 	return fs.guard(in, d, fs.asWriter(r.to.parent), func() error {
 		fs.renaming.RLock()
 		defer fs.renaming.RUnlock()

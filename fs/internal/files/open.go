@@ -6,6 +6,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/fs/internal/client"
 	"github.com/rlfs/rlfs/fs/internal/device"
 	"github.com/rlfs/rlfs/internal/proc"
 )
@@ -30,17 +31,20 @@ func (fs *FS) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.S
 	return fs.on(&in.InHeader, in.NodeId, func(n *node, path int) error {
 		const execute = 0x20 // FMODE_EXEC: the caller need not be able to read the file
 		var file *ref
-		d := fs.doubtOfPath(n, path)
+		d := fs.doubtOfPath(&in.InHeader, n, path)
 		err := fs.guard(&in.InHeader, d, nil, func() (err error) {
-			if in.Flags&execute == 0 {
+			if in.Flags&execute == 0 && !client.Is(in.Pid) {
 				file, err = fs.openFile(n, path, in.Flags)
-			} else if d != trusted {
+			} else if d != trusted && in.Flags&execute != 0 {
 				err = unix.Faccessat2(path, "", unix.X_OK, unix.AT_EMPTY_PATH|unix.AT_EACCESS)
 			}
 			return err
 		})
 		if err == nil && file == nil {
-			file, err = fs.openFile(n, path, in.Flags)
+			err = orAsOwner(path, func() (err error) {
+				file, err = fs.openFile(n, path, in.Flags)
+				return err
+			})
 		}
 		if err == unix.EWOULDBLOCK && in.Flags&unix.O_NONBLOCK == 0 {
 			return awaitLease(&in.InHeader)
@@ -91,8 +95,7 @@ func (fs *FS) shareOpen(n *node, flags int) *ref {
 	return nil
 }
 
-// addFile makes a handle, and chooses how its data moves. The kernel wants
-// passthrough, with one backing file, for all opens of an inode at a time or for none.
+// addFile makes a handle.
 func (fs *FS) addFile(n *node, file *ref, flags uint32, out *fuse.OpenOut) error {
 	h := fs.addHandle(n, file, flags, out)
 	st, err := statFD(file.fd)
@@ -105,60 +108,18 @@ func (fs *FS) addFile(n *node, file *ref, flags uint32, out *fuse.OpenOut) error
 	if err == nil {
 		fs.dropOldAttributes(n, &st) // whoever opens a file sees its present size
 	}
-	enforced, appendOnly := fs.Enforced(n.id), st.Attributes&unix.STATX_ATTR_APPEND != 0
-	h.state.decide.Do(func() {
-		if !enforced && !appendOnly {
-			fs.passThrough(h)
-		}
-	})
-	passed := h.state.backing != 0
-	if passed && appendOnly && h.Mode() == unix.O_RDWR {
-		// It has become append-only while it was open, and passthrough would let this handle map it.
+	if err := fs.chooseDataPath(h, flags, st.Attributes&unix.STATX_ATTR_APPEND != 0); err != nil {
 		fs.Release(nil, &fuse.ReleaseIn{Fh: h.ID})
-		return unix.EPERM
+		return err
 	}
-	// A passthrough file keeps the flags of its open, which F_SETFL could not clear, and knows nothing of -o sync.
-	inflexible := flags&unix.O_DIRECT != 0 || h.writable && (flags&unix.O_APPEND != 0 || fs.has(unix.MS_SYNCHRONOUS))
-	h.bypasses = enforced || appendOnly && h.writable || passed && inflexible
 	if h.bypasses {
 		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
 	}
-	if passed {
-		out.OpenFlags, out.BackingID = out.OpenFlags|fuse.FOPEN_PASSTHROUGH, h.state.backing
+	if h.PassesThrough() {
+		out.OpenFlags |= fuse.FOPEN_PASSTHROUGH
+		out.BackingID = h.state.backing
 	}
 	return nil
-}
-
-// passThrough registers the backing file. The kernel will write to it with the rights that this thread has now.
-func (fs *FS) passThrough(h *Handle) {
-	if !fs.config.Passthrough || fs.noBacking.Load() {
-		return
-	}
-	var id int32
-	var err error
-	// The kernel keeps the description that it is given, so that must not be one that may come to hold locks.
-	for _, flags := range []int{unix.O_PATH, unix.O_RDONLY} {
-		fd, failure := fs.reopen(h.FD(), flags)
-		if failure != nil {
-			return
-		}
-		err = fs.asWriter(h.node).Do(func() (err error) {
-			id, err = fs.config.Kernel.OpenBacking(fd)
-			return err
-		})
-		_ = unix.Close(fd)
-		if err == nil {
-			break
-		}
-	}
-	if err == unix.EPERM || err == unix.ENOTTY || err == unix.EOPNOTSUPP {
-		fs.noBacking.Store(true)
-	}
-	if err == nil {
-		fs.mu.Lock()
-		defer fs.mu.Unlock()
-		h.state.backing = id
-	}
 }
 
 // Create implements fuse.RawFileSystem.
@@ -171,7 +132,7 @@ func (fs *FS) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fus
 	if fs.openAsCaller(in, name, out).Ok() {
 		return fuse.OK
 	}
-	return status(fs.stale(&in.InHeader))
+	return status(fs.retries.begin(in.Pid))
 }
 
 // openAsCaller lets the backing filesystem judge the whole of an open with O_CREAT.
@@ -209,7 +170,7 @@ func (fs *FS) create(in *fuse.CreateIn, l link, how int, out *fuse.CreateOut) fu
 			return taken
 		})
 		err := step.unlessTaken(func() error {
-			return fs.guard(&in.InHeader, fs.doubtOfPath(parent, dir), fs.as(in.Uid, in.Gid), func() error {
+			return fs.guard(&in.InHeader, fs.doubtOfPath(&in.InHeader, parent, dir), fs.as(in.Uid, in.Gid), func() error {
 				return step.take(0, func() (err error) {
 					fd, err = unix.Openat(dir, l.name, backingFlags(in.Flags)|how, mode)
 					return err

@@ -148,6 +148,31 @@ func (fs *FS) catchUp(in *fuse.InHeader, st *unix.Statx_t) {
 	}
 }
 
+// dropRacingPages follows a write that has bypassed the cache. Linux drops the pages in its range
+// first, and from 6.19 on again afterwards. Before that, a page that was read in between would stay.
+func (fs *FS) dropRacingPages(h *Handle) {
+	fs.mu.Lock()
+	paged := fs.paged[h.node] != nil
+	fs.mu.Unlock()
+	if !paged || linuxAtLeast(6, 19) {
+		return
+	}
+	fs.config.Kernel.Yield()
+	// Only the client's open is waited for. Its close may need the inode's lock, which the writer has.
+	opened := make(chan struct{})
+	fs.background.Go(func() {
+		fs.byAlias(h.node, func(name string) {
+			fd, _ := unix.Open(name, unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
+			close(opened)
+			_ = unix.Close(fd)
+		})
+	})
+	select {
+	case <-opened:
+	case <-time.After(dropPatience):
+	}
+}
+
 // renew drops a node's pages, in turn with Refresh. It calls yield before it waits.
 func (fs *FS) renew(n *node, yield func()) {
 	if state := fs.openStateOf(n); state != nil {

@@ -6,6 +6,8 @@ import (
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/shortage"
 )
 
 // A node keeps no descriptor of its own unless it is open, a directory that was
@@ -29,7 +31,9 @@ func (r *ref) drop() {
 }
 
 func statAt(dir int, name string, flags int) (st unix.Statx_t, err error) {
-	err = unix.Statx(dir, name, flags|unix.AT_SYMLINK_NOFOLLOW|unix.AT_NO_AUTOMOUNT, unix.STATX_BASIC_STATS|unix.STATX_BTIME, &st)
+	err = orAsOwner(dir, func() error {
+		return unix.Statx(dir, name, flags|unix.AT_SYMLINK_NOFOLLOW|unix.AT_NO_AUTOMOUNT, unix.STATX_BASIC_STATS|unix.STATX_BTIME, &st)
+	})
 	return st, err
 }
 
@@ -41,8 +45,21 @@ func (fs *FS) reopen(fd, flags int) (int, error) {
 	return unix.Openat(fs.procFD, strconv.Itoa(fd), flags|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
 }
 
+// reopenOwn is reopen for a descriptor that the daemon needs for itself, and that no program is to get.
+func (fs *FS) reopenOwn(fd, flags int) (own int, err error) {
+	err = orAsOwner(fd, func() (err error) {
+		own, err = fs.reopen(fd, flags)
+		return err
+	})
+	return own, err
+}
+
 func openPath(dir int, name string) (*ref, unix.Statx_t, error) {
-	fd, err := unix.Openat(dir, name, unix.O_PATH|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
+	var fd int
+	err := orAsOwner(dir, func() (err error) {
+		fd, err = unix.Openat(dir, name, unix.O_PATH|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
+		return err
+	})
 	if err != nil {
 		return nil, unix.Statx_t{}, err
 	}
@@ -61,7 +78,10 @@ func (fs *FS) identify(dir int, name string) (unix.Statx_t, *unix.FileHandle, er
 		return st, nil, err
 	}
 	file, st, err := openPath(dir, name)
-	if err != nil {
+	if shortage.Is(err) { // the file will have no handle, which is better than no answer
+		st, err = statAt(dir, name, 0)
+		return st, nil, err
+	} else if err != nil {
 		return st, nil, err
 	}
 	defer file.drop()

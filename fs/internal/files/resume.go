@@ -91,6 +91,8 @@ func (fs *FS) resumeHandle(id uint64) int32 {
 		h.ref.shared.Store(true)
 	}
 	h.resumeAccess()
+	h.chosen = true
+	h.splices = h.bypasses && h.Mode() == unix.O_RDWR
 	n.open.backing, n.open.handles, fs.handles[id] = saved.Backing, append(n.open.handles, h), h
 	if !n.dir && (saved.Backing == 0 || saved.Bypasses) {
 		fs.addPages(n, &pages{})

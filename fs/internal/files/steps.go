@@ -122,7 +122,7 @@ func (fs *FS) appended(h *Handle, size uint64, data []byte) int {
 		return 0
 	}
 	added := make([]byte, min(st.Size-size, amongOthers))
-	fd, err := fs.reopen(h.FD(), unix.O_RDONLY)
+	fd, err := fs.reopenOwn(h.FD(), unix.O_RDONLY)
 	if err != nil {
 		return min(len(added), len(data))
 	}

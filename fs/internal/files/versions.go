@@ -3,6 +3,7 @@ package files
 import (
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/moby/sys/mountinfo"
@@ -48,11 +49,7 @@ func (fs *FS) summaryOf(n *node, st *unix.Statx_t) summary {
 // hasFineTimes reports whether a local source gives a file a new ctime at any
 // change after that has been read. Those are the multigrain timestamps of Linux 6.13.
 func (fs *FS) hasFineTimes() bool {
-	var name unix.Utsname
-	var major, minor int
-	_ = unix.Uname(&name)
-	_, _ = fmt.Sscanf(unix.ByteSliceToString(name.Release[:]), "%d.%d", &major, &minor)
-	if major < 6 || major == 6 && minor < 13 {
+	if !linuxAtLeast(6, 13) {
 		return false
 	} else if fs.kind != unix.EXT4_SUPER_MAGIC {
 		return true
@@ -60,4 +57,16 @@ func (fs *FS) hasFineTimes() bool {
 	// ext2 and ext3 have the same magic, and coarse times.
 	mounts, _ := mountinfo.GetMounts(mountinfo.FSTypeFilter("ext4"))
 	return slices.ContainsFunc(mounts, func(m *mountinfo.Info) bool { return unix.Mkdev(uint32(m.Major), uint32(m.Minor)) == fs.rootDev })
+}
+
+var linuxRelease = sync.OnceValues(func() (major, minor int) {
+	var name unix.Utsname
+	_ = unix.Uname(&name)
+	_, _ = fmt.Sscanf(unix.ByteSliceToString(name.Release[:]), "%d.%d", &major, &minor) // a release that cannot be read counts as old
+	return major, minor
+})
+
+func linuxAtLeast(major, minor int) bool {
+	hasMajor, hasMinor := linuxRelease()
+	return hasMajor > major || hasMajor == major && hasMinor >= minor
 }

@@ -53,10 +53,15 @@ func (fs *FS) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, dest []byte) (size
 	code = fs.With(in, func(fd int) error {
 		const maxList = 64 << 10
 		all := make([]byte, 1024)
-		n, err := unix.Listxattr(proc.FD(fd), all)
+		var n int
+		list := func() (err error) {
+			n, err = unix.Listxattr(proc.FD(fd), all)
+			return err
+		}
+		err := orAsOwner(fd, list)
 		if err == unix.ERANGE {
 			all = make([]byte, maxList)
-			n, err = unix.Listxattr(proc.FD(fd), all)
+			err = orAsOwner(fd, list)
 		}
 		if err != nil {
 			return err

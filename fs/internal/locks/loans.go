@@ -67,6 +67,9 @@ func (m *Manager) moveLocked(f *file, r *fileMirror, locks mirrored, next loan) 
 // lendLocked gives back the last loan, and takes the next, which may be none.
 func (m *Manager) lendLocked(f *file, r *fileMirror, next loan) {
 	m.saveMirror(f, r, next)
+	if !r.flock {
+		m.Files.SetLockedDescriptor(f.node, next.fd, next.mode)
+	}
 	if r.drop != nil {
 		r.drop()
 	}
@@ -110,12 +113,13 @@ func (m *Manager) endLoan(d *description, r *fileMirror) {
 }
 
 // dropMirrors ends the kernel locks of a file that nobody uses any more. Any are left only if its table is damaged.
-func (f *file) dropMirrors() {
+func (m *Manager) dropMirrors(f *file) {
 	for kind := range f.mirrors {
 		r := &f.mirrors[kind]
 		r.mustLock()
 		if r.drop != nil {
 			_ = r.Kernel.Set(shm.Unlock, mirror.Everything)
+			m.Files.SetLockedDescriptor(f.node, -1, 0)
 			r.drop()
 			r.drop = nil
 		}

@@ -219,7 +219,7 @@ func (m *Manager) leaveFile(f *file) {
 	}
 	m.mu.Unlock()
 	if last {
-		f.dropMirrors()
+		m.dropMirrors(f)
 	}
 	if table := f.table.Load(); last && table != nil {
 		table.Close()

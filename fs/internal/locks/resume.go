@@ -156,6 +156,9 @@ func (m *Manager) resumeMirror(f *file, kind int, handles []*files.Handle) {
 	}
 	r := &f.mirrors[kind]
 	r.Kernel, r.lender, r.mode, r.drop = l.kernel(f, kind == 1), l.lender, l.mode, l.drop
+	if !r.flock {
+		m.Files.SetLockedDescriptor(f.node, l.fd, l.mode)
+	}
 }
 
 func (m *Manager) resumeTaker(was *shm.Resumed) {
