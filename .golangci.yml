@@ -110,7 +110,6 @@ linters:
         - golang.org/x/sys/unix.Close
         - (*os.File).Close
         - (*github.com/rlfs/rlfs/rllock.File).Close
-        - (*bufio.Writer).WriteRune
         - fmt.Fprint
         - fmt.Fprintf
         - fmt.Fprintln

@@ -41,6 +41,9 @@ func (s keptServer) Drain(deadline time.Time) {
 	}
 }
 
+// Passthrough reports whether the kernel moves the outermost mount's data without the daemon.
+func (s keptServer) Passthrough() bool { return s.top.files != nil && s.top.files.HasPassthrough() }
+
 // Stop unmounts, and returns when the mount has ended. A busy mount over its own source stays
 // until it is free: to detach it would let newcomers at the files beneath, past the locks still held.
 func (s keptServer) Stop(busy func(reason error)) {

@@ -95,6 +95,8 @@ func (s *Server) prepare(options *Options) (made []string, err error) {
 		return nil, err
 	} else if s.settings, err = options.check(dir); err != nil {
 		return nil, err
+	} else if err := s.settings.checkUserFlags(); err != nil {
+		return nil, err
 	}
 	if _, err := proc.Resolve(options.Source); options.Source != "" && err != nil {
 		return nil, fmt.Errorf("source %s: %w", options.Source, err)

@@ -66,8 +66,21 @@ var inertOptions = []string{
 	"", "defaults", "auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "group", "default_permissions",
 }
 
-// limitFlags are the restrictions of a source's mount, which no option may lift. Their ST_ flags have the same values.
-const limitFlags = unix.MS_RDONLY | unix.MS_NOSUID | unix.MS_NODEV | unix.MS_NOEXEC
+// limitFlags are the restrictions of a source's mount, which no option may lift.
+const limitFlags = plainLimits | unix.MS_NOSYMFOLLOW
+
+// plainLimits have the same values as the ST_ flags of statfs, and as the attributes of mount_setattr.
+const plainLimits = unix.MS_RDONLY | unix.MS_NOSUID | unix.MS_NODEV | unix.MS_NOEXEC
+
+// limitsOf returns the limitFlags of a mount.
+func limitsOf(st *unix.Statfs_t) uintptr {
+	const noSymfollow = 0x2000 // ST_NOSYMFOLLOW
+	limits := uintptr(st.Flags) & plainLimits
+	if st.Flags&noSymfollow != 0 {
+		limits |= unix.MS_NOSYMFOLLOW
+	}
+	return limits
+}
 
 func allFlags() (all uintptr) {
 	for _, f := range genericFlags {
@@ -141,6 +154,16 @@ next:
 			continue next
 		}
 		return fmt.Errorf("unknown option %q: see 'rlfs mount --help'", written)
+	}
+	return nil
+}
+
+// checkUserFlags refuses the generic options that would have no effect on a new mount of an ordinary user.
+func (s *settings) checkUserFlags() error {
+	for _, f := range genericFlags {
+		if os.Geteuid() != 0 && s.flags&f.flag&(unix.MS_STRICTATIME|unix.MS_LAZYTIME) != 0 {
+			return fmt.Errorf("option %q needs root: on a user's mount, the source's own mount decides when times are written", f.set)
+		}
 	}
 	return nil
 }

@@ -74,7 +74,7 @@ func (s *Server) mountVolume(v *volume, source int, target string) (err error) {
 	if err := unix.Fstatfs(source, &st); err != nil {
 		return err
 	}
-	v.limits, v.filesystem = uintptr(st.Flags)&limitFlags, int64(st.Type)
+	v.limits, v.filesystem = limitsOf(&st), int64(st.Type)
 	spec := device.Spec{Source: v.Source, Dir: target, Flags: s.flags | v.limits, AllowOther: s.settings.allowOther}
 	v.origin, spec.Kind = originOf(source)
 	// The copy is made first: of a source that is mounted over, it would be one of the new mount.
@@ -205,7 +205,7 @@ func (v *volume) apply(flags uintptr) {
 		if v.atime != nil && flags&(unix.MS_NOATIME|unix.MS_STRICTATIME) == 0 {
 			flags |= *v.atime // without a word from the user, the source's own way stands
 		}
-		attr := unix.MountAttr{Attr_clr: unix.MOUNT_ATTR__ATIME | unix.MOUNT_ATTR_NODIRATIME | limitFlags&^uint64(v.limits)}
+		attr := unix.MountAttr{Attr_clr: unix.MOUNT_ATTR__ATIME | unix.MOUNT_ATTR_NODIRATIME | plainLimits&^uint64(v.limits)}
 		if flags&unix.MS_NOATIME != 0 {
 			attr.Attr_set = unix.MOUNT_ATTR_NOATIME
 		} else if flags&unix.MS_STRICTATIME != 0 {

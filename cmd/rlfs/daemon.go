@@ -89,11 +89,10 @@ func (m *mountFlags) keep(level slog.Level, parent *os.File) (err error) {
 		return err
 	}
 	defer job.Log.Close()
-	log := keeperLogger(job.Logging, job.Log)
-	if job.Metrics, err = listenForMetrics(m.metrics, log); err != nil {
+	if job.Metrics, err = listenForMetrics(m.metrics, newLogger(job.Logging, job.Log)); err != nil {
 		return err
 	}
-	return clearAway(keeper.Run(job, log))
+	return clearAway(keeper.Run(job, keeperLogger))
 }
 
 // clearAway unmounts what a keeper has given up, unless it is in use: its users may still hold locks.

@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"strconv"
+	"strings"
 	"sync"
 
 	"github.com/spf13/cobra"
@@ -31,16 +33,18 @@ func doctorCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "doctor",
 		Short: "Check this machine, its mounts and its lock tables",
-		Long: `Check /dev/fuse, fusermount3, kernel passthrough, /dev/shm, each rlfs mount, and
-the invariants of each table under $RL_SHM_PREFIX. Each finding says how to mend
-it. The exit status is 1 if any line says FAIL.`,
+		Long: `Check /dev/fuse, fusermount3, kernel passthrough, FUSE's timeouts, /dev/shm, each
+rlfs mount and line of fstab, and the invariants of each table under
+$RL_SHM_PREFIX. Each finding says how to mend it. The exit status is 1 if any line says FAIL.`,
 		Args: between(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			e := &exam{}
 			e.fuse()
 			e.passthrough()
+			e.timeouts()
 			e.sharedMemory()
 			e.mounts()
+			e.fstab()
 			if e.tables(cmd.Context()); e.failed {
 				return exitError{status: exitFailure}
 			}
@@ -76,6 +80,16 @@ func (e *exam) passthrough() {
 		e.say("warn", "kernel passthrough needs root: %s", slower)
 	default:
 		e.say("ok", "kernel passthrough is available")
+	}
+}
+
+// timeouts looks at two settings of Linux 6.15. To the kernel, a wait for a lock is a request that has not been answered.
+func (e *exam) timeouts() {
+	for _, name := range []string{"default_request_timeout", "max_request_timeout"} {
+		data, _ := os.ReadFile("/proc/sys/fs/fuse/" + name)
+		if seconds, _ := strconv.Atoi(strings.TrimSpace(string(data))); seconds > 0 {
+			e.say("warn", "fs.fuse.%s is %d: one wait for a lock that takes longer than so many seconds would abort a whole mount; set it to 0, and mount again", name, seconds)
+		}
 	}
 }
 

@@ -52,6 +52,7 @@ func newLogger(logging keeper.Logging, file *os.File) *slog.Logger {
 	if logging.Journal {
 		sink = journalWriter{}
 	}
+	sink = withoutDEL{sink}
 	options := &slog.HandlerOptions{Level: logging.Level}
 	direct := slog.New(slog.NewTextHandler(sink, options))
 	caughtUp := func(dropped int64) { direct.Warn("lines were dropped while nobody read the log", "count", dropped) }
@@ -91,4 +92,12 @@ func (journalWriter) Write(record []byte) (int, error) {
 	_, rest, _ := bytes.Cut(record, []byte(" "))
 	level, message, _ := bytes.Cut(rest, []byte(" "))
 	return len(record), journal.Send(string(bytes.TrimSpace(message)), priorities[string(level)], map[string]string{"SYSLOG_IDENTIFIER": "rlfs"})
+}
+
+// withoutDEL escapes the one control character that slog leaves as it is.
+type withoutDEL struct{ io.Writer }
+
+func (w withoutDEL) Write(record []byte) (int, error) {
+	_, err := w.Writer.Write(bytes.ReplaceAll(record, []byte{0x7f}, []byte(`\x7f`)))
+	return len(record), err
 }

@@ -16,8 +16,6 @@ import (
 	"github.com/rlfs/rlfs/internal/text"
 )
 
-const version = "0.2.0"
-
 // The exit statuses. 'rlfs run' otherwise exits as its command does.
 const (
 	exitFailure    = 1
@@ -54,7 +52,7 @@ For fstab lines of type fuse.rlfs, 'rlfs SOURCE DIR -o OPTIONS' is 'rlfs mount'.
 
 RL_SHM_PREFIX (default rl) names the set of lock tables that a command uses.
 RL_SHM_GROUP shares new tables with a group, and not only with a file's writers.`,
-		Version: version, SilenceErrors: true, SilenceUsage: true, DisableAutoGenTag: true,
+		Version: buildVersion(), SilenceErrors: true, SilenceUsage: true, DisableAutoGenTag: true,
 		Args: func(_ *cobra.Command, args []string) error {
 			if len(args) > 0 {
 				return usageError("unknown command %q: see 'rlfs --help'", args[0])

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"os"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -12,6 +11,8 @@ import (
 
 	"github.com/rlfs/rlfs/fs"
 )
+
+const defaultPoll = 50 * time.Microsecond
 
 // mountFlags are the flags of 'rlfs mount'.
 type mountFlags struct {
@@ -39,10 +40,18 @@ rlfs mount there is cleared. The command returns once the mount works.
 A GLOB without a slash matches a file's name at any depth. One with a slash
 matches its path from DIR, and ** crosses directories.
 
--o takes every flag without its dashes (owner=process,fair) and the generic
-options of mount(8): ro, noatime, nosuid, nodev, noexec, sync, nofail, _netdev,
+-o takes every flag without its dashes (fair,mirror=off) and the generic options
+of mount(8): ro, noatime, nosuid, nodev, noexec, sync, nofail, _netdev,
 x-systemd.* and their kin. A user other than root may add allow_other.
-With remount, it replaces the generic options of a running mount.
+Write --owner as lock-owner= there, since mount(8) keeps owner= for itself.
+
+With -o remount, it changes a running mount. Rules of --owner are added, and
+--fair, --deadlock, --poll and --log-level are set. Generic options, if any are
+given, replace the present ones. No other flag can change.
+
+The mount is a filesystem of its own. So after a mount in place, a backup of a
+directory above it with tar --one-file-system, rsync -x or their kin skips DIR
+without a word. Name DIR in the backup too.
 
 A switch takes on, off, true, false, yes or no, in any letter case.
 
@@ -58,6 +67,7 @@ leaves, and a second signal ends the daemon at once. SIGUSR1 is always a first.`
 		ValidArgsFunction: cobra.FixedCompletions(nil, cobra.ShellCompDirectiveFilterDirs),
 	}
 	f, o := cmd.Flags(), &m.options
+	f.SetNormalizeFunc(normalizeName)
 	f.StringArrayVar(&o.Owner, "owner", nil, "who owns a lock: `MODE[:GLOB]`, with auto (the default), description or process; repeatable, the last match wins")
 	f.Var(&m.deadlock, "deadlock", "refuse a wait that closes a cycle")
 	f.BoolVar(&o.Fair, "fair", false, "queue blocking requests, so that readers cannot starve a writer")
@@ -66,7 +76,7 @@ leaves, and a second signal ends the daemon at once. SIGUSR1 is always a first.`
 	f.Var(mirrorFlag{&o.Mirror, &o.NoMirror}, "mirror", "also hold each lock as a kernel lock on the backing file; on treats any source as one that other hosts share")
 	f.Lookup("mirror").NoOptDefVal = "on"
 	f.Var(&m.passthrough, "passthrough", "let the kernel move data without the daemon, where it can")
-	f.DurationVar(&o.Poll, "poll", 50*time.Microsecond, "how long to look for the next request before sleeping")
+	f.DurationVar(&o.Poll, "poll", defaultPoll, "how long to look for the next request before sleeping")
 	f.BoolVarP(&m.foreground, "foreground", "f", false, "stay in the foreground, and log to standard error")
 	f.StringVar(&m.logLevel, "log-level", "info", "debug, info, warn or error")
 	f.StringVar(&m.logFile, "log-file", "", "log to `FILE` (in the background the default is the journal, or else /var/log/rlfs.log or ~/.local/state/rlfs/rlfs.log)")
@@ -82,43 +92,6 @@ leaves, and a second signal ends the daemon at once. SIGUSR1 is always a first.`
 		_ = cmd.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp))
 	}
 	return cmd
-}
-
-// splitOptions splits at commas, except within the braces of a glob.
-func splitOptions(list string) (options []string) {
-	depth, start := 0, 0
-	for i, c := range list {
-		switch {
-		case c == '{':
-			depth++
-		case c == '}':
-			depth--
-		case c == ',' && depth <= 0:
-			options, start = append(options, list[start:i]), i+1
-		}
-	}
-	return append(options, list[start:])
-}
-
-// applyOptions sets the flags that -o names, and leaves the rest to package fs.
-func (m *mountFlags) applyOptions(flags *pflag.FlagSet) error {
-	for _, option := range splitOptions(strings.Join(m.list, ",")) {
-		name, value, hasValue := strings.Cut(option, "=")
-		flag := flags.Lookup(strings.ReplaceAll(strings.ToLower(name), "_", "-"))
-		switch {
-		case flag == nil || flag.Name == "options" || flag.Name == "help":
-			m.options.Generic = append(m.options.Generic, option)
-			continue
-		case !hasValue && flag.NoOptDefVal == "":
-			return usageError("option %s needs a value, as in %s=VALUE", name, name)
-		case !hasValue:
-			value = flag.NoOptDefVal
-		}
-		if err := flag.Value.Set(value); err != nil {
-			return usageError("option %s: %w", option, err)
-		}
-	}
-	return nil
 }
 
 // interpret turns the parsed flags into options.
@@ -150,14 +123,14 @@ func (m *mountFlags) run(cmd *cobra.Command, args []string) error {
 	if err := m.interpret(cmd.Flags(), args); err != nil {
 		return err
 	}
-	if slices.ContainsFunc(m.options.Generic, func(option string) bool { return strings.EqualFold(option, "remount") }) {
-		return fs.Remount(m.options.Dir, m.options.Generic)
-	}
-	m.args, _ = cmd.Context().Value(argsKey{}).([]string)
 	level, err := parseLevel(m.logLevel)
 	if err != nil {
 		return err
 	}
+	if slices.ContainsFunc(m.options.Generic, isRemount) {
+		return m.remount(cmd.Flags())
+	}
+	m.args, _ = cmd.Context().Value(argsKey{}).([]string)
 	parent := launcher()
 	if parent == nil && !m.foreground {
 		return launch()

@@ -51,18 +51,27 @@ func restartAll() error {
 }
 
 func restartAt(dir string) error {
-	dir, err := proc.Resolve(dir)
+	mount, err := outermostAt(dir)
 	if err != nil {
 		return err
+	}
+	return restart(mount)
+}
+
+// outermostAt returns the mount that was asked for, of which the one at dir may be a bind mount or an inner part.
+func outermostAt(dir string) (door.Mount, error) {
+	dir, err := proc.Resolve(dir)
+	if err != nil {
+		return door.Mount{}, err
 	}
 	mount, err := door.MountAt(dir)
 	if err != nil {
-		return err
+		return door.Mount{}, err
 	} else if mount == nil {
-		return errors.New("not an rlfs mount: see 'rlfs status'")
+		return door.Mount{}, errors.New("not an rlfs mount: see 'rlfs status'")
 	}
 	mounts, _ := door.Mounts()
-	return restart(outermost(append(mounts, *mount), *mount))
+	return outermost(append(mounts, *mount), *mount), nil
 }
 
 func restart(mount door.Mount) error {

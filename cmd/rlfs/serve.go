@@ -35,6 +35,11 @@ func serve(link *keeper.Link) (err error) {
 	if err != nil {
 		return err
 	}
+	if err := m.applyChanges(cmd.Flags(), link.Changes); err != nil {
+		return err
+	} else if link.Level, err = parseLevel(m.logLevel); err != nil {
+		return err
+	}
 	log := newLogger(link.Logging, link.LogFile())
 	if link.CrashReport != "" {
 		log.Error("an earlier server left this on its standard error", "text", link.CrashReport)
@@ -52,7 +57,11 @@ func serve(link *keeper.Link) (err error) {
 		metrics.serve(link.MetricsFile(), server.Server, link.Restarts)
 	}
 	_ = os.Chdir("/") // so as to keep no other filesystem busy
-	link.Serving(version, server.Warnings(), server.Drain)
+	settings := keeper.Settings{Passthrough: server.Passthrough(), Level: link.Level}
+	for _, option := range m.ownOptions() {
+		settings.Options = append(settings.Options, []byte(option))
+	}
+	link.Serving(buildVersion(), settings, server.Warnings(), server.Drain)
 	if link.Restarts == 0 {
 		go collectAll()
 	}

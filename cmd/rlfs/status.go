@@ -7,10 +7,13 @@ import (
 	"os"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"text/tabwriter"
 
+	"github.com/moby/sys/mountinfo"
 	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/door"
 	"github.com/rlfs/rlfs/internal/keeper"
@@ -26,6 +29,9 @@ type mountRow struct {
 	Version  string `json:"version"`
 	Restarts int    `json:"restarts"`
 	State    string `json:"state"`
+	// Passthrough is nil if the daemon does not tell. Options then has only the generic ones.
+	Passthrough *bool    `json:"passthrough"`
+	Options     []string `json:"options"`
 }
 
 var healthNames = map[door.Health]string{door.Answers: "serving", door.Dead: "dead", door.Silent: "silent"}
@@ -42,6 +48,8 @@ func statusCommand() *cobra.Command {
   silent       its server is stopped, or does not answer
   dead         its daemon is gone: repeat the mount command
 
+The version has a mark of its build, as 'rlfs --version' has. The options are the
+generic ones in force, and those of rlfs that differ from their defaults.
 A mount without a keeper, such as one that a program embeds, shows no version.`,
 		Args: between(0, 0),
 		RunE: func(*cobra.Command, []string) error {
@@ -49,7 +57,12 @@ A mount without a keeper, such as one that a program embeds, shows no version.`,
 			if err != nil {
 				return err
 			} else if asJSON {
-				return json.NewEncoder(os.Stdout).Encode(map[string][]mountRow{"mounts": rows})
+				plain, err := json.Marshal(map[string][]mountRow{"mounts": rows})
+				if err != nil {
+					return err
+				}
+				_, err = fmt.Println(text.JSON(string(plain)))
+				return err
 			}
 			return printMounts(rows)
 		},
@@ -89,7 +102,7 @@ func mountRows() ([]mountRow, error) {
 }
 
 func rowOf(mount door.Mount) mountRow {
-	row := mountRow{Dir: mount.Dir, Source: mount.Source}
+	row := mountRow{Dir: mount.Dir, Source: mount.Source, Options: genericOptions(mount)}
 	status, err := keeper.Ask(mount)
 	if err != nil {
 		found := mount.Probe()
@@ -99,6 +112,12 @@ func rowOf(mount door.Mount) mountRow {
 		}
 	}
 	row.PID, row.Keeper, row.Version, row.Restarts = status.Server, status.Keeper, status.Release, status.Restarts
+	if settings := status.Settings; settings != nil {
+		row.Passthrough = &settings.Passthrough
+		for _, option := range settings.Options {
+			row.Options = append(row.Options, string(option))
+		}
+	}
 	if stat, _ := proc.ReadStat(proc.Shown(row.PID)); row.PID == 0 {
 		row.State = "restarting"
 	} else if stat.State == 'T' || stat.State == 't' {
@@ -107,6 +126,24 @@ func rowOf(mount door.Mount) mountRow {
 		row.State = healthNames[door.Answers]
 	}
 	return row
+}
+
+// genericOptions returns a mount's options as the kernel has them, less those that every rlfs mount has.
+func genericOptions(mount door.Mount) []string {
+	options := []string{}
+	infos, _ := mountinfo.GetMounts(mountinfo.FSTypeFilter(door.Type))
+	for _, info := range infos {
+		if info.Mountpoint != mount.Dir || unix.Mkdev(uint32(info.Major), uint32(info.Minor)) != mount.Dev {
+			continue
+		}
+		options = strings.Split(info.Options, ",")
+		for option := range strings.SplitSeq(info.VFSOptions, ",") {
+			if slices.Contains([]string{"sync", "dirsync", "lazytime", "allow_other"}, option) {
+				options = append(options, option)
+			}
+		}
+	}
+	return options
 }
 
 func printMounts(rows []mountRow) error {
@@ -121,10 +158,15 @@ func printMounts(rows []mountRow) error {
 		return strconv.Itoa(n)
 	}
 	w := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(w, "DIR\tSOURCE\tSTATE\tPID\tKEEPER\tVERSION\tRESTARTS")
+	fmt.Fprintln(w, "DIR\tSOURCE\tSTATE\tPID\tKEEPER\tVERSION\tRESTARTS\tPASSTHROUGH\tOPTIONS")
 	for _, r := range rows {
-		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%d\n",
-			text.Line(r.Dir), text.Line(r.Source), r.State, pid(r.PID), pid(r.Keeper), text.Line(cmp.Or(r.Version, "-")), r.Restarts)
+		passthrough := "-"
+		if r.Passthrough != nil {
+			passthrough = (*onOff)(r.Passthrough).String()
+		}
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%d\t%s\t%s\n",
+			text.Line(r.Dir), text.Line(r.Source), r.State, pid(r.PID), pid(r.Keeper), text.Line(cmp.Or(r.Version, "-")), r.Restarts,
+			passthrough, text.Line(strings.Join(r.Options, ",")))
 	}
 	return w.Flush()
 }

@@ -36,8 +36,8 @@ func (s *Search) Find() int {
 	}
 	// The taker itself may only have closed a copy.
 	for _, pid := range []int{s.Likely, s.Lock.PID} {
-		if found, _ := s.ask(s.descriptorsOf(pid)); found != 0 {
-			return found
+		if s.HeldBy(pid) {
+			return pid
 		}
 	}
 	var all []descriptor
@@ -49,6 +49,12 @@ func (s *Search) Find() int {
 		return found
 	}
 	return s.byElimination(unknown)
+}
+
+// HeldBy reports whether it is certain that a process has the lock's description.
+func (s *Search) HeldBy(pid int) bool {
+	found, _ := s.ask(s.descriptorsOf(pid))
+	return found != 0 && proc.Own()
 }
 
 func (s *Search) descriptorsOf(pid int) (descriptors []descriptor) {

@@ -15,8 +15,8 @@ import (
 	"github.com/rlfs/rlfs/internal/proc"
 )
 
-// check says what keeps a binary from taking over a mount, without pausing that.
-func check(path string, mount door.Mount) (fault string) {
+// check says what keeps a binary from taking over a mount, without pausing that. It has to read a state version from oldest on.
+func check(path string, mount door.Mount, oldest int) (fault string) {
 	mount, _ = mount.Locate()
 	resolved, _ := proc.Resolve(path)
 	inode, _ := proc.InodeAt(path)
@@ -30,7 +30,7 @@ func check(path string, mount door.Mount) (fault string) {
 	// The state has the first version unless it has needed a later one. If so, the new server says that it cannot read it.
 	readable := slices.ContainsFunc(strings.Fields(versions), func(word string) bool {
 		version, _ := strconv.Atoi(word)
-		return ledger.FirstVersion <= version && version <= ledger.Version
+		return oldest <= version && version <= ledger.Version
 	})
 	switch {
 	case err != nil:
@@ -38,8 +38,7 @@ func check(path string, mount door.Mount) (fault string) {
 	case !understood:
 		return fmt.Sprintf("is damaged, or too old to take over a mount (it said %.200q)", line)
 	case !readable:
-		return fmt.Sprintf("cannot read the mount's state, which has version %d or %d (it reads%s): unmount and mount again to use it",
-			ledger.FirstVersion, ledger.Version, versions)
+		return fmt.Sprintf("cannot read the mount's state, which has version %d (it reads%s): unmount and mount again to use it", oldest, versions)
 	case byChild:
 		return "runs rlfs as a child process, which cannot take over a mount: make the wrapper use exec"
 	}

@@ -28,7 +28,7 @@ func Keeps(mount door.Mount) bool {
 
 // Ask returns within seconds.
 func Ask(mount door.Mount) (Status, error) {
-	r, keeper, err := call(mount, askStatus, statusTime)
+	r, keeper, err := call(mount, []byte{askStatus}, statusTime)
 	if errors.Is(err, errSilent) || err == nil && r.Status.Keeper != keeper { // it is in another pid namespace
 		r.Status.Keeper, r.Status.Server, err = keeper, serverOf(keeper), nil
 	}
@@ -36,12 +36,23 @@ func Ask(mount door.Mount) (Status, error) {
 }
 
 // Restart has the keeper replace the server and itself with the installed binary.
-func Restart(mount door.Mount) error {
-	// A keeper that is stopped would otherwise act on the request whenever it is continued.
-	if _, _, err := call(mount, askStatus, 5*statusTime); err != nil {
+func Restart(mount door.Mount) error { return command(mount, []byte{askRestart}) }
+
+// Change has the keeper replace the server with one that has further options, as -o takes them.
+func Change(mount door.Mount, options []string) error {
+	list, err := json.Marshal(convert[[]byte](options))
+	if err != nil {
 		return err
 	}
-	r, _, err := call(mount, askRestart, checkTime+drainTime+3*startTime)
+	return command(mount, append([]byte{askChange}, list...))
+}
+
+func command(mount door.Mount, request []byte) error {
+	// A keeper that is stopped would otherwise act on the request whenever it is continued.
+	if _, _, err := call(mount, []byte{askStatus}, 5*statusTime); err != nil {
+		return err
+	}
+	r, _, err := call(mount, request, checkTime+drainTime+3*startTime)
 	if errors.Is(err, errSilent) {
 		return errors.New("it is not over yet: the source may be holding up the old server; see 'rlfs status' and the log")
 	} else if err == nil && len(r.Error) > 0 {
@@ -51,14 +62,14 @@ func Restart(mount door.Mount) error {
 }
 
 // call tries again if the keeper hangs up, as it does when it replaces itself.
-func call(mount door.Mount, request byte, patience time.Duration) (r reply, keeper int, err error) {
+func call(mount door.Mount, request []byte, patience time.Duration) (r reply, keeper int, err error) {
 	for deadline := time.Now().Add(patience); time.Now().Before(deadline); time.Sleep(time.Millisecond) {
 		var conn *os.File
 		if conn, keeper = connect(mount); conn == nil {
 			return r, 0, ErrNoKeeper
 		}
 		_ = conn.SetDeadline(deadline)
-		_, _ = conn.Write([]byte{request})
+		_, _ = conn.Write(request)
 		err = json.NewDecoder(conn).Decode(&r)
 		_ = conn.Close()
 		if err == nil {

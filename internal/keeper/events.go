@@ -21,11 +21,11 @@ type events struct {
 	signals  <-chan os.Signal
 	children chan os.Signal
 	readable chan struct{} // the link is
-	clients  chan *os.File // who want a restart
+	clients  chan *request
 	lastCall <-chan time.Time
 	buf      []byte
 
-	client *os.File               // whose restart is next, or under way
+	client *request               // the one that is next, or under way
 	status atomic.Pointer[Status] // for other goroutines
 }
 
@@ -62,7 +62,7 @@ func (s *server) cause() string {
 }
 
 func (e *events) subscribe() {
-	e.signals, e.children, e.readable, e.clients = notify(), make(chan os.Signal, 1), make(chan struct{}), make(chan *os.File)
+	e.signals, e.children, e.readable, e.clients = notify(), make(chan os.Signal, 1), make(chan struct{}), make(chan *request)
 	e.buf = make([]byte, maxMessage)
 	signal.Notify(e.children, unix.SIGCHLD)
 	reserveThreads()
@@ -126,7 +126,7 @@ func (k *keeper) beginStop() {
 }
 
 func (k *keeper) tell(what kind) {
-	send(k.Link, header{Kind: what, Server: int32(k.server.pid)}, body{Restarts: k.Restarts}, unix.MSG_DONTWAIT)
+	send(k.Link, header{Kind: what, Server: int32(k.server.pid)}, body{Restarts: k.Restarts, Changes: k.Changes}, unix.MSG_DONTWAIT)
 }
 
 func (k *keeper) reap() {
@@ -175,6 +175,7 @@ func (k *keeper) handle(m message) error {
 		k.tell(proceed)
 	case serving:
 		s.serves, s.warnings, k.Release = time.Now(), convert[string](m.Texts), m.Release
+		k.takeSettings(m.Settings)
 	case refused:
 		k.shortLived = 0
 	case stopping:

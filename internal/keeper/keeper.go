@@ -48,7 +48,9 @@ type state struct {
 	Spare, SpareOf              int
 	Source, Dir                 []byte
 	Dev                         uint64
-	Release                     string // the server's
+	Release                     string    // the server's
+	Settings                    *Settings // likewise, or nil if it is of release 0.2.0
+	Changes                     [][]byte  // see body
 	Restarts                    int
 	Stopping                    bool
 	Signals                     int // how many have asked it to stop
@@ -59,15 +61,17 @@ type state struct {
 type keeper struct {
 	state
 	events
-	log    *slog.Logger
-	server server
+	log       *slog.Logger
+	newLogger func(Logging) *slog.Logger
+	server    server
 	// These count the latest servers in a row that did not stay up, and that could not start.
 	shortLived, unfit int
 }
 
 // Run mounts, and returns when the mount has ended.
-func Run(job Job, log *slog.Logger) error {
-	k := &keeper{log: log, state: state{order: order{Logging: job.Logging, Keeper: os.Getpid()}, Socket: -1}}
+func Run(job Job, newLogger func(Logging, *os.File) *slog.Logger) error {
+	k := &keeper{state: state{order: order{Logging: job.Logging, Keeper: os.Getpid()}, Socket: -1}}
+	k.openLog(newLogger, job.Log)
 	k.subscribe()
 	if err := k.startFirst(job); err != nil {
 		return fmt.Errorf("start the server: %w", err)
@@ -79,11 +83,16 @@ func Run(job Job, log *slog.Logger) error {
 		return k.failFirst()
 	} else if err == nil {
 		job.Ready(k.server.warnings)
-		log.Info("mounted", "source", string(k.Source), "dir", string(k.Dir), "pid", os.Getpid())
+		k.log.Info("mounted", "source", string(k.Source), "dir", string(k.Dir), "pid", os.Getpid())
 		notifySystemd(daemon.SdNotifyReady)
 		err = k.keep()
 	}
 	return k.end(err)
+}
+
+func (k *keeper) openLog(newLogger func(Logging, *os.File) *slog.Logger, file *os.File) {
+	k.newLogger = func(logging Logging) *slog.Logger { return newLogger(logging, file) }
+	k.log = k.newLogger(k.Logging)
 }
 
 func (k *keeper) startFirst(job Job) error {
@@ -147,6 +156,8 @@ func (k *keeper) keep() (err error) {
 		switch {
 		case k.server.dead:
 			err = k.recover()
+		case k.client != nil && k.client.changes != nil:
+			err = k.reconfigure()
 		case k.client != nil:
 			err = k.upgrade()
 		case k.server.respared && !k.server.serves.IsZero():

@@ -57,7 +57,11 @@ type body struct {
 	Release     string   `json:",omitempty"` // of rlfs
 	Texts       [][]byte `json:",omitempty"` // warnings, or an error
 	Restarts    int      `json:",omitempty"`
-	Shortage    bool     `json:",omitempty"` // the error may pass
+	// Changes are the options that remounts have added to the mount's arguments.
+	Changes [][]byte `json:",omitempty"`
+	// Settings are those of a server that is serving.
+	Settings *Settings `json:",omitempty"`
+	Shortage bool      `json:",omitempty"` // the error may pass
 }
 
 type message struct {

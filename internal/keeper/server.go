@@ -24,6 +24,8 @@ type Link struct {
 	order
 	Args     []string // of 'rlfs mount'
 	Restarts int      // before this server
+	// Changes are the options that remounts have added to Args, as -o takes them. Begin sets them.
+	Changes []string
 	// CrashReport is what earlier servers have written to standard error. Begin sets it.
 	CrashReport string
 	// Stop is closed when the mount is to be unmounted.
@@ -73,7 +75,7 @@ func (l *Link) watchSignals(signals <-chan os.Signal) {
 
 func (l *Link) listen() {
 	retireOnce := sync.OnceFunc(func() { close(l.retire) })
-	for buf := make([]byte, 4096); ; {
+	for buf := make([]byte, maxMessage); ; {
 		m, ok := receive(linkFD, buf, 0)
 		switch {
 		case !ok:
@@ -115,7 +117,9 @@ func (l *Link) Begin() (*ledger.Tenure, error) {
 	if err := <-forked; err != nil {
 		return nil, fmt.Errorf("fork the server's spare: %w", err)
 	}
-	l.Restarts = (<-l.proceed).Restarts
+	terms := <-l.proceed
+	l.Restarts = terms.Restarts
+	l.Changes = convert[string](terms.Changes)
 	var err error
 	if l.ledger, err = ledger.Open(ledgerFD, l.inherited); err != nil {
 		return nil, err
@@ -147,7 +151,7 @@ func checkDescriptors() error {
 }
 
 // Serving says that the mount works. drain finishes the requests that are under way.
-func (l *Link) Serving(release string, warnings []string, drain func(deadline time.Time)) {
+func (l *Link) Serving(release string, settings Settings, warnings []string, drain func(deadline time.Time)) {
 	if err := keepProgram(l.dir); err != nil {
 		warnings = append(warnings, "the mount may not outlast its server: "+err.Error())
 	}
@@ -158,7 +162,7 @@ func (l *Link) Serving(release string, warnings []string, drain func(deadline ti
 		limit.Cur = limit.Max - min(64, limit.Max/4)
 		_ = unix.Setrlimit(unix.RLIMIT_NOFILE, &limit)
 	}
-	l.tell(serving, body{Release: release, Texts: convert[[]byte](warnings)})
+	l.tell(serving, body{Release: release, Settings: &settings, Texts: convert[[]byte](warnings)})
 	go func() {
 		<-l.retire
 		drain(time.Now().Add(drainTime))

@@ -4,6 +4,7 @@ import (
 	"crypto/rand"
 	"encoding/json"
 	"fmt"
+	"io"
 	"os"
 	"time"
 
@@ -14,7 +15,14 @@ import (
 const (
 	askStatus  = 's'
 	askRestart = 'r'
+	askChange  = 'o' // a JSON list of options follows
 )
+
+// A request is a client's wish for a restart, or with changes for other options.
+type request struct {
+	conn    *os.File
+	changes [][]byte
+}
 
 type reply struct {
 	Status Status
@@ -26,6 +34,7 @@ type Status struct {
 	Server, Keeper int // 0 for none
 	Release        string
 	Restarts       int
+	Settings       *Settings // nil if the keeper or its server is of release 0.2.0
 }
 
 // socketPrefix begins an abstract name. The rest is random, so that nobody can take it first.
@@ -46,7 +55,7 @@ func (k *keeper) listen() {
 
 // publish does nothing before the first server has served.
 func (k *keeper) publish() {
-	status := &Status{Keeper: k.Keeper, Release: k.Release, Restarts: k.Restarts}
+	status := &Status{Keeper: k.Keeper, Release: k.Release, Restarts: k.Restarts, Settings: k.Settings}
 	if !k.server.serves.IsZero() && !k.server.dead {
 		status.Server = k.server.pid
 	}
@@ -80,12 +89,19 @@ func (k *keeper) attend(fd int) {
 	switch {
 	case asked[0] == askStatus:
 		answer(client, reply{Status: *k.status.Load()})
-	case asked[0] != askRestart || err != nil:
+	case asked[0] != askRestart && asked[0] != askChange || err != nil:
 		_ = client.Close()
 	case peer.Uid != 0 && int(peer.Uid) != os.Geteuid():
 		answer(client, reply{Error: []byte("permission denied: only root and the user who mounted it may")})
+	case asked[0] == askRestart:
+		k.clients <- &request{conn: client}
 	default:
-		k.clients <- client
+		var changes [][]byte
+		if json.NewDecoder(io.LimitReader(client, 2*maxChanges)).Decode(&changes) != nil || len(changes) == 0 {
+			answer(client, reply{Error: []byte("the options cannot be read, or are too long")})
+			return
+		}
+		k.clients <- &request{client, changes}
 	}
 }
 

@@ -35,7 +35,7 @@ func (k *keeper) upgrade() error {
 	if err == nil {
 		err = k.replaceSelf()
 	}
-	answer(k.client, reply{Error: []byte(err.Error())})
+	answer(k.client.conn, reply{Error: []byte(err.Error())})
 	k.client = nil
 	if errors.As(err, &refusal{}) {
 		k.log.Error("restart failed", "dir", string(k.Dir), "reason", err.Error())
@@ -50,7 +50,11 @@ func (k *keeper) replaceServer() error {
 	}
 	checked := make(chan string, 1)
 	path, mount := string(k.Installed), door.Mount{Dir: string(k.Dir), Dev: k.Dev}
-	go func() { checked <- check(path, mount) }()
+	oldest := ledger.FirstVersion
+	if len(k.Changes) > 0 {
+		oldest = ledger.Version // an older one would go back to the first options without a word
+	}
+	go func() { checked <- check(path, mount, oldest) }()
 	for began := time.Now(); len(checked) == 0; {
 		if time.Since(began) > checkTime+time.Second {
 			return refuse("cannot be read in time")
@@ -66,26 +70,36 @@ func (k *keeper) replaceServer() error {
 		return refuse(fault)
 	}
 	k.log.Info("restarting", "dir", string(k.Dir), "cause", "rlfs restart", "program", string(k.Installed))
-	if err := k.retire(); err != nil {
-		return err
-	} else if err := k.succeed(runInstalled); err != nil {
-		return err
-	} else if err := k.await(startTime, k.server.settled); err != nil || !k.server.serves.IsZero() {
-		return err
+	cause, err := k.trySuccessor(runInstalled, func() {})
+	if err == nil && cause != "" {
+		return refuse("did not take over: " + cause)
 	}
+	return err
+}
+
+// trySuccessor replaces the server. If the new one does not come to serve, it
+// calls undo, starts the last binary that has served, and returns the cause.
+func (k *keeper) trySuccessor(order unix.Signal, undo func()) (cause string, err error) {
+	if err := k.retire(); err != nil {
+		return "", err
+	} else if err := k.succeed(order); err != nil {
+		return "", err
+	} else if err := k.await(startTime, k.server.settled); err != nil || !k.server.serves.IsZero() {
+		return "", err
+	}
+
 	if !k.server.dead {
 		k.server.complaint = "it was not ready in " + startTime.String()
 	}
 	if err := k.bury(); err != nil {
-		return err
+		return "", err
 	}
-	refused := refuse("did not take over: " + k.server.cause())
+	cause = k.server.cause()
+	undo()
 	if err := k.succeed(runSame); err != nil {
-		return err
-	} else if err := k.await(startTime, k.server.settled); err != nil {
-		return err
+		return "", err
 	}
-	return refused
+	return cause, k.await(startTime, k.server.settled)
 }
 
 // retire ends the server, gently if it will.
@@ -108,7 +122,7 @@ func (k *keeper) replaceSelf() error {
 	if k.lastCall != nil {
 		return refusal{errors.New("the mount is being stopped")}
 	}
-	k.Server, k.Client, k.Name = k.server.pid, int(k.client.Fd()), proc.Command(proc.Shown(os.Getpid()))
+	k.Server, k.Client, k.Name = k.server.pid, int(k.client.conn.Fd()), proc.Command(proc.Shown(os.Getpid()))
 	k.setDescriptorFlags(0)
 	defer k.setDescriptorFlags(unix.FD_CLOEXEC)
 	err := unix.Exec(fmt.Sprintf("/proc/%d/exe", proc.Shown(k.Server)), os.Args, append(os.Environ(), encode(keeperVar, k.state)))
@@ -133,7 +147,8 @@ func Resumed() func(logger func(Logging, *os.File) *slog.Logger) error {
 		_ = os.Unsetenv(keeperVar)
 		setName(k.Name)
 		k.setDescriptorFlags(unix.FD_CLOEXEC)
-		k.log, k.server = logger(k.Logging, copyOf(k.Log)), server{pid: k.Server, serves: time.Now()}
+		k.openLog(logger, copyOf(k.Log))
+		k.server = server{pid: k.Server, serves: time.Now()}
 		k.server.dead = proc.Stilled(k.Server)
 		k.watchLink()
 		if k.Stopping {

@@ -86,3 +86,9 @@ func Abs(path string) (string, error) {
 	}
 	return filepath.Abs(path)
 }
+
+// IsDir reports whether a path leads to a directory. Like InodeAt, it does not ask the file's filesystem.
+func IsDir(path string) bool {
+	var st unix.Statx_t
+	return unix.Statx(unix.AT_FDCWD, path, unix.AT_STATX_DONT_SYNC, unix.STATX_TYPE, &st) == nil && st.Mode&unix.S_IFMT == unix.S_IFDIR
+}

@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"strings"
 	"unicode"
+	"unicode/utf16"
 	"unicode/utf8"
 )
 
@@ -41,4 +42,19 @@ func OwnerRule(name string) string {
 		glob.WriteByte(c)
 	}
 	return "--owner 'process:" + strings.ReplaceAll(glob.String(), "'", `'\''`) + "'"
+}
+
+// JSON escapes what JSON allows raw and terminals act on: DEL, the C1 controls and the direction marks.
+func JSON(s string) string {
+	var b strings.Builder
+	for _, r := range s {
+		if r == '\n' || unicode.IsPrint(r) {
+			b.WriteRune(r)
+			continue
+		}
+		for _, unit := range utf16.AppendRune(nil, r) {
+			fmt.Fprintf(&b, `\u%04x`, unit)
+		}
+	}
+	return b.String()
 }

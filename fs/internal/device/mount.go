@@ -29,6 +29,7 @@ var flagNames = []struct {
 }{
 	{unix.MS_RDONLY, "ro"}, {unix.MS_NOEXEC, "noexec"}, {unix.MS_NOATIME, "noatime"},
 	{unix.MS_SYNCHRONOUS, "sync"}, {unix.MS_DIRSYNC, "dirsync"},
+	{unix.MS_NOSYMFOLLOW, "nosymfollow"}, // a fusermount3 that is too old for it says so
 }
 
 // Mount mounts, and returns the descriptor on which requests arrive.

@@ -31,7 +31,7 @@ func (c *call) outlastedOwnLock(ctx context.Context, blocker *shm.Lock) bool {
 	c.file.mu.Lock()
 	left := execGrace - time.Since(other.closedAt)
 	c.file.mu.Unlock()
-	if left <= 0 {
+	if left <= 0 || c.searchFor(blocker).HeldBy(c.taker.pid) { // it has closed only a copy
 		return false
 	}
 	c.yield()
@@ -57,7 +57,7 @@ func (c *call) nameLiveHolder(blocker *shm.Lock) bool {
 	if blocker.Mount == 0 {
 		return true
 	}
-	search := holders.Search{Lock: blocker, Ino: c.m.Files.Number(c.handle), Run: client.Do}
+	search := c.searchFor(blocker)
 	var taker *taker
 	if blocker.Mount == c.m.Mount.Dev {
 		var state state
@@ -79,6 +79,10 @@ func (c *call) nameLiveHolder(blocker *shm.Lock) bool {
 	}
 	blocker.PID = pid
 	return true
+}
+
+func (c *call) searchFor(lock *shm.Lock) *holders.Search {
+	return &holders.Search{Lock: lock, Ino: c.m.Files.Number(c.handle), Run: client.Do}
 }
 
 // otherTakers returns the processes that use a file through descriptions other than one.

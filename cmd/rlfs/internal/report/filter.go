@@ -14,10 +14,11 @@ import (
 
 // Filter chooses the files and processes of a survey.
 type Filter struct {
-	prefixes []string
-	paths    []string
-	inodes   []proc.Inode
-	pids     []int
+	prefixes     []string
+	paths        []string
+	inodes       []proc.Inode
+	pids         []int
+	hasDirectory bool
 }
 
 // NewFilter accepts the files at or under any of paths, and any of pids. An
@@ -43,6 +44,7 @@ func NewFilter(paths []string, pids []int) (*Filter, error) {
 		if inode, ok := proc.InodeAt(resolved); ok {
 			f.inodes = append(f.inodes, inode)
 			f.askMount(resolved, inode)
+			f.hasDirectory = f.hasDirectory || proc.IsDir(resolved)
 		}
 	}
 	return f, nil

@@ -1,15 +1,13 @@
 package report
 
 import (
-	"bufio"
 	"bytes"
 	"encoding/json"
-	"fmt"
 	"io"
 	"math"
-	"unicode"
-	"unicode/utf16"
 	"unicode/utf8"
+
+	"github.com/rlfs/rlfs/internal/text"
 )
 
 // jsonLock is a promise to users: fields may be added, never changed.
@@ -72,16 +70,6 @@ func (s *Survey) WriteJSON(w io.Writer) error {
 	if err := encoder.Encode(map[string][]jsonLock{"locks": locks}); err != nil {
 		return err
 	}
-	// JSON allows DEL, the C1 controls and the direction marks raw, and terminals act on them.
-	out := bufio.NewWriter(w)
-	for _, r := range plain.String() {
-		if r == '\n' || unicode.IsPrint(r) {
-			out.WriteRune(r)
-			continue
-		}
-		for _, unit := range utf16.AppendRune(nil, r) {
-			fmt.Fprintf(out, `\u%04x`, unit)
-		}
-	}
-	return out.Flush()
+	_, err := io.WriteString(w, text.JSON(plain.String()))
+	return err
 }

@@ -1,6 +1,7 @@
 package report
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"slices"
@@ -8,6 +9,8 @@ import (
 	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/moby/sys/mountinfo"
 
 	"github.com/rlfs/rlfs/internal/proc"
 	"github.com/rlfs/rlfs/shm"
@@ -43,15 +46,28 @@ func parseKernelLock(line string) (l kernelLock, ok bool) {
 	return l, true
 }
 
-func readKernelLocks() map[proc.Inode][]kernelLock {
-	all := map[proc.Inode][]kernelLock{}
+// readKernelLocks files each kernel lock under its file's inode, as stat gives that.
+func (s *Survey) readKernelLocks() {
+	// On these, /proc/locks has the filesystem's device, and stat another: that of a subvolume or a layer.
+	var indirect []uint64
+	mounts, _ := mountinfo.GetMounts(mountinfo.FSTypeFilter("btrfs", "bcachefs", "overlay"))
+	for _, m := range mounts {
+		indirect = append(indirect, unix.Mkdev(uint32(m.Major), uint32(m.Minor)))
+	}
+
+	s.kernel = map[proc.Inode][]kernelLock{}
 	data, _ := os.ReadFile("/proc/locks")
 	for line := range strings.Lines(string(data)) {
-		if l, ok := parseKernelLock(line); ok {
-			all[l.file] = append(all[l.file], l)
+		l, ok := parseKernelLock(line)
+		if !ok {
+			continue
 		}
+		file := l.file
+		if slices.Contains(indirect, file.Dev) {
+			file = cmp.Or(s.descriptorOf(&l).file, file)
+		}
+		s.kernel[file] = append(s.kernel[file], l)
 	}
-	return all
 }
 
 // mirrors reports whether a kernel lock is no more than the union of some locks of the table, which are sorted by start.
@@ -74,8 +90,9 @@ func (s *Survey) withOutsiders(file proc.Inode, locks []shm.Lock) []shm.Lock {
 	for i, k := range s.kernel[file] {
 		if k.ofd && k.mirrors(table) {
 			continue
-		} else if k.ofd {
-			k.PID = s.holderOf(&k)
+		} else if k.ofd || k.Flock && s.filesOf(k.PID)[file] == "" {
+			// The taker of a flock may have gone, as flock(1) does, and left it to another process.
+			k.PID = cmp.Or(s.descriptorOf(&k).pid, k.PID)
 		}
 		if (k.ofd || k.Flock) && s.serves(k.PID) {
 			continue
@@ -104,16 +121,43 @@ func (s *Survey) serves(pid int) bool {
 	return has && strings.HasPrefix(proc.Command(pid), "rlfs")
 }
 
-// holderOf returns a process whose description has an OFD lock, or 0.
-func (s *Survey) holderOf(k *kernelLock) int {
-	for _, p := range s.openers(k.file) {
-		for _, fd := range proc.Numbers(fmt.Sprintf("/proc/%d/fdinfo", p.PID)) {
-			for line := range strings.Lines(string(proc.Read(p.PID, fmt.Sprint("fdinfo/", fd)))) {
-				if l, ok := parseKernelLock(strings.TrimPrefix(line, "lock:")); ok && l.ofd && l.file == k.file && l.Range == k.Range {
-					return p.PID
+// A lockedDescriptor is one through which a kernel lock is held.
+type lockedDescriptor struct {
+	pid  int
+	file proc.Inode
+}
+
+// descriptorOf returns the first that can be seen for a lock, or zero.
+func (s *Survey) descriptorOf(k *kernelLock) lockedDescriptor {
+	if s.descriptors == nil {
+		s.descriptors = readLockedDescriptors()
+	}
+	return s.descriptors[k.key()]
+}
+
+// A lockKey is what /proc/locks and fdinfo both say of a lock.
+type lockKey struct {
+	file       proc.Inode
+	at         shm.Range
+	typ        shm.Type
+	pid        int
+	ofd, flock bool
+}
+
+func (k *kernelLock) key() lockKey { return lockKey{k.file, k.Range, k.Type, k.PID, k.ofd, k.Flock} }
+
+func readLockedDescriptors() map[lockKey]lockedDescriptor {
+	found := map[lockKey]lockedDescriptor{}
+	for _, pid := range proc.Numbers("/proc") {
+		for _, fd := range proc.Numbers(fmt.Sprintf("/proc/%d/fdinfo", pid)) {
+			for line := range strings.Lines(string(proc.Read(pid, fmt.Sprint("fdinfo/", fd)))) {
+				l, ok := parseKernelLock(strings.TrimPrefix(line, "lock:"))
+				if _, known := found[l.key()]; ok && !known {
+					file, _ := proc.InodeAt(fmt.Sprintf("/proc/%d/fd/%d", pid, fd))
+					found[l.key()] = lockedDescriptor{pid, file}
 				}
 			}
 		}
 	}
-	return 0
+	return found
 }

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"os/user"
 	"path/filepath"
@@ -28,11 +29,12 @@ type Survey struct {
 	Problems []error
 	Faulty   bool
 
-	mounts []door.Mount
-	kernel map[proc.Inode][]kernelLock // of the files that have not been read yet
-	open   map[int]map[proc.Inode]string
-	users  map[uint32]string
-	names  map[int]string
+	mounts      []door.Mount
+	kernel      map[proc.Inode][]kernelLock  // of the files that have not been read yet
+	descriptors map[lockKey]lockedDescriptor // nil until it is needed
+	open        map[int]map[proc.Inode]string
+	users       map[uint32]string
+	names       map[int]string
 }
 
 type file struct {
@@ -61,7 +63,7 @@ type process struct {
 func Take(filter *Filter) *Survey {
 	s := &Survey{open: map[int]map[proc.Inode]string{}, users: map[uint32]string{}, names: map[int]string{}}
 	s.mounts, _ = door.Mounts()
-	s.kernel = readKernelLocks()
+	s.readKernelLocks()
 	keys, err := shm.Keys()
 	s.note(err)
 	closed := 0
@@ -76,6 +78,11 @@ func Take(filter *Filter) *Survey {
 	}
 	for _, inode := range filter.inodes { // a file that was asked for may have no table
 		s.add(shm.Key{Dev: inode.Dev, Ino: inode.Ino}, "", nil, filter)
+	}
+	if filter.hasDirectory {
+		for _, inode := range slices.Collect(maps.Keys(s.kernel)) { // and so may those under a directory
+			s.add(shm.Key{Dev: inode.Dev, Ino: inode.Ino}, "", nil, filter)
+		}
 	}
 	if closed > 0 {
 		s.Problems = append(s.Problems, fmt.Errorf("tables of other users, not shown: %d; run as root", closed))

@@ -25,7 +25,38 @@ func ParseGlob(pattern, dir string) (Glob, error) {
 	if glob.pattern == "" || !doublestar.ValidatePattern(glob.pattern) {
 		return glob, fmt.Errorf("bad pattern %q: use one such as '*.db' or 'spool/**'", pattern)
 	}
+	if expansions(glob.pattern) > maxExpansions {
+		return glob, fmt.Errorf("pattern %q has more than %d alternatives, each of which a lock call would try: use several rules, or '*'", pattern, maxExpansions)
+	}
 	return glob, nil
+}
+
+const maxExpansions = 256
+
+// expansions returns how many patterns a valid one's braces stand for, or any number above maxExpansions.
+func expansions(pattern string) int {
+	// A level is one pair of braces. done counts its finished alternatives, and current those of the one being read.
+	type level struct{ done, current int }
+	levels := []level{{0, 1}}
+	inClass := false
+	for i := 0; i < len(pattern); i++ {
+		top := &levels[len(levels)-1]
+		switch c := pattern[i]; {
+		case c == '\\':
+			i++
+		case inClass || c == '[':
+			inClass = c != ']'
+		case c == '{':
+			levels = append(levels, level{0, 1})
+		case c == ',' && len(levels) > 1:
+			*top = level{top.done + top.current, 1}
+		case c == '}' && len(levels) > 1:
+			levels = levels[:len(levels)-1]
+			outer := &levels[len(levels)-1]
+			outer.current = min(outer.current*(top.done+top.current), maxExpansions+1)
+		}
+	}
+	return levels[0].current
 }
 
 // Match reports whether the glob covers a path.
