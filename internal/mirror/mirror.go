@@ -197,6 +197,15 @@ func (u *Union) Move(locks Locks, to Kernel) bool {
 	return true
 }
 
+// TakeOver moves a write lock from another description to the mirror. Both hold a read lock
+// on the way, so no writer can come between. If a reader does, the mirror is left with a read lock to Trim.
+func (u *Union) TakeOver(from Kernel, at shm.Range) {
+	_ = from.Set(shm.Read, at)
+	_ = u.Set(shm.Read, at)
+	_ = from.Set(shm.Unlock, at)
+	_ = u.Set(shm.Write, at)
+}
+
 // uncovered returns the parts of a range that no lock of at least that type covers. locks are sorted by start.
 func uncovered(at shm.Range, locks []shm.Lock, least shm.Type) (gaps []shm.Range) {
 	for i := range locks {

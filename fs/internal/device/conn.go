@@ -36,18 +36,18 @@ type Conn struct {
 	// journal is nil unless another server may have to take over.
 	journal *Journal
 
-	relay                    relay
-	reserve                  reserve
-	crowd                    crowd
-	lastThread               uint32       // that moved data; only the leader uses it
-	sleepers                 atomic.Int32 // readers that wait for a lock
-	buffers                  chan *buffers
-	looks, changes, releases *lane
-	pace, transfers          pace
-	gate                     gate
-	offered                  atomic.Uint64 // the features that the kernel has named in its greeting
-	postponed                atomic.Int32  // requests that wait to be served again
-	lastComplaint            atomic.Int64  // when a failed read was last logged, in Unix seconds
+	relay           relay
+	reserve         reserve
+	crowd           crowd
+	lastThread      uint32       // that moved data; only the leader uses it
+	sleepers        atomic.Int32 // readers that wait for a lock
+	buffers         chan *buffers
+	lanes           lanes
+	pace, transfers pace
+	gate            gate
+	offered         atomic.Uint64 // the features that the kernel has named in its greeting
+	postponed       atomic.Int32  // requests that wait to be served again
+	lastComplaint   atomic.Int64  // when a failed read was last logged, in Unix seconds
 	// replies rises before each reply and is read after each request. A request
 	// often relies on an earlier reply, and Go cannot see that order in the kernel.
 	replies atomic.Uint64
@@ -68,8 +68,8 @@ func NewConn(fd int, poll time.Duration, log *slog.Logger) (*Conn, error) {
 	}
 	c := &Conn{
 		fd: fd, poll: poll, log: log, buffers: make(chan *buffers, busyBuffers),
-		looks: newLane(), changes: newLane(), releases: newLane(),
-		pace: pace{limit: slowRequest}, transfers: pace{limit: slowTransfer},
+		lanes: newLanes(),
+		pace:  pace{limit: slowRequest}, transfers: pace{limit: slowTransfer},
 		calls: map[uint64]*reader{}, reads: map[uint64]pendingRead{},
 		ready: make(chan struct{}), done: make(chan struct{}),
 	}
@@ -134,7 +134,7 @@ func (c *Conn) end() {
 // serve answers a request through go-fuse, and reports whether this goroutine is still the leader.
 func (c *Conn) serve(turn uint64, request []byte, buf *buffers) bool {
 	header := headerOf(request)
-	opcode, unique, node, lane := header.Opcode, header.Unique, header.NodeId, c.laneOf(header.Opcode)
+	opcode, unique, node, lane := header.Opcode, header.Unique, header.NodeId, c.lanes.of(header)
 	if opcode == opRelease {
 		c.locker.Releasing((*fuse.ReleaseIn)(unsafe.Pointer(header)).Fh)
 	}
@@ -154,18 +154,16 @@ func (c *Conn) serve(turn uint64, request []byte, buf *buffers) bool {
 			c.relay.yield(turn)
 		}
 	})
-	if lane != nil {
-		c.leaveLane(turn, lane, node, buf)
-	}
+	c.leaveLane(turn, lane, node, buf)
 	if opcode == opInit {
 		close(c.ready)
 	}
 	return c.finish(turn, opcode == opFlush || opcode == opRelease)
 }
 
-// leaveLane ends a request in its lane, and answers those that have waited for its place.
+// leaveLane ends a request in its lane, which may be nil, and answers those that have waited for its place.
 func (c *Conn) leaveLane(turn uint64, lane *lane, node uint64, buf *buffers) {
-	for {
+	for lane != nil {
 		next := lane.leave(node)
 		if next == nil {
 			return

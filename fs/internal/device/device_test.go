@@ -114,7 +114,7 @@ func TestAWaitHoldsNothingUpAndCanBeInterrupted(t *testing.T) {
 }
 
 func TestALaneKeepsItsBoundsAndLosesNothing(t *testing.T) {
-	r, l := lockcheck.Random(t), newLane()
+	r, l := lockcheck.Random(t), newLane(perLane)
 	var running []byte // each request is its node
 	entered, finished := 0, 0
 	for step := 0; step < 20_000 || len(running) > 0; step++ {

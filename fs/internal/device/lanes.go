@@ -1,17 +1,25 @@
 package device
 
-import "sync"
+import (
+	"sync"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/rlfs/rlfs/fs/internal/client"
+)
 
 // A request to a stalled source keeps its thread. So only so many of a kind run
 // at once, and only a few of those for one file. The rest wait as plain bytes.
 const (
-	perLane = 256
-	perNode = 32
+	perLane      = 256
+	perSmallLane = 64
+	perNode      = 32
 )
 
 // A lane is one kind of request. Changes have their own, since they stall on a frozen
 // or full disk, on which files can still be opened, read, listed, locked and closed.
 type lane struct {
+	limit   int
 	mu      sync.Mutex
 	total   int
 	running map[uint64]int // by node
@@ -19,13 +27,15 @@ type lane struct {
 	starved []uint64 // the nodes of waiting that have nothing running, oldest first
 }
 
-func newLane() *lane { return &lane{running: map[uint64]int{}, waiting: map[uint64][][]byte{}} }
+func newLane(limit int) *lane {
+	return &lane{limit: limit, running: map[uint64]int{}, waiting: map[uint64][][]byte{}}
+}
 
 // enter reports whether a request may run now. If not, it keeps a copy for leave to return.
 func (l *lane) enter(node uint64, request []byte) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.total < perLane && l.running[node] < perNode {
+	if l.total < l.limit && l.running[node] < perNode {
 		l.total++
 		l.running[node]++
 		return true
@@ -63,17 +73,28 @@ func (l *lane) leave(node uint64) (next []byte) {
 	return queue[0]
 }
 
-// laneOf returns nil for a request that never touches the source.
-func (c *Conn) laneOf(opcode uint32) *lane {
-	switch opcode {
-	case opForget, opBatchForget:
+// of returns nil for a request that needs no limit. A request never waits for another of its own lane.
+func (l *lanes) of(in *fuse.InHeader) *lane {
+	if forgets(in.Opcode) || client.Is(in.Pid) { // there are only a few clients, and other requests wait for them
 		return nil
-	case opRelease, opReleaseDir:
-		// Lock requests and statfs wait for these, so they must not queue behind either.
-		return c.releases
-	case opLookup, opGetAttr, opStatx, opReadlink, opStatFS, opGetXAttr, opListXAttr, opIoctl,
-		opOpen, opRead, opLseek, opFlush, opOpenDir, opReadDir, opReadDirPlus:
-		return c.looks
 	}
-	return c.changes
+	switch in.Opcode {
+	case opRelease, opReleaseDir: // lock requests and statfs wait for these
+		return l.releases
+	case opRead: // a client that drops pages waits for these
+		return l.reads
+	case opIoctl: // these wait for clients
+		return l.ioctls
+	case opLookup, opGetAttr, opStatx, opReadlink, opStatFS, opGetXAttr, opListXAttr,
+		opOpen, opLseek, opFlush, opOpenDir, opReadDir, opReadDirPlus:
+		return l.looks
+	}
+	return l.changes
+}
+
+// lanes are those of one mount.
+type lanes struct{ looks, changes, reads, releases, ioctls *lane }
+
+func newLanes() lanes {
+	return lanes{newLane(perLane), newLane(perLane), newLane(perSmallLane), newLane(perSmallLane), newLane(perSmallLane)}
 }

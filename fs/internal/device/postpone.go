@@ -27,8 +27,8 @@ func (c *Conn) postpone(turn uint64, request []byte) {
 			return
 		}
 		c.postponed.Add(-1)
-		lane := c.laneOf(header.Opcode)
-		if !lane.enter(header.NodeId, request) {
+		lane := c.lanes.of(header)
+		if lane != nil && !lane.enter(header.NodeId, request) {
 			return
 		}
 		buf := c.borrow()

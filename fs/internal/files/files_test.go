@@ -19,6 +19,8 @@ type notified struct {
 	dropped []uint64
 }
 
+func (*notified) Yield() {}
+
 func (*notified) Offers(uint64) bool { return false }
 
 func (k *notified) DropAttributes(node uint64) { k.dropped = append(k.dropped, node) }

@@ -25,7 +25,9 @@ func (fs *FS) Refresh(h *Handle, yield func()) {
 	h.state.refreshing.Lock()
 	defer h.state.refreshing.Unlock()
 	fs.mu.Lock()
-	changed, grown := n.seen != now, st.Size > n.sized
+	changed := n.seen != now
+	// The daemon does not see the writes that pass through, so the kernel's size may be greater than it knows.
+	resized := st.Size != n.sized || changed && h.PassesThrough() && n.bypassedLocked()
 	described := sum != summary{} && sum == n.described
 	n.seen = now
 	if changed {
@@ -41,7 +43,7 @@ func (fs *FS) Refresh(h *Handle, yield func()) {
 	if !h.state.exclusive.Load() {
 		fs.dropPages(n, h.state, yield)
 	}
-	if grown {
+	if resized {
 		yield()
 		fs.resize(n, st.Size)
 	}
@@ -160,18 +162,40 @@ func (fs *FS) byAlias(n *node, work func(name string)) {
 	delete(fs.aliases, alias)
 }
 
-// resize has a client look the file up. sendfile and copy_file_range trust the size that the kernel has, however old.
+// bypassedLocked reports whether any handle of the node bypasses.
+func (n *node) bypassedLocked() bool {
+	return n.open != nil && slices.ContainsFunc(n.open.handles, func(h *Handle) bool { return h.bypasses })
+}
+
+// resize has a client look the file up. sendfile, copy_file_range and an append trust the size that the kernel has, however old.
 func (fs *FS) resize(n *node, size uint64) {
 	var st unix.Statx_t
+	err := error(unix.ENOENT)
 	fs.byAlias(n, func(name string) {
 		// The kernel discards an answer that races with a write.
-		for tries := 0; tries < 3 && st.Size < size; tries++ {
-			_ = unix.Statx(unix.AT_FDCWD, name, 0, unix.STATX_SIZE, &st)
+		for tries := 0; tries < 3 && (err != nil || st.Size != size); tries++ {
+			err = unix.Statx(unix.AT_FDCWD, name, 0, unix.STATX_SIZE, &st)
 		}
 	})
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	n.sized = max(n.sized, min(size, st.Size))
+	if err == nil {
+		n.sized = min(size, st.Size)
+	}
+}
+
+// resizeAtOpen is for a handle whose calls go by the kernel's size. It lets that one see what an outsider did before the open.
+func (fs *FS) resizeAtOpen(h *Handle) {
+	if h.PassesThrough() && !h.bypasses {
+		return
+	}
+	st, err := statFD(h.FD())
+	fs.mu.Lock()
+	differs := err == nil && (st.Size != h.node.sized || st.Size < h.node.told.size)
+	fs.mu.Unlock()
+	if differs {
+		fs.briefly(func(func()) { fs.resize(h.node, st.Size) })
+	}
 }
 
 // lookUpAlias answers the lookup of a secret name, and reports whether this is one.

@@ -51,7 +51,13 @@ func (fs *FS) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.S
 		} else if err != nil {
 			return err
 		}
-		return fs.addFile(n, file, in.Flags, out)
+		if err := fs.addFile(n, file, in.Flags, out); err != nil {
+			return err
+		}
+		if !client.Is(in.Pid) {
+			fs.resizeAtOpen(fs.Handle(out.Fh))
+		}
+		return nil
 	})
 }
 

@@ -3,6 +3,7 @@ package files
 import (
 	"maps"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -139,11 +140,21 @@ func (fs *FS) catchUp(in *fuse.InHeader, st *unix.Statx_t) {
 	if !behind || fs.config.Remote || client.Is(in.Pid) {
 		return
 	}
+	fs.briefly(func(func()) { fs.renew(n, func() {}) })
+}
+
+// briefly runs a client's work for a request whose own caller may be holding that up, with a file or directory
+// locked. It returns when the work has ended or has called enough, or else after dropPatience.
+func (fs *FS) briefly(work func(enough func())) {
 	fs.config.Kernel.Yield()
-	dropped := make(chan struct{})
-	fs.background.Go(func() { fs.renew(n, func() {}); close(dropped) })
+	done := make(chan struct{})
+	enough := sync.OnceFunc(func() { close(done) })
+	fs.background.Go(func() {
+		defer enough()
+		work(enough)
+	})
 	select {
-	case <-dropped:
+	case <-done:
 	case <-time.After(dropPatience):
 	}
 }
@@ -157,20 +168,13 @@ func (fs *FS) dropRacingPages(h *Handle) {
 	if !paged || linuxAtLeast(6, 19) {
 		return
 	}
-	fs.config.Kernel.Yield()
-	// Only the client's open is waited for. Its close may need the inode's lock, which the writer has.
-	opened := make(chan struct{})
-	fs.background.Go(func() {
+	fs.briefly(func(enough func()) {
 		fs.byAlias(h.node, func(name string) {
 			fd, _ := unix.Open(name, unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
-			close(opened)
+			enough() // the close may need the inode's lock, which the writer has
 			_ = unix.Close(fd)
 		})
 	})
-	select {
-	case <-opened:
-	case <-time.After(dropPatience):
-	}
 }
 
 // renew drops a node's pages, in turn with Refresh. It calls yield before it waits.

@@ -24,6 +24,14 @@ func (m *Manager) reopened(d *description, mode int) (loan, error) {
 	return loan{fd, mode, nil, closer(fd)}, err
 }
 
+// reopenedToReadToo opens the file for reading and writing, or else as the description has it.
+func (m *Manager) reopenedToReadToo(d *description) (loan, error) {
+	if own, err := m.reopened(d, unix.O_RDWR); err == nil {
+		return own, nil
+	}
+	return m.reopened(d, d.handle.Mode())
+}
+
 func closer(fd int) func() { return func() { _ = unix.Close(fd) } }
 
 // borrow returns a descriptor that can hold the description's locks, and read locks too if that is to be had.
@@ -31,10 +39,8 @@ func (m *Manager) borrow(d *description, flock bool) loan {
 	mode := d.handle.Mode()
 	// On a network filesystem, flock and fcntl on one description would be one lock, and flock needs the modes that fcntl does.
 	if mode == unix.O_WRONLY && !flock || m.Remote && flock {
-		for _, mode := range []int{unix.O_RDWR, mode} {
-			if own, err := m.reopened(d, mode); err == nil {
-				return own
-			}
+		if own, err := m.reopenedToReadToo(d); err == nil {
+			return own
 		}
 	}
 	return loan{d.handle.FD(), mode, d, d.handle.Keep()}

@@ -63,7 +63,7 @@ type fileMirror struct {
 	mode   int          // its access mode
 	drop   func()       // gives it back; nil if there is none
 
-	queued   int          // requests that wait in the kernel on the descriptor, which has to stay for them
+	queued   int          // requests that have their lock on the descriptor and not yet in the table
 	use      *dblocks.Use // the database that the mount has to itself; see databases.go
 	withheld []shm.Range  // write locks that outlast the table's; see withhold
 	trimming bool         // trimLater is at work

@@ -41,20 +41,33 @@ func (c *call) queueToRead(ctx context.Context, at shm.Range) (leave func(), err
 	return own.drop, own.kernel(c.file, c.taker.kind == hosting.FlockCall).Wait(ctx, shm.Read, at)
 }
 
-// queueToWrite waits on the mirror's own description, which a write lock can only strengthen.
+// queueToWrite waits on a description of its own. The mirror's stands for many programs, and if it held
+// one's lock while it waited for another, the kernel would fail an outsider with EDEADLK where there is no cycle.
 func (c *call) queueToWrite(ctx context.Context, at shm.Range) (leave func(), err error) {
 	m, f := c.m, c.file
 	r := f.mirrorOf(false)
+	locks := m.locksOf(ctx, f, r)
+	if held, err := locks.Held(at); err != nil || len(held) > 0 {
+		return nil, mirror.ErrCannotWait // it would wait for its own lock
+	}
+	own, err := m.reopenedToReadToo(c.description)
+	if err != nil {
+		return nil, err
+	}
+	defer own.drop()
+	kernel := own.kernel(f, false)
+	if err := kernel.Wait(ctx, shm.Write, at); err != nil {
+		return nil, err
+	}
+
 	if err := r.lock(ctx); err != nil {
 		return nil, err
 	}
-	m.ensureAccessLocked(c.description, r, m.locksOf(ctx, f, r), shm.Write)
+	defer r.unlock()
+	m.ensureAccessLocked(c.description, r, locks, shm.Write)
+	r.TakeOver(kernel, at)
 	r.queued++
-	kernel := r.Kernel
-	r.unlock()
-
-	leave = func() { c.leaveQueue(ctx, r, at) }
-	return leave, kernel.Wait(ctx, shm.Write, at)
+	return func() { c.leaveQueue(ctx, r, at) }, nil
 }
 
 // queueForExclusiveFlock waits on a description of its own: a flock that has to wait first drops the one that its

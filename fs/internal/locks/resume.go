@@ -15,6 +15,7 @@ import (
 	"github.com/rlfs/rlfs/internal/hosting"
 	"github.com/rlfs/rlfs/internal/ledger"
 	"github.com/rlfs/rlfs/internal/mirror"
+	"github.com/rlfs/rlfs/internal/proc"
 	"github.com/rlfs/rlfs/internal/shortage"
 	"github.com/rlfs/rlfs/shm"
 )
@@ -206,7 +207,7 @@ func (m *Manager) matchMirrors(f *file) {
 			defer dropHandle()
 			defer r.unlock()
 			m.resumeDatabaseLocked(descriptions[0], r, locks)
-			m.withholdLocked(f, r, locks)
+			m.resumeWithheldLocked(f, r)
 			r.Resume(locks)
 			m.settleMirrorLocked(f, r, locks)
 		}
@@ -216,4 +217,17 @@ func (m *Manager) matchMirrors(f *file) {
 			match()
 		}
 	}
+}
+
+// resumeWithheldLocked keeps the write locks that an earlier server had withheld, which only the kernel still knows.
+func (m *Manager) resumeWithheldLocked(f *file, r *fileMirror) {
+	if !m.Files.HasUnwritten(f.node) {
+		return
+	}
+	for _, l := range proc.OwnLocks(r.FD) {
+		if l.Write && l.Flock == r.flock {
+			r.withheld = append(r.withheld, shm.Range{Start: l.Start, End: l.End})
+		}
+	}
+	r.repinLocked()
 }

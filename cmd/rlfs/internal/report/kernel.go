@@ -23,27 +23,15 @@ type kernelLock struct {
 	ofd  bool // it has no pid there
 }
 
-// parseKernelLock reads a line such as "1: POSIX  ADVISORY  WRITE 42 fe:00:1234 0 EOF".
+// parseKernelLock reads a line of /proc/locks or of fdinfo.
 func parseKernelLock(line string) (l kernelLock, ok bool) {
-	words := strings.Fields(line)
-	if len(words) != 8 || !slices.Contains([]string{"POSIX", "OFDLCK", "FLOCK"}, words[1]) {
-		return l, false
-	}
-	var major, minor uint32
-	if _, err := fmt.Sscanf(words[5], "%x:%x:%d", &major, &minor, &l.file.Ino); err != nil {
-		return l, false
-	}
-	l.file.Dev, l.ofd, l.Flock, l.Type = unix.Mkdev(major, minor), words[1] == "OFDLCK", words[1] == "FLOCK", shm.Read
-	if words[3] == "WRITE" {
+	found, ok := proc.ParseLock(line)
+	l = kernelLock{file: found.File, ofd: found.OFD}
+	l.Start, l.End, l.PID, l.Flock, l.Type = found.Start, found.End, found.PID, found.Flock, shm.Read
+	if found.Write {
 		l.Type = shm.Write
 	}
-	pid, _ := strconv.Atoi(words[4])
-	l.PID, l.End = max(pid, 0), shm.Infinity
-	l.Start, _ = strconv.ParseInt(words[6], 10, 64)
-	if end, err := strconv.ParseInt(words[7], 10, 64); err == nil {
-		l.End = end
-	}
-	return l, true
+	return l, ok
 }
 
 // readKernelLocks files each kernel lock under its file's inode, as stat gives that.
@@ -151,7 +139,7 @@ func readLockedDescriptors() map[lockKey]lockedDescriptor {
 	for _, pid := range proc.Numbers("/proc") {
 		for _, fd := range proc.Numbers(fmt.Sprintf("/proc/%d/fdinfo", pid)) {
 			for line := range strings.Lines(string(proc.Read(pid, fmt.Sprint("fdinfo/", fd)))) {
-				l, ok := parseKernelLock(strings.TrimPrefix(line, "lock:"))
+				l, ok := parseKernelLock(line)
 				if _, known := found[l.key()]; ok && !known {
 					file, _ := proc.InodeAt(fmt.Sprintf("/proc/%d/fd/%d", pid, fd))
 					found[l.key()] = lockedDescriptor{pid, file}

@@ -1,0 +1,53 @@
+package proc
+
+import (
+	"fmt"
+	"math"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+// A Lock is one that the kernel has granted.
+type Lock struct {
+	File       Inode
+	Start, End int64
+	PID        int // 0 for an OFD lock
+	Write      bool
+	OFD, Flock bool
+}
+
+// ParseLock reads a line of /proc/locks or of fdinfo, such as "1: POSIX  ADVISORY  WRITE 42 fe:00:1234 0 EOF".
+func ParseLock(line string) (l Lock, ok bool) {
+	words := strings.Fields(strings.TrimPrefix(line, "lock:"))
+	if len(words) != 8 || !slices.Contains([]string{"POSIX", "OFDLCK", "FLOCK"}, words[1]) {
+		return l, false
+	}
+	var major, minor uint32
+	if _, err := fmt.Sscanf(words[5], "%x:%x:%d", &major, &minor, &l.File.Ino); err != nil {
+		return l, false
+	}
+	l.File.Dev = unix.Mkdev(major, minor)
+	l.OFD, l.Flock, l.Write = words[1] == "OFDLCK", words[1] == "FLOCK", words[3] == "WRITE"
+	pid, _ := strconv.Atoi(words[4])
+	l.PID, l.End = max(pid, 0), math.MaxInt64
+	l.Start, _ = strconv.ParseInt(words[6], 10, 64)
+	if end, err := strconv.ParseInt(words[7], 10, 64); err == nil {
+		l.End = end
+	}
+	return l, true
+}
+
+// OwnLocks returns the locks that this process holds through a descriptor.
+func OwnLocks(fd int) (locks []Lock) {
+	info, _ := os.ReadFile(fmt.Sprint("/proc/self/fdinfo/", fd))
+	for line := range strings.Lines(string(info)) {
+		if l, ok := ParseLock(line); ok {
+			locks = append(locks, l)
+		}
+	}
+	return locks
+}
