@@ -120,7 +120,8 @@ func (s *Server) equip(v *volume, source int, before []door.Mount) error {
 	}
 	v.remote = s.settings.Mirror || !s.settings.NoMirror && backing.Remote(v.filesystem) && !stacked
 	// Only a mount with pages of its own needs that, and a mapping would get round enforced locks.
-	v.mapsDirect = s.settings.enforced == nil && !(s.passthrough(v) && creds.IsRealRoot())
+	passesThrough := s.passthrough(v) && creds.IsRealRoot()
+	v.mapsDirect = s.settings.enforced == nil && !passesThrough
 	v.birth = hosting.MountOf(v.Dev).Birth
 	if v.root, err = unix.Open(proc.FD(source), unix.O_PATH|unix.O_CLOEXEC, 0); err != nil {
 		return err

@@ -5,7 +5,10 @@ package ledger
 //
 // Version 2 adds the kinds from KindUnwritten on. A ledger has FirstVersion until it gets such
 // a record, so that a mount which has needed none can go back to a release that reads only that.
-const Version, FirstVersion = 2, 1
+const (
+	Version      = 2
+	FirstVersion = 1
+)
 
 // Kind is a kind of record. Each has its own keys.
 type Kind uint8

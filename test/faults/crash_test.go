@@ -173,6 +173,7 @@ func TestStoppedHolderOfTheMutexIsNotRobbed(t *testing.T) {
 	w := kit.New(t)
 	mount := w.Mount().Dir
 	closer := w.Peer().Do("kopen f %s/file; lock f w 100 1", mount)
+	unlocker := w.Peer().Do("kopen f %s/file; lock f w 102 1", mount)
 	holder := w.CrashingPeer("RLFS_STOP=delete").Do("open f %s/file; lock f w 0 30", w.Dir)
 	holder.Send("lock f u 10 10")
 	stopped(t, holder)
@@ -180,8 +181,10 @@ func TestStoppedHolderOfTheMutexIsNotRobbed(t *testing.T) {
 	lib, plain, doomed := w.Peer().Do("open f %s/file", w.Dir), w.Peer().Do("kopen f %s/file", mount), w.Peer().Do("kopen f %s/file", mount)
 	plain.Send("wait f w 10 10")
 	doomed.Send("wait f w 50 1")
+	unlocker.Send("lock f u 102 1")
 	lib.Expect("timeout", "timed f 200 40 1")
 	w.Peer().Do("kopen f %s/other; lock f w 0 0; write f 0 served", mount)
+	unlocker.Kill()
 	doomed.Kill()
 	closer.Kill()
 	lib.Expect("ENOLCK", "lock f w 40 1")

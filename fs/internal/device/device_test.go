@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"log/slog"
+	"sync/atomic"
 	"testing"
 	"time"
 	"unsafe"
@@ -111,6 +112,40 @@ func TestAWaitHoldsNothingUpAndCanBeInterrupted(t *testing.T) {
 	k.expect(4, unix.EROFS)
 	send(k, fuse.InterruptIn{InHeader: fuse.InHeader{Opcode: opInterrupt, Unique: 3}, Unique: 2})
 	k.expect(2, unix.EINTR)
+}
+
+// leased postpones each statfs until it is told to stop.
+type leased struct {
+	scripted
+	broken *atomic.Bool
+}
+
+func (l leased) StatFs(_ <-chan struct{}, in *fuse.InHeader, _ *fuse.StatfsOut) fuse.Status {
+	if in.NodeId == 1 && !l.broken.Load() {
+		return fuse.Status(Postponed)
+	}
+	return fuse.EROFS
+}
+
+func TestPostponedRequestsLeaveTheirLaneAndAreAnsweredLater(t *testing.T) {
+	fs := leased{scripted{fuse.NewDefaultRawFileSystem()}, new(atomic.Bool)}
+	k, _ := connectTo(t, fs, 0)
+	const count = perLane + 1
+	for i := range uint64(count) {
+		send(k, fuse.InHeader{Opcode: opStatFS, Unique: 10 + 2*i, NodeId: 1})
+	}
+	send(k, fuse.InHeader{Opcode: opStatFS, Unique: 2, NodeId: 2})
+	k.expect(2, unix.EROFS)
+
+	fs.broken.Store(true)
+	answered := map[uint64]bool{}
+	for range count {
+		got := k.receive()
+		if got.Status != -int32(unix.EROFS) || answered[got.Unique] {
+			t.Fatalf("got %+v", got)
+		}
+		answered[got.Unique] = true
+	}
 }
 
 func TestALaneKeepsItsBoundsAndLosesNothing(t *testing.T) {

@@ -86,3 +86,11 @@ func TestTheCureMatchesItsFileAlone(t *testing.T) {
 		t.Fatalf("%s: %v", rule, err)
 	}
 }
+
+func TestExpansionsCountsBraces(t *testing.T) {
+	for pattern, want := range map[string]int{"*.db": 1, "a,b": 1, "{a,b}{c,d,e}": 6, "{a,{b,c}{d,e}}": 5, `\{a,b\}`: 1, "[{,}]{a,b}": 2} {
+		if got := expansions(pattern); got != want {
+			t.Errorf("%s: got %d, want %d", pattern, got, want)
+		}
+	}
+}
