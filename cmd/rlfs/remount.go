@@ -2,14 +2,17 @@ package main
 
 import (
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 
 	"github.com/spf13/pflag"
 
+	"github.com/rlfs/rlfs/cmd/rlfs/internal/fstab"
 	"github.com/rlfs/rlfs/fs"
 	"github.com/rlfs/rlfs/internal/door"
 	"github.com/rlfs/rlfs/internal/keeper"
+	"github.com/rlfs/rlfs/internal/proc"
 )
 
 func isRemount(option string) bool { return strings.EqualFold(option, "remount") }
@@ -59,7 +62,10 @@ func changesTo(mount door.Mount, wanted []setting, flags *pflag.FlagSet) (change
 		}
 		switch {
 		case s.name == ownerOption:
-			// New rules follow the present ones, and so win where both match.
+			// New rules follow the present ones, and so win where both match. Those of fstab keep their first place.
+			if repeatsFstab(mount) {
+				s.values = s.values[commonPrefix(present, s.values):]
+			}
 			if !slices.Equal(present[max(len(present)-len(s.values), 0):], s.values) {
 				changes = append(changes, s.options()...)
 			}
@@ -71,4 +77,20 @@ func changesTo(mount door.Mount, wanted []setting, flags *pflag.FlagSet) (change
 		}
 	}
 	return changes, nil
+}
+
+// repeatsFstab reports whether mount(8) has run this command, and has put the options of an fstab line first.
+func repeatsFstab(mount door.Mount) bool {
+	data, _ := os.ReadFile(fstab.Path())
+	return os.Args[1] != "mount" && slices.ContainsFunc(fstab.Parse(string(data)), func(line fstab.Line) bool {
+		dir, _ := proc.Resolve(line.Dir)
+		return dir == mount.Dir
+	})
+}
+
+func commonPrefix(a, b []string) (length int) {
+	for length < min(len(a), len(b)) && a[length] == b[length] {
+		length++
+	}
+	return length
 }
