@@ -176,6 +176,8 @@ func (k *keeper) handle(m message) error {
 	case serving:
 		s.serves, s.warnings, k.Release = time.Now(), convert[string](m.Texts), m.Release
 		k.takeSettings(m.Settings)
+	case described:
+		k.takeSettings(m.Settings)
 	case refused:
 		k.shortLived = 0
 	case stopping:

@@ -24,23 +24,25 @@ type kind int32
 
 // The messages to the keeper.
 const (
-	born     kind = iota + 1 // a server is about to be executed
-	spared                   // it has a new spare
-	died                     // or, without a server, none could be forked
-	mounted                  // to be answered with proceed
-	serving                  // it has caught up with the requests that were left
-	failed                   // it cannot serve, and will exit
-	refused                  // a request has been blamed for the latest deaths
-	stopping                 // it was told to by a signal of its own
-	busy                     // it cannot unmount yet
-	ended                    // the mount has
+	born      kind = iota + 1 // a server is about to be executed
+	spared                    // it has a new spare
+	died                      // or, without a server, none could be forked
+	mounted                   // to be answered with proceed
+	serving                   // it has caught up with the requests that were left
+	failed                    // it cannot serve, and will exit
+	refused                   // a request has been blamed for the latest deaths
+	stopping                  // it was told to by a signal of its own
+	busy                      // it cannot unmount yet
+	ended                     // the mount has
+	described                 // it answers describe
 )
 
 // The messages to a server.
 const (
-	proceed kind = iota + 101
-	stop         // unmount
-	retire       // finish what is under way, and die
+	proceed  kind = iota + 101
+	stop          // unmount
+	retire        // finish what is under way, and die
+	describe      // say the settings again
 )
 
 // header is all that a spare can write.

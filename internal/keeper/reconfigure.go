@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"log/slog"
 	"slices"
+	"time"
 )
 
 // A server reads its options once. So those of a running mount change by way of a new server, which programs see as a pause.
@@ -26,6 +27,13 @@ func (k *keeper) takeSettings(settings *Settings) {
 		k.Level = settings.Level
 		k.log = k.newLogger(k.Logging)
 	}
+}
+
+// learnSettings follows an upgrade. The server has told its settings to the old keeper, and one of release 0.2.0 passes none on.
+func (k *keeper) learnSettings() error {
+	k.Settings = nil
+	k.tell(describe)
+	return k.await(time.Second, func() bool { return k.Settings != nil || k.server.dead })
 }
 
 // reconfigure answers a client that has brought changes.

@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/signal"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -37,6 +38,7 @@ type Link struct {
 	proceed   chan body
 	retire    chan struct{}
 	stop      func()
+	settings  atomic.Pointer[Settings] // nil until it serves
 }
 
 // Linked returns nil unless this process was started as a server.
@@ -87,6 +89,8 @@ func (l *Link) listen() {
 			l.stop()
 		case m.Kind == retire:
 			retireOnce()
+		case m.Kind == describe:
+			l.tell(described, body{Settings: l.settings.Load()})
 		}
 	}
 }
@@ -162,6 +166,7 @@ func (l *Link) Serving(release string, settings Settings, warnings []string, dra
 		limit.Cur = limit.Max - min(64, limit.Max/4)
 		_ = unix.Setrlimit(unix.RLIMIT_NOFILE, &limit)
 	}
+	l.settings.Store(&settings)
 	l.tell(serving, body{Release: release, Settings: &settings, Texts: convert[[]byte](warnings)})
 	go func() {
 		<-l.retire

@@ -154,6 +154,9 @@ func Resumed() func(logger func(Logging, *os.File) *slog.Logger) error {
 		if k.Stopping {
 			announceStop()
 		}
+		if err := k.learnSettings(); err != nil {
+			return k.end(err)
+		}
 		k.log.Info("restarted", "dir", string(k.Dir), "version", k.Release)
 		answer(os.NewFile(uintptr(k.Client), "client"), reply{})
 		return k.end(k.keep())
