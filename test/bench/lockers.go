@@ -81,3 +81,18 @@ func fcntlBeside(p place, ranges int64) contender {
 func mountBeside(p place, ranges int64) contender {
 	return beside(p.name, p, byKernel, byLibrary, ranges, false)
 }
+
+// sharedFlock takes and drops a shared flock while so many other opens hold one.
+func sharedFlock(name string, p place, others int) contender {
+	return contender{name, func() sample {
+		path := p.path()
+		for range others {
+			check(unix.Flock(openFD(path), unix.LOCK_SH))
+		}
+		fd := openFD(path)
+		return timed(func() {
+			check(unix.Flock(fd, unix.LOCK_SH))
+			check(unix.Flock(fd, unix.LOCK_UN))
+		})
+	}}
+}

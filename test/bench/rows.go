@@ -50,6 +50,7 @@ func mountRows(p *places) []row {
 	return []row{
 		across("Mount: lock and unlock", lockAndUnlock, p.rlfs, p.native, p.bare, p.loopback, p.bindfs),
 		{"Mount: beside 10,000 ranges", []contender{fcntlBeside(p.rlfs, 10_000), fcntlBeside(p.native, 10_000)}},
+		{"Mount: shared flock beside 4,000", []contender{sharedFlock("", p.rlfs, 4000), sharedFlock("beside 10", p.rlfs, 10), sharedFlock("kernel", p.native, 4000)}},
 		across("Mount: 4 KiB random reads", transfer(unix.Pread, 4<<10), usual...),
 		across("Mount: 4 KiB random writes", transfer(unix.Pwrite, 4<<10), usual...),
 		across("Mount: 1 MiB sequential reads", transfer(unix.Pread, 1<<20), usual...),
