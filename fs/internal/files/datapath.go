@@ -65,7 +65,16 @@ func (h *Handle) writerBypassesLocked(appends bool) bool {
 	if !appends || h.Mode() == unix.O_WRONLY {
 		return appends
 	}
-	return !slices.ContainsFunc(h.state.handles, func(other *Handle) bool { return other.chosen && other.writable && !other.bypasses })
+	return !slices.ContainsFunc(h.state.handles, func(other *Handle) bool { return other.chosen && !other.closed && other.writable && !other.bypasses })
+}
+
+// Releasing hears of a release before any later request is served. The path of the next open so never depends on how soon that release is done.
+func (fs *FS) Releasing(fh uint64) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	if h := fs.handles[fh]; h != nil {
+		h.closed = true
+	}
 }
 
 // mapsDirect reports whether a handle that bypasses can have a shared mapping.

@@ -23,9 +23,11 @@ type Handle struct {
 	flags    int // of the backing descriptor
 	writable bool
 	bypasses bool // its reads and writes reach the daemon, past the mount's own cache
-	// FS.mu guards these two; see datapath.go.
-	chosen   bool // its path has been chosen
-	splices  bool // it bypasses, and sendfile from it may read the mount's own pages
+	// FS.mu guards these three; see datapath.go.
+	chosen  bool // its path has been chosen
+	splices bool // it bypasses, and sendfile from it may read the mount's own pages
+	closed  bool // its release is on its way
+
 	listing  listing
 	access   writeAccess
 	directMu sync.Mutex

@@ -76,6 +76,7 @@ func (m *Manager) flush(d *description, t *taker, mode ownership.Mode, closer ow
 
 // Releasing implements device.Locker.
 func (m *Manager) Releasing(fh uint64) {
+	m.Files.Releasing(fh)
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if d := m.descriptions[fh]; d != nil {
