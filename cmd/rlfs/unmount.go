@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -28,10 +29,16 @@ is busy, too, while a container uses it or has it as a volume.`,
 func unmount(dir string) error {
 	path, _ := proc.Resolve(dir) // fs.Unmount reports what is wrong with it
 	mount, _ := door.MountAt(path)
-	if err := fs.Unmount(dir); err != nil || mount == nil {
+	if mount == nil {
+		return fs.Unmount(dir)
+	}
+	before := usage.CopiesOf(mount.Dev)
+	if err := fs.Unmount(dir); err != nil || len(before) == 0 {
 		return err
 	}
-	if copies := usage.CopiesOf(mount.Dev); len(copies) > 0 {
+	// An unmount propagates to some copies. If it has ended all, another filesystem may have the device number already.
+	copies := slices.DeleteFunc(usage.CopiesOf(mount.Dev), func(c usage.Copy) bool { return !slices.Contains(before, c) })
+	if len(copies) > 0 {
 		warn(fmt.Errorf("%s is unmounted here, but its daemon stays for the copy in the mount namespace of %s: to end it, run 'nsenter -m -t %d rlfs unmount' on it",
 			mount.Dir, usage.List(copies, 5), copies[0].PID))
 	}

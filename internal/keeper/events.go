@@ -39,6 +39,8 @@ type server struct {
 	exit      *unix.WaitStatus
 	complaint string
 	unfit     bool // the complaint is of something that waiting will not mend
+	// early has the children that were reaped while pid was 0. A server can end before the word of its birth is read.
+	early map[int]*unix.WaitStatus
 }
 
 func (s *server) settled() bool { return s.dead || !s.serves.IsZero() }
@@ -137,6 +139,11 @@ func (k *keeper) reap() {
 			return
 		} else if pid == k.server.pid {
 			k.server.dead, k.server.exit = true, &exit
+		} else if k.server.pid == 0 {
+			if k.server.early == nil {
+				k.server.early = map[int]*unix.WaitStatus{}
+			}
+			k.server.early[pid] = &exit
 		}
 	}
 }
@@ -156,7 +163,8 @@ func (k *keeper) handle(m message) error {
 	s := &k.server
 	if m.Kind == born && s.pid == 0 {
 		s.pid = int(m.Server)
-		s.dead = unix.Kill(s.pid, 0) == unix.ESRCH // it may have been reaped as a stranger
+		s.exit = s.early[s.pid]
+		s.dead = unix.Kill(s.pid, 0) == unix.ESRCH
 	}
 	if m.Kind == spared && (int(m.Server) != s.pid || s.dead && k.SpareOf != s.pid) {
 		// Its server never began. If that is still there, as a wrapper's child can be, it would fork one spare after another.
