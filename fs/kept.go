@@ -36,7 +36,9 @@ func Kept(options Options, tenure *ledger.Tenure) (keptServer, error) {
 
 // Drain lets the requests that are under way finish, if they do so in time.
 func (s keptServer) Drain(deadline time.Time) {
-	for journal := range s.journals.Range {
+	for journal, v := range s.journals.Range {
+		// A successor of release 0.2.0 takes each writable handle's descriptor to be open for writing.
+		v.(*volume).files.KeepWriteAccess()
 		journal.(*device.Journal).Drain(deadline)
 	}
 }

@@ -171,7 +171,7 @@ func (s *Server) serve(v *volume) bool {
 	if s.settings.enforced != nil {
 		raw = &enforcing{base}
 	}
-	s.journals.Store(v.journal, true)
+	s.journals.Store(v.journal, v)
 	greeted := v.conn.Start(raw, s.protocol(v), v.locks, v.journal)
 	s.volumes.Go(func() {
 		v.conn.Wait()

@@ -30,7 +30,7 @@ func (fs *FS) suspendWriteAccess(h *Handle, st *unix.Statx_t) {
 		return // another thread is writing, so the file is still open
 	}
 	defer h.access.mu.Unlock()
-	if h.access.suspended || h.access.permanent.Load() || h.ref.shared.Load() {
+	if h.access.suspended || h.access.permanent.Load() || h.ref.shared.Load() || fs.keepsWriteAccess.Load() {
 		return
 	}
 	if fs.replaceDescriptor(h, h.flags&^unix.O_ACCMODE|unix.O_RDONLY) == nil {
@@ -101,4 +101,18 @@ func (h *Handle) shareable() bool {
 		h.ref.shared.Store(true)
 	}
 	return !h.access.suspended
+}
+
+// KeepWriteAccess undoes suspendWriteAccess for every handle, and ends its use.
+func (fs *FS) KeepWriteAccess() {
+	fs.keepsWriteAccess.Store(true)
+	fs.mu.Lock()
+	nodes := map[*node]bool{}
+	for _, h := range fs.handles {
+		nodes[h.node] = true
+	}
+	fs.mu.Unlock()
+	for n := range nodes {
+		fs.restoreWriteAccess(n)
+	}
 }

@@ -66,20 +66,21 @@ type Config struct {
 // FS is the passthrough filesystem.
 type FS struct {
 	fuse.RawFileSystem
-	config     Config
-	privileged bool
-	fineTimes  func() bool // hasFineTimes, asked once
-	rootDev    uint64
-	kind       int64  // of the source, as statfs gives it
-	generation uint64 // tells this daemon's nodes from an earlier one's, in a saved file handle
-	procFD     int    // /proc/self/fd
-	mountFD    int    // for open_by_handle_at, or -1
-	flags      atomic.Uintptr
-	dir        atomic.Pointer[string] // the mount point, as it was last found
-	noBacking  atomic.Bool
-	background sync.WaitGroup
-	writebacks writeback.Usage
-	retries    retries
+	config           Config
+	privileged       bool
+	fineTimes        func() bool // hasFineTimes, asked once
+	rootDev          uint64
+	kind             int64  // of the source, as statfs gives it
+	generation       uint64 // tells this daemon's nodes from an earlier one's, in a saved file handle
+	procFD           int    // /proc/self/fd
+	mountFD          int    // for open_by_handle_at, or -1
+	flags            atomic.Uintptr
+	dir              atomic.Pointer[string] // the mount point, as it was last found
+	noBacking        atomic.Bool
+	keepsWriteAccess atomic.Bool
+	background       sync.WaitGroup
+	writebacks       writeback.Usage
+	retries          retries
 	// renaming is held shared while a name changes, and exclusively by a search
 	// that has to see names stand still.
 	renaming sync.RWMutex
