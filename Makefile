@@ -67,7 +67,18 @@ $(LINTER):
 	GOBIN='$(CURDIR)/build/tools' $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER_VERSION)
 	mv build/tools/golangci-lint $@
 
-# test/promises has the first release's API, as 'apidiff -w' wrote it.
+# Earlier releases are built from this repository's history, for the tests of upgrades.
+RELEASE_0.2.0 = bef3db1
+RELEASE_0.3.0 = a50b3ee
+build/releases/%/rlfs:
+	rm -rf $(@D) && mkdir -p $(@D)
+	git archive --output=$(@D).tar $(RELEASE_$*)
+	tar -xf $(@D).tar -C $(@D) && rm $(@D).tar
+	cd $(@D) && $(BUILD) -o rlfs.new ./cmd/rlfs
+	find $(@D) -mindepth 1 ! -name rlfs.new -delete
+	mv $@.new $@
+
+# test/promises has the API of each release, as 'apidiff -w' wrote it.
 build/tools/apidiff:
 	GOBIN='$(CURDIR)/build/tools' $(GO) install golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)
 

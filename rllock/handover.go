@@ -27,24 +27,39 @@ const (
 
 // Programs built with different releases exchange manifests: only add fields.
 type manifest struct {
-	Version int
-	Parent  int // the pid that wrote it
-	Keeper  int // the shm.Handover's descriptor
-	Files   []manifestFile
+	Version int            `json:"Version"`
+	Parent  int            `json:"Parent"` // the pid that wrote it
+	Keeper  int            `json:"Keeper"` // the shm.Handover's descriptor
+	Files   []manifestFile `json:"Files"`
 }
 
 type manifestFile struct {
-	FD, Flags  int
-	Name       []byte // not always UTF-8
-	Prefix     string
-	Fair       bool
-	Dev, Ino   uint64 // as fstat gives them
-	Key        shm.Key
-	Mirrored   bool
-	Borrowed   bool       // see description
-	Group      uint64     // of its description
-	Generation uint32     // see backing.File
-	Ticket     shm.Ticket // zero if the File had no table
+	FD         int            `json:"FD"`
+	Flags      int            `json:"Flags"`
+	Name       []byte         `json:"Name"` // not always UTF-8
+	Prefix     string         `json:"Prefix"`
+	Fair       bool           `json:"Fair"`
+	Dev        uint64         `json:"Dev"` // as fstat gives them
+	Ino        uint64         `json:"Ino"` // as fstat gives them
+	Key        manifestKey    `json:"Key"`
+	Mirrored   bool           `json:"Mirrored"`
+	Borrowed   bool           `json:"Borrowed"`   // see description
+	Group      uint64         `json:"Group"`      // of its description
+	Generation uint32         `json:"Generation"` // see backing.File
+	Ticket     manifestTicket `json:"Ticket"`     // zero if the File had no table
+}
+
+// manifestKey names a File's table.
+type manifestKey struct {
+	Prefix string `json:"Prefix"`
+	Dev    uint64 `json:"Dev"`
+	Ino    uint64 `json:"Ino"`
+}
+
+// manifestTicket names the owner that the heir is to adopt.
+type manifestTicket struct {
+	Session uint64 `json:"Session"`
+	Owner   uint32 `json:"Owner"`
 }
 
 type handover struct {
@@ -78,10 +93,12 @@ func prepare(files map[int]*File) (_ *handover, err error) {
 		if joined, err := f.share(); err != nil {
 			return nil, f.fail("hand over", err)
 		} else if joined != nil {
-			if entry.Ticket, err = h.Add(joined.owner); err != nil {
+			ticket, err := h.Add(joined.owner)
+			if err != nil {
 				return nil, f.fail("hand over", err)
 			}
-			entry.Key = shm.Key{Prefix: joined.place.Prefix, Dev: joined.place.Dev, Ino: joined.place.Ino}
+			entry.Ticket = manifestTicket(ticket)
+			entry.Key = manifestKey{Prefix: joined.place.Prefix, Dev: joined.place.Dev, Ino: joined.place.Ino}
 			entry.Generation = joined.place.Generation
 		}
 		m.Files = append(m.Files, entry)

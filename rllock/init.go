@@ -88,7 +88,7 @@ func (f *File) adopt(entry *manifestFile) error {
 	var st unix.Stat_t
 	if err := unix.Fstat(f.fd, &st); err != nil || st.Dev != entry.Dev || st.Ino != entry.Ino || open.files[f.fd] != nil {
 		return fmt.Errorf("descriptor %d has been closed: %w", f.fd, unix.EBADF)
-	} else if entry.Ticket == (shm.Ticket{}) {
+	} else if entry.Ticket == (manifestTicket{}) {
 		return nil
 	}
 	ctx := context.Background()
@@ -99,7 +99,7 @@ func (f *File) adopt(entry *manifestFile) error {
 		return err
 	}
 	defer table.Close()
-	owner, err := table.Adopt(ctx, entry.Ticket)
+	owner, err := table.Adopt(ctx, shm.Ticket(entry.Ticket))
 	if err == nil {
 		f.joined.Store(&membership{place: place, table: table.Host(hosting.Mount{}), owner: owner})
 	}

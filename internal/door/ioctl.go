@@ -41,14 +41,14 @@ type Beneath struct {
 
 // What Beneath can do. After a lock and for Refresh, the mount refreshes its caches of the file.
 const (
-	SetRange = iota
-	SetFlock
-	Get
-	Refresh
+	SetRange = 0
+	SetFlock = 1
+	Get      = 2
+	Refresh  = 3
 	// WriteBack sends the mount's mapped pages to the backing file. It fails if the mount has no pages of its own.
-	WriteBack
+	WriteBack = 4
 	// WaitRange is SetRange for a write lock, but stays in the kernel's queue for a moment before it fails with EAGAIN.
-	WaitRange
+	WaitRange = 5
 )
 
 // Control asks a daemon to change a mount's generic options, and to bring back its inner mounts.

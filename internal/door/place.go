@@ -27,9 +27,9 @@ type Way uint8
 
 // The ways.
 const (
-	Plain   Way = iota // the file is not on a mount
-	Joined             // it is, and this process can join the mount's table
-	Through            // it is, and this process has to lock through the mount
+	Plain   Way = 0 // the file is not on a mount
+	Joined  Way = 1 // it is, and this process can join the mount's table
+	Through Way = 2 // it is, and this process has to lock through the mount
 )
 
 // PlaceOf looks at a descriptor, which must stay open while Path and Writers are used. prefix is for a file that is not on a mount.

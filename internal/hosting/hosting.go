@@ -16,10 +16,10 @@ type Scope uint8
 
 // The scopes. In all but Alone, a request also takes over the locks that an owner of its family has abandoned.
 const (
-	Alone    Scope = iota // no kin
-	ByGroup               // the owners of its group
-	ByFamily              // the owners of its family
-	ByBoth                // the owners that are of both
+	Alone    Scope = 0 // no kin
+	ByGroup  Scope = 1 // the owners of its group
+	ByFamily Scope = 2 // the owners of its family
+	ByBoth   Scope = 3 // the owners that are of both
 )
 
 // Closing says what the close of one descriptor means for an owner.
@@ -28,11 +28,11 @@ type Closing uint8
 // The meanings, each of which includes those before it.
 const (
 	// Flushed: a descriptor of the owner's open file was closed, perhaps the last.
-	Flushed Closing = iota
+	Flushed Closing = 0
 	// Left: the owner's own process closed it, so another may be the one to unlock.
-	Left
+	Left Closing = 1
 	// Abandoned: its present locks may be taken over or unlocked by its family.
-	Abandoned
+	Abandoned Closing = 2
 )
 
 // ErrOutside is the refusal of Terms.Admit for a lock that no table knows. A request that waits does so by Terms.Queue.

@@ -22,8 +22,8 @@ const serverName = "rlfs-server"
 
 // Logging says how keeper and server log.
 type Logging struct {
-	Level   slog.Level
-	Journal bool // in place of the file
+	Level   slog.Level `json:"Level"`
+	Journal bool       `json:"Journal"` // in place of the file
 }
 
 // Job is a mount to be kept.
@@ -39,8 +39,8 @@ type Job struct {
 // order is the part of a job that a server needs.
 type order struct {
 	Logging
-	Keeper    int
-	Installed []byte
+	Keeper    int    `json:"Keeper"`
+	Installed []byte `json:"Installed"`
 }
 
 func encode(name string, value any) string {

@@ -42,20 +42,26 @@ func (e GivenUpError) Error() string {
 // state is what a keeper hands to the binary that replaces it.
 type state struct {
 	order
-	Name                        string // of the process
-	Link, Lifeline, Log, Socket int
-	Group                       int // of servers and spares
-	Spare, SpareOf              int
-	Source, Dir                 []byte
-	Dev                         uint64
-	Release                     string    // the server's
-	Settings                    *Settings // likewise, or nil if it is of release 0.2.0
-	Changes                     [][]byte  // see body
-	Restarts                    int
-	Stopping                    bool
-	Signals                     int // how many have asked it to stop
+	Name     string    `json:"Name"` // of the process
+	Link     int       `json:"Link"`
+	Lifeline int       `json:"Lifeline"`
+	Log      int       `json:"Log"`
+	Socket   int       `json:"Socket"`
+	Group    int       `json:"Group"` // of servers and spares
+	Spare    int       `json:"Spare"`
+	SpareOf  int       `json:"SpareOf"`
+	Source   []byte    `json:"Source"`
+	Dir      []byte    `json:"Dir"`
+	Dev      uint64    `json:"Dev"`
+	Release  string    `json:"Release"`  // the server's
+	Settings *Settings `json:"Settings"` // likewise, or nil if it is of release 0.2.0
+	Changes  [][]byte  `json:"Changes"`  // see body
+	Restarts int       `json:"Restarts"`
+	Stopping bool      `json:"Stopping"`
+	Signals  int       `json:"Signals"` // how many have asked it to stop
 	// At a handover: the server, and the connection of whoever asked for it.
-	Server, Client int
+	Server int `json:"Server"`
+	Client int `json:"Client"`
 }
 
 type keeper struct {

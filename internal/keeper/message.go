@@ -11,38 +11,38 @@ import (
 
 // The descriptors that every server starts with.
 const (
-	linkFD     = 3 + iota // a socket to the keeper
-	lifelineFD            // a pipe, whose other end's closing kills the process group
-	ledgerFD
-	programFD // the last binary that has served
-	logFD
-	metricsFD
-	firstFreeFD
+	linkFD      = 3 // a socket to the keeper
+	lifelineFD  = 4 // a pipe, whose other end's closing kills the process group
+	ledgerFD    = 5
+	programFD   = 6 // the last binary that has served
+	logFD       = 7
+	metricsFD   = 8
+	firstFreeFD = 9
 )
 
 type kind int32
 
 // The messages to the keeper.
 const (
-	born      kind = iota + 1 // a server is about to be executed
-	spared                    // it has a new spare
-	died                      // or, without a server, none could be forked
-	mounted                   // to be answered with proceed
-	serving                   // it has caught up with the requests that were left
-	failed                    // it cannot serve, and will exit
-	refused                   // a request has been blamed for the latest deaths
-	stopping                  // it was told to by a signal of its own
-	busy                      // it cannot unmount yet
-	ended                     // the mount has
-	described                 // it answers describe
+	born      kind = 1  // a server is about to be executed
+	spared    kind = 2  // it has a new spare
+	died      kind = 3  // or, without a server, none could be forked
+	mounted   kind = 4  // to be answered with proceed
+	serving   kind = 5  // it has caught up with the requests that were left
+	failed    kind = 6  // it cannot serve, and will exit
+	refused   kind = 7  // a request has been blamed for the latest deaths
+	stopping  kind = 8  // it was told to by a signal of its own
+	busy      kind = 9  // it cannot unmount yet
+	ended     kind = 10 // the mount has
+	described kind = 11 // it answers describe
 )
 
 // The messages to a server.
 const (
-	proceed  kind = iota + 101
-	stop          // unmount
-	retire        // finish what is under way, and die
-	describe      // say the settings again
+	proceed  kind = 101
+	stop     kind = 102 // unmount
+	retire   kind = 103 // finish what is under way, and die
+	describe kind = 104 // say the settings again
 )
 
 // header is all that a spare can write.
@@ -54,16 +54,17 @@ type header struct {
 
 // body follows the header, as JSON.
 type body struct {
-	Source, Dir []byte   `json:",omitempty"`
-	Dev         uint64   `json:",omitempty"`
-	Release     string   `json:",omitempty"` // of rlfs
-	Texts       [][]byte `json:",omitempty"` // warnings, or an error
-	Restarts    int      `json:",omitempty"`
+	Source   []byte   `json:"Source,omitempty"`
+	Dir      []byte   `json:"Dir,omitempty"`
+	Dev      uint64   `json:"Dev,omitempty"`
+	Release  string   `json:"Release,omitempty"` // of rlfs
+	Texts    [][]byte `json:"Texts,omitempty"`   // warnings, or an error
+	Restarts int      `json:"Restarts,omitempty"`
 	// Changes are the options that remounts have added to the mount's arguments.
-	Changes [][]byte `json:",omitempty"`
+	Changes [][]byte `json:"Changes,omitempty"`
 	// Settings are those of a server that is serving.
-	Settings *Settings `json:",omitempty"`
-	Shortage bool      `json:",omitempty"` // the error may pass
+	Settings *Settings `json:"Settings,omitempty"`
+	Shortage bool      `json:"Shortage,omitempty"` // the error may pass
 }
 
 type message struct {

@@ -12,9 +12,9 @@ import (
 // Settings are what a server says of how it serves.
 type Settings struct {
 	// Options are those of rlfs itself that differ from their defaults, as -o takes them.
-	Options     [][]byte
-	Passthrough bool
-	Level       slog.Level
+	Options     [][]byte   `json:"Options"`
+	Passthrough bool       `json:"Passthrough"`
+	Level       slog.Level `json:"Level"`
 }
 
 // maxChanges bounds the bytes of all changes, which have to fit in a message and in the environment.

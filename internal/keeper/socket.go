@@ -25,16 +25,17 @@ type request struct {
 }
 
 type reply struct {
-	Status Status
-	Error  []byte
+	Status Status `json:"Status"`
+	Error  []byte `json:"Error"`
 }
 
 // Status is how a mount is served.
 type Status struct {
-	Server, Keeper int // 0 for none
-	Release        string
-	Restarts       int
-	Settings       *Settings // nil if the keeper or its server is of release 0.2.0
+	Server   int       `json:"Server"` // 0 for none
+	Keeper   int       `json:"Keeper"` // 0 for none
+	Release  string    `json:"Release"`
+	Restarts int       `json:"Restarts"`
+	Settings *Settings `json:"Settings"` // nil if the keeper or its server is of release 0.2.0
 }
 
 // socketPrefix begins an abstract name. The rest is random, so that nobody can take it first.

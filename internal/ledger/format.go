@@ -15,22 +15,22 @@ type Kind uint8
 
 // The kinds, each with its key and its value. Texts are ended by NUL.
 const (
-	KindServer    Kind = iota // 0: Server, then the source, the mount point and that as it was given
-	KindVolume                // 0: Volume, then its path below the outermost one
-	KindGreeting              // 0: the kernel's INIT request
-	KindRequest               // unique: Request, then its bytes unless an inbox has them
-	KindStep                  // unique: a uint64 that tells whether the request's one step was taken
-	KindAnswer                // unique: the reply, which the records of nodes and handles already count
-	KindFiles                 // 0: Files
-	KindNode                  // node: Node, its file handle, and a Link and a name for each link
-	KindEnforced              // inode number on the mount: Enforced
-	KindHandle                // handle: Handle
-	KindListing               // handle: a uint64 offset, and the directory entries from there
-	KindFamilies              // 0: a uint64 that a description's family adds its handle to
-	KindFile                  // node: File, then the prefix of its table
-	KindBeneath               // handle: Beneath
-	KindUnwritten             // any: a uint64 node, and a writeback.Unwritten
-	kinds
+	KindServer    Kind = 0  // 0: Server, then the source, the mount point and that as it was given
+	KindVolume    Kind = 1  // 0: Volume, then its path below the outermost one
+	KindGreeting  Kind = 2  // 0: the kernel's INIT request
+	KindRequest   Kind = 3  // unique: Request, then its bytes unless an inbox has them
+	KindStep      Kind = 4  // unique: a uint64 that tells whether the request's one step was taken
+	KindAnswer    Kind = 5  // unique: the reply, which the records of nodes and handles already count
+	KindFiles     Kind = 6  // 0: Files
+	KindNode      Kind = 7  // node: Node, its file handle, and a Link and a name for each link
+	KindEnforced  Kind = 8  // inode number on the mount: Enforced
+	KindHandle    Kind = 9  // handle: Handle
+	KindListing   Kind = 10 // handle: a uint64 offset, and the directory entries from there
+	KindFamilies  Kind = 11 // 0: a uint64 that a description's family adds its handle to
+	KindFile      Kind = 12 // node: File, then the prefix of its table
+	KindBeneath   Kind = 13 // handle: Beneath
+	KindUnwritten Kind = 14 // any: a uint64 node, and a writeback.Unwritten
+	kinds         Kind = 15
 )
 
 // Server is what all volumes share.
@@ -135,9 +135,9 @@ type header struct {
 type blockUse uint32
 
 const (
-	free blockUse = iota
-	segment
-	inbox
+	free    blockUse = 0
+	segment blockUse = 1
+	inbox   blockUse = 2
 )
 
 type blockHeader struct {

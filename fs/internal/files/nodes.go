@@ -41,9 +41,9 @@ type link struct {
 type fate uint8
 
 const (
-	leads fate = iota
-	strayed
-	gone
+	leads   fate = 0
+	strayed fate = 1
+	gone    fate = 2
 )
 
 // A node is a file that the kernel knows.

@@ -75,11 +75,11 @@ type Space uint8
 
 // The spaces.
 const (
-	Ranges   Space = iota
-	Flocks         // flock(2) locks
-	Accesses       // reads and writes under way, and waits for locks outside the table
-	Notes          // who waits where; in a file's own table, whose turn it is at a shared description
-	Spaces   = 4
+	Ranges   Space = 0
+	Flocks   Space = 1 // flock(2) locks
+	Accesses Space = 2 // reads and writes under way, and waits for locks outside the table
+	Notes    Space = 3 // who waits where; in a file's own table, whose turn it is at a shared description
+	Spaces         = 4
 )
 
 // Role is what a record does in its space. Each role but Following has a tree.
@@ -87,13 +87,13 @@ type Role uint8
 
 // The roles of locks, and then those of waiters.
 const (
-	HeldRead Role = iota
-	HeldWrite
-	Waiting
-	OfferedRead
-	OfferedWrite
-	Following // in line behind a waiter that asks for the same
-	Roles     = 6
+	HeldRead     Role = 0
+	HeldWrite    Role = 1
+	Waiting      Role = 2
+	OfferedRead  Role = 3
+	OfferedWrite Role = 4
+	Following    Role = 5 // in line behind a waiter that asks for the same
+	Roles             = 6
 )
 
 // Tree returns the index in Header.Roots.
@@ -104,11 +104,11 @@ type Life uint64
 
 // The kinds of record, and the mark of one that the latest transaction deletes.
 const (
-	KindFree Life = iota
-	KindOwner
-	KindLock
-	KindWaiter
-	Dying Life = 4
+	KindFree   Life = 0
+	KindOwner  Life = 1
+	KindLock   Life = 2
+	KindWaiter Life = 3
+	Dying      Life = 4
 )
 
 // Born returns the Life of a record that transaction txn creates.
@@ -148,11 +148,11 @@ type Span struct {
 
 // Bits of Span.Flags. Above them lies the request's scope.
 const (
-	Write      uint8 = 1 << iota
-	Called           // a waiter that is listed in its inbox
-	Fair             // a waiter that lets older ones go first
-	Detect           // a waiter that counts towards deadlocks
-	ScopeShift = 4
+	Write      uint8 = 1 << 0
+	Called     uint8 = 1 << 1 // a waiter that is listed in its inbox
+	Fair       uint8 = 1 << 2 // a waiter that lets older ones go first
+	Detect     uint8 = 1 << 3 // a waiter that counts towards deadlocks
+	ScopeShift       = 4
 )
 
 // Writes reports whether it is, or asks for, a write lock.
@@ -211,13 +211,13 @@ type Owner struct {
 
 // Bits of Owner.Flags.
 const (
-	Closing  uint8 = 1 << iota // a descriptor of its open file has just been closed
-	Left                       // its own process has closed one; of an heir, that its locks outlast its process
-	Classic                    // it stands for a process, as in a classic fcntl call
-	Internal                   // an inbox, or the owner of a session's accesses and notes
-	Flocker                    // its locks are in the space Flocks
-	Stalled                    // an inbox whose process does not run
-	OFD                        // it is known to make F_OFD_* calls
+	Closing  uint8 = 1 << 0 // a descriptor of its open file has just been closed
+	Left     uint8 = 1 << 1 // its own process has closed one; of an heir, that its locks outlast its process
+	Classic  uint8 = 1 << 2 // it stands for a process, as in a classic fcntl call
+	Internal uint8 = 1 << 3 // an inbox, or the owner of a session's accesses and notes
+	Flocker  uint8 = 1 << 4 // its locks are in the space Flocks
+	Stalled  uint8 = 1 << 5 // an inbox whose process does not run
+	OFD      uint8 = 1 << 6 // it is known to make F_OFD_* calls
 )
 
 // The build fails if a struct drifts from its size.

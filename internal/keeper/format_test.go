@@ -1,0 +1,30 @@
+package keeper
+
+import (
+	"slices"
+	"testing"
+
+	"github.com/rlfs/rlfs/internal/lockcheck"
+)
+
+// During an upgrade, processes of two releases exchange all of these.
+func TestJSONIsAsReleased(t *testing.T) {
+	const settings = `{"Options":["ZmFpcg=="],"Passthrough":true,"Level":"WARN"}`
+	lockcheck.KeepsJSON[state](t, `{"Level":"DEBUG","Journal":true,"Keeper":1,"Installed":"Lw==","Name":"rlfs",
+		"Link":2,"Lifeline":3,"Log":4,"Socket":5,"Group":6,"Spare":7,"SpareOf":8,"Source":"YQ==","Dir":"Yg==","Dev":9,
+		"Release":"0.3.0","Settings":`+settings+`,"Changes":["Yw=="],"Restarts":10,"Stopping":true,"Signals":11,"Server":12,"Client":13}`)
+	lockcheck.KeepsJSON[body](t, `{"Source":"YQ==","Dir":"Yg==","Dev":1,"Release":"0.3.0","Texts":["Yw=="],"Restarts":2,
+		"Changes":["ZA=="],"Settings":`+settings+`,"Shortage":true}`)
+	lockcheck.KeepsJSON[reply](t, `{"Status":{"Server":1,"Keeper":2,"Release":"0.3.0","Restarts":3,"Settings":`+settings+`},"Error":"YQ=="}`)
+}
+
+func TestNumbersAreAsReleased(t *testing.T) {
+	kinds := []kind{born, spared, died, mounted, serving, failed, refused, stopping, busy, ended, described, proceed, stop, retire, describe}
+	if !slices.Equal(kinds, []kind{1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 101, 102, 103, 104}) {
+		t.Errorf("the messages are numbered %v", kinds)
+	}
+	fds := []int{linkFD, lifelineFD, ledgerFD, programFD, logFD, metricsFD}
+	if !slices.Equal(fds, []int{3, 4, 5, 6, 7, 8}) {
+		t.Errorf("a server starts with the descriptors %v", fds)
+	}
+}
