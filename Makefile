@@ -36,17 +36,17 @@ run: all
 	@echo "$(MNT) is mounted. To undo: build/rlfs unmount $(MNT)"
 
 # The packages run one at a time, since some need most of the machine. The tests
-# of shm's limits are too large for the race detector, and run without it.
+# of the table's limits are too large for the race detector, and run without it.
 test: all crashing
 	@test/needs $(TEST_PACKAGES)
 	CGO_ENABLED=1 $(GO) test -race -count=1 -p=1 ./...
-	$(GO) test -count=1 -run='Limit|Allocates' ./shm
+	$(GO) test -count=1 -run='Limit|Allocates' ./internal/table
 	test/check
 
 soak: all crashing
 	@test/needs $(TEST_PACKAGES) glusterfs-client glusterfs-server iproute2
 	RLFS_SOAK=1 $(GO) test -count=1 -p=1 -timeout=1h ./...
-	$(GO) test -run='^$$' -fuzz=FuzzTable -fuzztime=1m -fuzzminimizetime=1s ./shm
+	$(GO) test -run='^$$' -fuzz=FuzzTable -fuzztime=1m -fuzzminimizetime=1s ./internal/table
 	RLFS_SOAK=1 test/check -g soak
 
 # VM_STEPS chooses tests; see test/vm/run.

@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/shm"
+	"github.com/rlfs/rlfs/internal/table"
 )
 
 // File is an open file and an owner of locks. It is safe for concurrent use.
@@ -46,7 +46,7 @@ func (f *File) fail(op string, err error) error {
 	case os.ErrClosed:
 		err = closedError{}
 	}
-	return &os.PathError{Op: op, Path: f.Name(), Err: err}
+	return &os.PathError{Op: op, Path: f.Name(), Err: publicCause(err)}
 }
 
 func (f *File) isClosed() bool { return f == nil || f.file == nil || f.closed.Load() }
@@ -55,7 +55,7 @@ func (f *File) isClosed() bool { return f == nil || f.file == nil || f.closed.Lo
 func Open(path string, flag int, perm os.FileMode) (*File, error) {
 	f := &File{name: path, flags: flag, description: newDescription()}
 	var err error
-	if f.prefix, err = shm.Prefix(); err != nil {
+	if f.prefix, err = table.Prefix(); err != nil {
 		return nil, f.fail("open", err)
 	}
 	mode := uint32(perm.Perm())
@@ -86,7 +86,7 @@ func FromFile(file *os.File) (*File, error) {
 	f := &File{name: file.Name(), description: newDescription()}
 	f.description.borrowed = true
 	f.description.copied.Store(true)
-	if f.prefix, err = shm.Prefix(); err != nil {
+	if f.prefix, err = table.Prefix(); err != nil {
 		return nil, f.fail("open", err)
 	}
 	open.Lock()
@@ -173,7 +173,7 @@ func (f *File) Dup2(newfd int) (*File, error) {
 		return f, nil
 	case newfd < 0 || newfd != int(int32(newfd)):
 		return nil, f.fail("dup2", unix.EBADF)
-	case shm.Keeps(newfd):
+	case table.Keeps(newfd):
 		return nil, f.fail("dup2", fmt.Errorf("descriptor %d keeps this process's locks alive: %w", newfd, unix.EBUSY))
 	}
 	twin, err := f.twin(newfd)

@@ -13,11 +13,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/hosting"
-	"github.com/rlfs/rlfs/shm"
+	"github.com/rlfs/rlfs/internal/table"
 )
 
-// An heir inherits the Files, the descriptor of an shm.Handover, and a memfd
+// An heir inherits the Files, the descriptor of an table.Handover, and a memfd
 // with a manifest of both, whose number is in the environment.
 const (
 	manifestVar     = "RLLOCK_HANDOVER"
@@ -29,7 +28,7 @@ const (
 type manifest struct {
 	Version int            `json:"Version"`
 	Parent  int            `json:"Parent"` // the pid that wrote it
-	Keeper  int            `json:"Keeper"` // the shm.Handover's descriptor
+	Keeper  int            `json:"Keeper"` // the table.Handover's descriptor
 	Files   []manifestFile `json:"Files"`
 }
 
@@ -63,7 +62,7 @@ type manifestTicket struct {
 }
 
 type handover struct {
-	*shm.Handover
+	*table.Handover
 	files    map[int]*File
 	manifest *os.File
 }
@@ -71,7 +70,7 @@ type handover struct {
 // prepare needs open's mutex. With it, the heir co-owns every lock of the files.
 func prepare(files map[int]*File) (_ *handover, err error) {
 	h := &handover{files: files}
-	if h.Handover, err = shm.NewHandover(); err != nil {
+	if h.Handover, err = table.NewHandover(); err != nil {
 		return nil, err
 	}
 	defer func() {
@@ -159,11 +158,15 @@ func ForkWith(cmd *exec.Cmd, files ...*File) error {
 	return fork(cmd, chosen, false)
 }
 
-// Bequeath is for this module alone. It is ForkWith, but the child's part in f's
-// locks lasts until every process that has inherited its descriptors has closed them.
-func (f *File) Bequeath(mount hosting.Mount, cmd *exec.Cmd) error {
-	if m := f.joined.Load(); m != nil && m.through != nil {
-		return f.Lend(mount, cmd.Start)
+// ForkKeepAlive is [ForkWith] for one File, but the child's part in its locks lasts until every
+// process that has inherited the child's descriptors has closed them, as a lock of flock(1) does.
+// It also works for a File that locks through a mount, whose locks the child then cannot change.
+func ForkKeepAlive(cmd *exec.Cmd, f *File) error {
+	if f.isClosed() {
+		return f.fail("fork", os.ErrClosed)
+	}
+	if m := f.joined.Load(); cmd != nil && m != nil && m.through != nil {
+		return m.through.whileInheritable(cmd.Start)
 	}
 	open.Lock()
 	defer open.Unlock()

@@ -7,8 +7,8 @@ import (
 	"os"
 	"time"
 
-	"github.com/rlfs/rlfs/internal/proc"
-	"github.com/rlfs/rlfs/shm"
+	"github.com/rlfs/rlfs/internal/sys/proc"
+	"github.com/rlfs/rlfs/internal/table"
 )
 
 // Holder is another owner's lock, as it was at one moment.
@@ -23,7 +23,7 @@ type Holder struct {
 
 // String describes the lock and its taker, with the command quoted.
 func (h Holder) String() string {
-	who, kind := "an unknown process", shm.Read
+	who, kind := "an unknown process", table.Read
 	if h.PID != 0 {
 		who = fmt.Sprint("process ", h.PID)
 	}
@@ -31,24 +31,24 @@ func (h Holder) String() string {
 		who += fmt.Sprintf(" (%q)", h.Command)
 	}
 	if h.Exclusive {
-		kind = shm.Write
+		kind = table.Write
 	}
 	return fmt.Sprintf("%s holds a %s lock on %d+%d", who, kind, h.Start, h.Length)
 }
 
 // Blocker returns the lowest lock that would keep [File.Lock] from the range, or nil.
 func (f *File) Blocker(start, length int64) (*Holder, error) {
-	holder, err := f.holder(context.Background(), shm.Write, start, length)
+	holder, err := f.holder(context.Background(), table.Write, start, length)
 	return holder, f.fail("query", err)
 }
 
 // RBlocker is Blocker for [File.RLock].
 func (f *File) RBlocker(start, length int64) (*Holder, error) {
-	holder, err := f.holder(context.Background(), shm.Read, start, length)
+	holder, err := f.holder(context.Background(), table.Read, start, length)
 	return holder, f.fail("query", err)
 }
 
-func (f *File) holder(ctx context.Context, typ shm.Type, start, length int64) (*Holder, error) {
+func (f *File) holder(ctx context.Context, typ table.Type, start, length int64) (*Holder, error) {
 	if f.isClosed() {
 		return nil, os.ErrClosed
 	}
@@ -56,7 +56,7 @@ func (f *File) holder(ctx context.Context, typ shm.Type, start, length int64) (*
 	if lock == nil {
 		return nil, err
 	}
-	h := &Holder{Start: lock.Start, Length: lock.Len(), Exclusive: lock.Type == shm.Write, PID: max(lock.PID, 0), Command: lock.Command}
+	h := &Holder{Start: lock.Start, Length: lock.Len(), Exclusive: lock.Type == table.Write, PID: max(lock.PID, 0), Command: lock.Command}
 	if h.Command == "" && h.PID != 0 {
 		h.Command = proc.Command(proc.Shown(h.PID))
 	}
@@ -86,7 +86,7 @@ func (e *WaitError) Unwrap() []error { return []error{e.cause, e.err} }
 func (e *WaitError) Timeout() bool { return errors.Is(e.err, context.DeadlineExceeded) }
 
 // wait is set, with the error of a context that has ended explained.
-func (f *File) wait(ctx context.Context, typ shm.Type, start, length int64) error {
+func (f *File) wait(ctx context.Context, typ table.Type, start, length int64) error {
 	err := f.set(ctx, typ, start, length, true)
 	if err == nil || ctx == nil || ctx.Err() == nil || !errors.Is(err, context.Cause(ctx)) {
 		return f.fail("lock", err)

@@ -14,10 +14,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/door"
-	"github.com/rlfs/rlfs/internal/hosting"
-	"github.com/rlfs/rlfs/internal/proc"
-	"github.com/rlfs/rlfs/shm"
+	"github.com/rlfs/rlfs/internal/locate"
+	"github.com/rlfs/rlfs/internal/sys/proc"
+	"github.com/rlfs/rlfs/internal/table"
 )
 
 // Init returns the Files that [Fork] or [Exec] handed to this process, in order
@@ -27,7 +26,7 @@ import (
 //
 // If a File cannot be recovered, Init returns the others with the error.
 func Init() ([]*File, error) {
-	if _, err := shm.Prefix(); err != nil {
+	if _, err := table.Prefix(); err != nil {
 		return nil, err
 	}
 	files, err := inherit()
@@ -78,7 +77,7 @@ var inherit = sync.OnceValues(func() (files []*File, err error) {
 	}
 	_ = unix.Close(fd)
 	// Locks that could not be adopted, as from a parent of another format version, last for as long as this process.
-	if name, _ := os.Readlink(proc.FD(m.Keeper)); err == nil && name == "/dev/shm" && !shm.Keeps(m.Keeper) {
+	if name, _ := os.Readlink(proc.FD(m.Keeper)); err == nil && name == "/dev/shm" && !table.Keeps(m.Keeper) {
 		_ = unix.Close(m.Keeper)
 	}
 	return files, err
@@ -92,16 +91,16 @@ func (f *File) adopt(entry *manifestFile) error {
 		return nil
 	}
 	ctx := context.Background()
-	place, _ := door.PlaceOf(f.fd, f.prefix)
+	place, _ := locate.PlaceOf(f.fd, f.prefix)
 	place.Prefix, place.Dev, place.Ino, place.Generation = entry.Key.Prefix, entry.Key.Dev, entry.Key.Ino, entry.Generation
-	table, err := shm.FindFile(ctx, place.File)
+	tbl, err := table.FindFile(ctx, place.File)
 	if err != nil {
 		return err
 	}
-	defer table.Close()
-	owner, err := table.Adopt(ctx, shm.Ticket(entry.Ticket))
+	defer tbl.Close()
+	owner, err := tbl.Adopt(ctx, table.Ticket(entry.Ticket))
 	if err == nil {
-		f.joined.Store(&membership{place: place, table: table.Host(hosting.Mount{}), owner: owner})
+		f.joined.Store(&membership{place: place, table: tbl, owner: owner})
 	}
 	return err
 }

@@ -8,9 +8,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/door"
-	"github.com/rlfs/rlfs/internal/hosting"
-	"github.com/rlfs/rlfs/shm"
+	"github.com/rlfs/rlfs/internal/locate/recheck"
+	"github.com/rlfs/rlfs/internal/table"
 )
 
 var detectionOff atomic.Bool
@@ -39,23 +38,23 @@ func (f *File) SetFair(fair bool) {
 // ctx ends. As for fcntl, a length of 0 runs to infinity, and a negative one
 // lies before start. A cancelled wait gives a [WaitError] and holds nothing new.
 func (f *File) Lock(ctx context.Context, start, length int64) error {
-	return f.wait(ctx, shm.Write, start, length)
+	return f.wait(ctx, table.Write, start, length)
 }
 
 // RLock is Lock for a read lock. On f's own write lock it is a downgrade.
 func (f *File) RLock(ctx context.Context, start, length int64) error {
-	return f.wait(ctx, shm.Read, start, length)
+	return f.wait(ctx, table.Read, start, length)
 }
 
 // TryLock is Lock without waiting. A conflict gives false and no error.
-func (f *File) TryLock(start, length int64) (bool, error) { return f.try(shm.Write, start, length) }
+func (f *File) TryLock(start, length int64) (bool, error) { return f.try(table.Write, start, length) }
 
 // TryRLock is RLock without waiting. A conflict gives false and no error.
-func (f *File) TryRLock(start, length int64) (bool, error) { return f.try(shm.Read, start, length) }
+func (f *File) TryRLock(start, length int64) (bool, error) { return f.try(table.Read, start, length) }
 
-func (f *File) try(typ shm.Type, start, length int64) (bool, error) {
+func (f *File) try(typ table.Type, start, length int64) (bool, error) {
 	err := f.set(context.Background(), typ, start, length, false)
-	if door.Blocker(err) != nil || err == hosting.ErrOutside {
+	if recheck.Blocker(err) != nil || err == table.ErrOutside {
 		return false, nil
 	}
 	return err == nil, f.fail("lock", err)
@@ -63,7 +62,7 @@ func (f *File) try(typ shm.Type, start, length int64) (bool, error) {
 
 // Unlock releases whatever f holds in the range.
 func (f *File) Unlock(start, length int64) error {
-	return f.fail("unlock", f.set(context.Background(), shm.Unlock, start, length, false))
+	return f.fail("unlock", f.set(context.Background(), table.Unlock, start, length, false))
 }
 
 // Fcntl is fcntl(2) for unix.F_SETLK, unix.F_SETLKW and unix.F_GETLK. F_GETLK
@@ -84,12 +83,12 @@ func (f *File) fcntl(cmd int, lk *unix.Flock_t) error {
 	base, err := f.origin(lk.Whence)
 	if err != nil {
 		return err
-	} else if lk.Start > shm.Infinity-base {
+	} else if lk.Start > table.Infinity-base {
 		return errOverflow
 	} else if cmd == unix.F_GETLK {
 		return f.query(base+lk.Start, lk)
 	}
-	return f.set(context.Background(), shm.Type(lk.Type), base+lk.Start, lk.Len, cmd == unix.F_SETLKW)
+	return f.set(context.Background(), table.Type(lk.Type), base+lk.Start, lk.Len, cmd == unix.F_SETLKW)
 }
 
 func (f *File) origin(whence int16) (int64, error) {
@@ -113,33 +112,33 @@ var (
 	errNegative = fmt.Errorf("the range begins before the file does: %w", unix.EINVAL)
 )
 
-func rangeOf(start, length int64) (shm.Range, error) {
+func rangeOf(start, length int64) (table.Range, error) {
 	switch {
 	case start < 0 || length < 0 && start+length < 0:
-		return shm.Range{}, errNegative
+		return table.Range{}, errNegative
 	case length == 0:
-		return shm.Range{Start: start, End: shm.Infinity}, nil
+		return table.Range{Start: start, End: table.Infinity}, nil
 	case length < 0:
-		return shm.Range{Start: start + length, End: start - 1}, nil
-	case length-1 > shm.Infinity-start:
-		return shm.Range{}, errOverflow
+		return table.Range{Start: start + length, End: start - 1}, nil
+	case length-1 > table.Infinity-start:
+		return table.Range{}, errOverflow
 	}
-	return shm.Range{Start: start, End: start + (length - 1)}, nil
+	return table.Range{Start: start, End: start + (length - 1)}, nil
 }
 
-func (f *File) permits(typ shm.Type) error {
+func (f *File) permits(typ table.Type) error {
 	switch mode := f.flags & unix.O_ACCMODE; {
 	case f.flags&unix.O_PATH != 0:
 		return fmt.Errorf("an O_PATH descriptor cannot lock: %w", unix.EBADF)
-	case typ == shm.Write && mode == unix.O_RDONLY:
+	case typ == table.Write && mode == unix.O_RDONLY:
 		return fmt.Errorf("a write lock needs a file open for writing: %w", unix.EBADF)
-	case typ == shm.Read && mode == unix.O_WRONLY:
+	case typ == table.Read && mode == unix.O_WRONLY:
 		return fmt.Errorf("a read lock needs a file open for reading: %w", unix.EBADF)
 	}
 	return nil
 }
 
-func (f *File) set(ctx context.Context, typ shm.Type, start, length int64, wait bool) error {
+func (f *File) set(ctx context.Context, typ table.Type, start, length int64, wait bool) error {
 	if f.isClosed() {
 		return os.ErrClosed
 	}
@@ -154,21 +153,21 @@ func (f *File) set(ctx context.Context, typ shm.Type, start, length int64, wait 
 		return context.Cause(ctx)
 	}
 	m := f.joined.Load()
-	if m == nil && typ == shm.Unlock {
+	if m == nil && typ == table.Unlock {
 		return nil
 	} else if m == nil {
-		if m, err = f.join(ctx, shm.OpenFile); err != nil {
+		if m, err = f.join(ctx, table.OpenFile); err != nil {
 			return err
 		}
 	}
 	if m.inSlot(f, at, typ) {
 		return nil
 	}
-	return m.set(ctx, f, shm.Request{Range: at, Type: typ, Wait: wait, Fair: f.fair.Load(), Detect: !detectionOff.Load()})
+	return m.set(ctx, f, table.Request{Range: at, Type: typ, Wait: wait, Fair: f.fair.Load(), Detect: !detectionOff.Load()})
 }
 
 func (f *File) query(start int64, lk *unix.Flock_t) error {
-	blocker, err := f.blocker(context.Background(), shm.Type(lk.Type), start, lk.Len)
+	blocker, err := f.blocker(context.Background(), table.Type(lk.Type), start, lk.Len)
 	if blocker != nil {
 		*lk = unix.Flock_t{Type: int16(blocker.Type), Start: blocker.Start, Len: blocker.Len(), Pid: int32(blocker.PID)}
 	} else if err == nil {
@@ -177,20 +176,20 @@ func (f *File) query(start int64, lk *unix.Flock_t) error {
 	return err
 }
 
-func (f *File) blocker(ctx context.Context, typ shm.Type, start, length int64) (*shm.Lock, error) {
+func (f *File) blocker(ctx context.Context, typ table.Type, start, length int64) (*table.Lock, error) {
 	at, err := rangeOf(start, length)
 	if err != nil {
 		return nil, err
 	}
-	find := shm.FindFile
+	find := table.FindFile
 	if f.mirrored.Load() {
-		find = shm.OpenFile // the kernel may have locks on a file that has no table
+		find = table.OpenFile // the kernel may have locks on a file that has no table
 	}
 	m, err := f.join(ctx, find)
-	if err == shm.ErrNoTable {
+	if err == table.ErrNoTable {
 		return nil, nil
 	} else if err != nil {
 		return nil, err
 	}
-	return m.query(ctx, f, shm.Request{Range: at, Type: typ})
+	return m.query(ctx, f, table.Request{Range: at, Type: typ})
 }

@@ -8,19 +8,20 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/backing"
-	"github.com/rlfs/rlfs/internal/door"
-	"github.com/rlfs/rlfs/internal/holders"
-	"github.com/rlfs/rlfs/internal/hosting"
+	"github.com/rlfs/rlfs/internal/locate"
+	"github.com/rlfs/rlfs/internal/locate/holders"
+	"github.com/rlfs/rlfs/internal/locate/recheck"
 	"github.com/rlfs/rlfs/internal/mirror"
-	"github.com/rlfs/rlfs/shm"
+	"github.com/rlfs/rlfs/internal/mounts/ioctl"
+	"github.com/rlfs/rlfs/internal/sys/backing"
+	"github.com/rlfs/rlfs/internal/table"
 )
 
 // A membership is how a File reaches its locks: as an owner in a table, or else through a mount.
 type membership struct {
-	place   door.Place
-	table   shm.Host
-	owner   *shm.Owner
+	place   locate.Place
+	table   *table.Table
+	owner   *table.Owner
 	through *through
 	// passthrough says that the mount is known to have no pages of its own to write back.
 	passthrough atomic.Bool
@@ -37,9 +38,9 @@ func (f *File) control(work func(fd int) error) (err error) {
 	return err
 }
 
-type opener func(context.Context, backing.File) (*shm.Table, error)
+type opener func(context.Context, backing.File) (*table.Table, error)
 
-// join returns f's membership, which it gets by shm.OpenFile or shm.FindFile if it has none.
+// join returns f's membership, which it gets by table.OpenFile or table.FindFile if it has none.
 func (f *File) join(ctx context.Context, open opener) (*membership, error) {
 	if m := f.joined.Load(); m != nil {
 		return m, nil
@@ -58,14 +59,14 @@ func (f *File) join(ctx context.Context, open opener) (*membership, error) {
 }
 
 func (m *membership) begin(ctx context.Context, f *File, fd int, open opener) (err error) {
-	if m.place, err = door.PlaceOf(fd, f.prefix); err != nil {
+	if m.place, err = locate.PlaceOf(fd, f.prefix); err != nil {
 		return err
-	} else if m.place.Way == door.Through {
+	} else if m.place.Way == locate.Through {
 		m.through, err = f.lockThrough(fd)
 		return err
 	}
-	table, err := open(ctx, m.place.File)
-	if errors.Is(err, unix.EACCES) || errors.Is(err, shm.ErrVersion) || errors.Is(err, backing.ErrDeleted) {
+	tbl, err := open(ctx, m.place.File)
+	if errors.Is(err, unix.EACCES) || errors.Is(err, table.ErrVersion) || errors.Is(err, backing.ErrDeleted) {
 		// The table may be that of a mount that shows the file.
 		if m.through = f.throughMountOf(&m.place); m.through != nil {
 			return nil
@@ -74,62 +75,62 @@ func (m *membership) begin(ctx context.Context, f *File, fd int, open opener) (e
 	if err != nil {
 		return err
 	}
-	defer table.Close()
-	m.table = table.Host(hosting.Mount{})
-	who := shm.Identity{PID: pid, UID: uint32(os.Geteuid()), Handle: uint32(fd), Family: m.place.Family}
+	defer tbl.Close()
+	m.table = tbl
+	who := table.Identity{PID: pid, UID: uint32(os.Geteuid()), Handle: uint32(fd), Family: m.place.Family}
 	if f.mirrored.Load() {
 		// The description's kernel locks are those of its group, so a copy that is not mirrored stays out of it.
 		who.Group = f.description.group
 	}
-	m.owner = table.NewOwner(who)
+	m.owner = tbl.NewOwner(who)
 	return nil
 }
 
 // inSlot carries out a request that meets nothing and needs no system call, and reports whether this was one.
-func (m *membership) inSlot(f *File, at shm.Range, typ shm.Type) bool {
-	return m.through == nil && m.place.Way != door.Joined && !f.mirrored.Load() && m.table.InSlot(m.owner, at, typ)
+func (m *membership) inSlot(f *File, at table.Range, typ table.Type) bool {
+	return m.through == nil && m.place.Way != locate.Joined && !f.mirrored.Load() && m.owner.InSlot(at, typ)
 }
 
-func (m *membership) set(ctx context.Context, f *File, r shm.Request) error {
+func (m *membership) set(ctx context.Context, f *File, r table.Request) error {
 	switch {
 	case m.through != nil:
 		return m.through.set(ctx, r)
 	case f.mirrored.Load():
 		return mirroring{m, f}.set(ctx, r)
 	}
-	if m.place.Way == door.Joined && r.Type != shm.Write {
+	if m.place.Way == locate.Joined && r.Type != table.Write {
 		m.writeBack(f, r.Range)
 	}
-	err := door.Lock(ctx, func() error { return m.owner.LockOn(ctx, r, hosting.Terms{}) })
-	if m.place.Way == door.Joined && r.Type != shm.Unlock && err == nil {
+	err := recheck.Lock(ctx, func() error { return m.owner.LockOn(ctx, r, table.Terms{}) })
+	if m.place.Way == locate.Joined && r.Type != table.Unlock && err == nil {
 		// The last holder may have written past the mount's caches.
-		m.table.Sync(func() { _ = f.tellMount(door.Refresh, r.Range) })
+		m.table.Sync(func() { _ = f.tellMount(ioctl.Refresh, r.Range) })
 	}
 	return err
 }
 
 // writeBack precedes an unlock or downgrade on a mount. What mappings have changed must be in the source before the lock goes.
-func (m *membership) writeBack(f *File, at shm.Range) {
+func (m *membership) writeBack(f *File, at table.Range) {
 	if m.passthrough.Load() {
 		return
 	}
 	// A mount of release 0.2.0 does not know the request.
-	if err := f.tellMount(door.WriteBack, at); err == unix.ENOTSUP || err == unix.EINVAL {
+	if err := f.tellMount(ioctl.WriteBack, at); err == unix.ENOTSUP || err == unix.EINVAL {
 		m.passthrough.Store(true)
 	}
 }
 
-func (f *File) tellMount(what uint32, at shm.Range) error {
+func (f *File) tellMount(what uint32, at table.Range) error {
 	return f.control(func(fd int) error {
-		return door.Send(fd, door.BeneathIoctl, &door.Beneath{Do: what, Start: at.Start, End: at.End})
+		return ioctl.Send(fd, ioctl.BeneathIoctl, &ioctl.Beneath{Do: what, Start: at.Start, End: at.End})
 	})
 }
 
-func (m *membership) query(ctx context.Context, f *File, r shm.Request) (*shm.Lock, error) {
+func (m *membership) query(ctx context.Context, f *File, r table.Request) (*table.Lock, error) {
 	if m.through != nil {
 		return m.through.query(r)
 	}
-	blocker, err := door.Query(ctx, func() (*shm.Lock, error) { return m.owner.Query(ctx, r) })
+	blocker, err := recheck.Query(ctx, func() (*table.Lock, error) { return m.owner.Query(ctx, r) })
 	if blocker != nil && blocker.Exited && blocker.Mount != 0 {
 		search := holders.Search{Lock: blocker, Ino: m.place.Ino, Unrelated: []int{pid}}
 		blocker.PID = search.Find()
@@ -153,10 +154,10 @@ func (f *File) release() {
 	m := f.joined.Load()
 	if m == nil {
 		return
-	} else if m.place.Way == door.Joined && m.through == nil && !f.mirrored.Load() {
+	} else if m.place.Way == locate.Joined && m.through == nil && !f.mirrored.Load() {
 		m.writeBack(f, mirror.Everything)
 	} else if m.through == nil && f.mirrored.Load() {
-		unlock := shm.Request{Range: mirror.Everything, Type: shm.Unlock}
+		unlock := table.Request{Range: mirror.Everything, Type: table.Unlock}
 		_ = mirroring{m, f}.release(unlock.Range, func() error { return m.owner.Lock(context.Background(), unlock) })
 	}
 	m.end()

@@ -12,12 +12,12 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/backing"
-	"github.com/rlfs/rlfs/internal/door"
-	"github.com/rlfs/rlfs/internal/hosting"
+	"github.com/rlfs/rlfs/internal/locate"
+	"github.com/rlfs/rlfs/internal/locate/recheck"
 	"github.com/rlfs/rlfs/internal/mirror"
-	"github.com/rlfs/rlfs/internal/proc"
-	"github.com/rlfs/rlfs/shm"
+	"github.com/rlfs/rlfs/internal/sys/backing"
+	"github.com/rlfs/rlfs/internal/sys/proc"
+	"github.com/rlfs/rlfs/internal/table"
 )
 
 // A description is an open file description, which copies of a File share.
@@ -78,7 +78,7 @@ type mirroring struct {
 	file *File
 }
 
-func (m mirroring) Held(at shm.Range) ([]shm.Lock, error) {
+func (m mirroring) Held(at table.Range) ([]table.Lock, error) {
 	return m.table.Shared(at, m.file.description.group, nil)
 }
 
@@ -103,13 +103,13 @@ func (m mirroring) inTurn(work func() error) error {
 func (m mirroring) with(work func(*mirror.Union) error) error {
 	return m.inTurn(func() error {
 		return m.file.control(func(fd int) error {
-			return work(&mirror.Union{Kernel: mirror.Kernel{FD: fd, Mounted: m.place.Way == door.Joined}})
+			return work(&mirror.Union{Kernel: mirror.Kernel{FD: fd, Mounted: m.place.Way == locate.Joined}})
 		})
 	})
 }
 
-func (m mirroring) set(ctx context.Context, r shm.Request) error {
-	if r.Type == shm.Unlock {
+func (m mirroring) set(ctx context.Context, r table.Request) error {
+	if r.Type == table.Unlock {
 		return m.release(r.Range, func() error { return m.owner.Lock(ctx, r) })
 	}
 	admit := func(grant func() error) error {
@@ -121,22 +121,22 @@ func (m mirroring) set(ctx context.Context, r shm.Request) error {
 			return err
 		})
 	}
-	terms := hosting.Terms{Admit: admit}
+	terms := table.Terms{Admit: admit}
 	if r.Wait {
 		terms.Queue = func(ctx context.Context) (func(), error) { return m.queue(ctx, r) }
 	}
-	return door.Lock(ctx, func() error { return m.owner.LockOn(ctx, r, terms) })
+	return recheck.Lock(ctx, func() error { return m.owner.LockOn(ctx, r, terms) })
 }
 
-// queue is for hosting.Terms. A write lock is waited for on the File's own description, which it can only
+// queue is for table.Terms. A write lock is waited for on the File's own description, which it can only
 // strengthen. A read lock could downgrade what another goroutine gains there meanwhile, and so gets its own.
-func (m mirroring) queue(ctx context.Context, r shm.Request) (leave func(), err error) {
-	kernel := mirror.Kernel{Mounted: m.place.Way == door.Joined}
-	if !kernel.Mounted && backing.Remote(m.place.Filesystem) || kernel.Mounted && r.Type == shm.Read {
+func (m mirroring) queue(ctx context.Context, r table.Request) (leave func(), err error) {
+	kernel := mirror.Kernel{Mounted: m.place.Way == locate.Joined}
+	if !kernel.Mounted && backing.Remote(m.place.Filesystem) || kernel.Mounted && r.Type == table.Read {
 		return nil, mirror.ErrCannotWait
 	}
 	err = m.file.control(func(fd int) (err error) {
-		if r.Type == shm.Read {
+		if r.Type == table.Read {
 			kernel.FD, err = unix.Open(proc.FD(fd), unix.O_RDONLY|unix.O_NONBLOCK|unix.O_NOCTTY|unix.O_CLOEXEC, 0)
 		} else {
 			kernel.FD, err = unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0) // the File may be closed meanwhile
@@ -148,8 +148,8 @@ func (m mirroring) queue(ctx context.Context, r shm.Request) (leave func(), err 
 	}
 	leave = func() {
 		defer unix.Close(kernel.FD)
-		if r.Type == shm.Read {
-			_ = kernel.Set(shm.Unlock, r.Range) // a child between fork and exec would keep it
+		if r.Type == table.Read {
+			_ = kernel.Set(table.Unlock, r.Range) // a child between fork and exec would keep it
 			return
 		}
 		_ = m.inTurn(func() error {
@@ -178,7 +178,7 @@ func (d *description) trimUntilClosed() {
 		if f == nil {
 			return
 		}
-		if m, err := f.join(context.Background(), shm.OpenFile); err == nil && m.through == nil {
+		if m, err := f.join(context.Background(), table.OpenFile); err == nil && m.through == nil {
 			mirroring{m, f}.trim()
 		}
 	}
@@ -206,12 +206,12 @@ func (m mirroring) trim() {
 	})
 }
 
-func (m mirroring) release(at shm.Range, release func() error) error {
-	rest := func() ([]shm.Lock, error) { return m.table.Shared(at, m.file.description.group, m.owner) }
+func (m mirroring) release(at table.Range, release func() error) error {
+	rest := func() ([]table.Lock, error) { return m.table.Shared(at, m.file.description.group, m.owner) }
 	return m.with(func(u *mirror.Union) error { return u.Release(m, at, rest, release) })
 }
 
-func (m mirroring) query(r shm.Request, blocker *shm.Lock) (*shm.Lock, error) {
+func (m mirroring) query(r table.Request, blocker *table.Lock) (*table.Lock, error) {
 	err := m.with(func(u *mirror.Union) error {
 		outside, err := u.Get(r.Type, r.Range)
 		blocker = mirror.Lowest(blocker, outside)

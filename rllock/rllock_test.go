@@ -16,9 +16,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/lockcheck"
+	"github.com/rlfs/rlfs/internal/table"
+	"github.com/rlfs/rlfs/internal/testutil"
 	"github.com/rlfs/rlfs/rllock"
-	"github.com/rlfs/rlfs/shm"
 )
 
 var prefix = fmt.Sprintf("libtest%d", os.Getpid())
@@ -44,7 +44,7 @@ func open(t *testing.T, path string, flag int) *rllock.File {
 }
 
 // bytesHeld is the naive model: what one owner has on each byte. The last stands for all beyond.
-type bytesHeld [lockcheck.Size + 1]int16
+type bytesHeld [testutil.Size + 1]int16
 
 type modelled struct {
 	file *rllock.File
@@ -53,7 +53,7 @@ type modelled struct {
 
 func covered(lk unix.Flock_t) (from, to int) {
 	if lk.Len == 0 {
-		return int(lk.Start), lockcheck.Size + 1
+		return int(lk.Start), testutil.Size + 1
 	}
 	return int(lk.Start), int(lk.Start + lk.Len)
 }
@@ -72,7 +72,7 @@ func blocked(owners []*modelled, me *modelled, lk unix.Flock_t) bool {
 }
 
 func TestCoOwnershipAgainstAModel(t *testing.T) {
-	r, path := lockcheck.Random(t), t.TempDir()+"/file"
+	r, path := testutil.Random(t), t.TempDir()+"/file"
 	var owners []*modelled
 	var nothing bytesHeld
 	for b := range nothing {
@@ -83,7 +83,7 @@ func TestCoOwnershipAgainstAModel(t *testing.T) {
 			_ = o.file.Close()
 		}
 	}()
-	for step := range lockcheck.Scale(20_000, 1_000_000) {
+	for step := range testutil.Scale(20_000, 1_000_000) {
 		at, dice := r.IntN(max(len(owners), 1)), r.IntN(100)
 		switch {
 		case len(owners) == 0 || dice < 3 && len(owners) < 6:
@@ -103,7 +103,7 @@ func TestCoOwnershipAgainstAModel(t *testing.T) {
 			must(t, owners[at].file.Close())
 			owners = slices.Delete(owners, at, at+1)
 		default:
-			me, lk := owners[at], lockcheck.RandomLock(r)
+			me, lk := owners[at], testutil.RandomLock(r)
 			want := blocked(owners, me, lk)
 			if query := lk; lk.Type != unix.F_UNLCK {
 				if must(t, me.file.Fcntl(unix.F_GETLK, &query)); (query.Type != unix.F_UNLCK) != want {
@@ -123,7 +123,7 @@ func TestCoOwnershipAgainstAModel(t *testing.T) {
 func TestRangesAreReadAsTheKernelReadsThem(t *testing.T) {
 	dir := t.TempDir()
 	holder, observer := open(t, dir+"/ours", os.O_RDWR), open(t, dir+"/ours", os.O_RDWR)
-	kernel, kernelObserver := lockcheck.Open(t, dir+"/theirs", false), lockcheck.Open(t, dir+"/theirs", false)
+	kernel, kernelObserver := testutil.Open(t, dir+"/theirs", false), testutil.Open(t, dir+"/theirs", false)
 	defer kernel.Close()
 	defer kernelObserver.Close()
 	must(t, errors.Join(holder.Truncate(100), unix.Ftruncate(kernel.FD, 100)))
@@ -152,7 +152,7 @@ func TestMisuse(t *testing.T) {
 	must(t, errors.Join(closed.Close(), f.Lock(ctx, 0, 10)))
 	second := func(_ any, err error) error { return err }
 	keeper := 0
-	for !shm.Keeps(keeper) {
+	for !table.Keeps(keeper) {
 		keeper++
 	}
 	var none *rllock.File

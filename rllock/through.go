@@ -10,11 +10,11 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/door"
-	"github.com/rlfs/rlfs/internal/hosting"
+	"github.com/rlfs/rlfs/internal/locate"
 	"github.com/rlfs/rlfs/internal/mirror"
-	"github.com/rlfs/rlfs/internal/proc"
-	"github.com/rlfs/rlfs/shm"
+	"github.com/rlfs/rlfs/internal/mounts"
+	"github.com/rlfs/rlfs/internal/sys/proc"
+	"github.com/rlfs/rlfs/internal/table"
 )
 
 // A through is how a File locks that cannot join a mount's table: with F_OFD_* calls, which the mount answers.
@@ -25,7 +25,7 @@ type through struct {
 	calls  sync.RWMutex // held shared by each call, so that none outlives close
 
 	mu    sync.Mutex
-	asked *shm.Range // spans all that it may hold, or is nil
+	asked *table.Range // spans all that it may hold, or is nil
 }
 
 var errNoCoOwners = fmt.Errorf("the File locks through a mount whose tables this process cannot join, so its locks cannot have a co-owner: %w", errors.ErrUnsupported)
@@ -50,11 +50,11 @@ func newThrough(fd int) *through {
 }
 
 // throughMountOf opens a file of a mount, or of its source, through that mount, or returns nil.
-func (f *File) throughMountOf(place *door.Place) *through {
-	mounts, _ := door.Mounts()
-	for _, mount := range mounts {
+func (f *File) throughMountOf(place *locate.Place) *through {
+	list, _ := mounts.Mounts()
+	for _, mount := range list {
 		name, shown := mount.Shows(place.Path())
-		if _, on := door.Below(place.Path(), mount.Dir); on && place.Way == door.Joined {
+		if _, on := mounts.Below(place.Path(), mount.Dir); on && place.Way == locate.Joined {
 			name = place.Path()
 		} else if !shown {
 			continue
@@ -62,8 +62,8 @@ func (f *File) throughMountOf(place *door.Place) *through {
 		fd, err := unix.Open(name, f.flags&unix.O_ACCMODE|unix.O_NONBLOCK|unix.O_NOCTTY|unix.O_CLOEXEC, 0)
 		if err != nil {
 			continue
-		} else if card, _ := door.Ask(fd); card != nil && card.Dev == place.Dev && card.Ino == place.Ino && unix.ByteSliceToString(card.Prefix[:]) == place.Prefix {
-			if _, err := (mirror.Kernel{FD: fd}).Get(shm.Write, mirror.Everything); err == nil { // the mount may be as unable to use the table
+		} else if card, _ := locate.Ask(fd); card != nil && card.Dev == place.Dev && card.Ino == place.Ino && unix.ByteSliceToString(card.Prefix[:]) == place.Prefix {
+			if _, err := (mirror.Kernel{FD: fd}).Get(table.Write, mirror.Everything); err == nil { // the mount may be as unable to use the table
 				return newThrough(fd)
 			}
 		}
@@ -78,14 +78,14 @@ func (t *through) holds() bool {
 	return t.asked != nil
 }
 
-func (t *through) note(r *shm.Request) {
+func (t *through) note(r *table.Request) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	switch at := t.asked; {
-	case r.Type != shm.Unlock && at == nil:
+	case r.Type != table.Unlock && at == nil:
 		t.asked = new(r.Range)
-	case r.Type != shm.Unlock:
-		*at = shm.Range{Start: min(at.Start, r.Start), End: max(at.End, r.End)}
+	case r.Type != table.Unlock:
+		*at = table.Range{Start: min(at.Start, r.Start), End: max(at.End, r.End)}
 	case at != nil && r.Start <= at.Start && at.End <= r.End:
 		t.asked = nil
 	}
@@ -105,10 +105,10 @@ func (t *through) with(call func(mirror.Kernel) error) error {
 	return err
 }
 
-func (t *through) set(parent context.Context, r shm.Request) error {
+func (t *through) set(parent context.Context, r table.Request) error {
 	return t.with(func(k mirror.Kernel) error {
 		err := k.Set(r.Type, r.Range)
-		if err == hosting.ErrOutside && r.Wait {
+		if err == table.ErrOutside && r.Wait {
 			ctx, cancel := context.WithCancelCause(parent)
 			defer cancel(nil)
 			defer context.AfterFunc(t.ctx, func() { cancel(os.ErrClosed) })()
@@ -117,22 +117,22 @@ func (t *through) set(parent context.Context, r shm.Request) error {
 		switch err {
 		case nil:
 			t.note(&r)
-		case hosting.ErrOutside:
+		case table.ErrOutside:
 			return refusal(k, &r)
 		}
 		return err
 	})
 }
 
-func refusal(k mirror.Kernel, r *shm.Request) error {
+func refusal(k mirror.Kernel, r *table.Request) error {
 	if blocker, _ := blockerOf(k, r); blocker != nil {
-		return &shm.Conflict{Blocker: *blocker}
+		return &table.Conflict{Blocker: *blocker}
 	}
-	return hosting.ErrOutside
+	return table.ErrOutside
 }
 
 // waitThrough asks again and again for as long as no thread can be spared to wait in the kernel.
-func waitThrough(ctx context.Context, k mirror.Kernel, r *shm.Request) error {
+func waitThrough(ctx context.Context, k mirror.Kernel, r *table.Request) error {
 	for {
 		if err := k.Wait(ctx, r.Type, r.Range); err != mirror.ErrCannotWait {
 			return err
@@ -142,13 +142,13 @@ func waitThrough(ctx context.Context, k mirror.Kernel, r *shm.Request) error {
 			return context.Cause(ctx)
 		case <-time.After(20 * time.Millisecond):
 		}
-		if err := k.Set(r.Type, r.Range); err != hosting.ErrOutside {
+		if err := k.Set(r.Type, r.Range); err != table.ErrOutside {
 			return err
 		}
 	}
 }
 
-func (t *through) query(r shm.Request) (blocker *shm.Lock, err error) {
+func (t *through) query(r table.Request) (blocker *table.Lock, err error) {
 	err = t.with(func(k mirror.Kernel) error {
 		blocker, err = blockerOf(k, &r)
 		return err
@@ -156,7 +156,7 @@ func (t *through) query(r shm.Request) (blocker *shm.Lock, err error) {
 	return blocker, err
 }
 
-func blockerOf(k mirror.Kernel, r *shm.Request) (*shm.Lock, error) {
+func blockerOf(k mirror.Kernel, r *table.Request) (*table.Lock, error) {
 	blocker, err := k.Get(r.Type, r.Range)
 	if blocker != nil {
 		blocker.PID = takerOf(k.FD, blocker)
@@ -165,13 +165,13 @@ func blockerOf(k mirror.Kernel, r *shm.Request) (*shm.Lock, error) {
 }
 
 // takerOf asks the mount again, in the classic way: the kernel leaves the pid out of its answer to an OFD query.
-func takerOf(fd int, lock *shm.Lock) int {
+func takerOf(fd int, lock *table.Lock) int {
 	found := unix.Flock_t{Type: unix.F_WRLCK, Start: lock.Start, Len: lock.Len()}
-	if lock.Type == shm.Write {
+	if lock.Type == table.Write {
 		found.Type = unix.F_RDLCK
 	}
 	err := unix.FcntlFlock(uintptr(fd), unix.F_GETLK, &found)
-	if err != nil || shm.Type(found.Type) != lock.Type || found.Start != lock.Start || found.Len != lock.Len() {
+	if err != nil || table.Type(found.Type) != lock.Type || found.Start != lock.Start || found.Len != lock.Len() {
 		return 0
 	}
 	return max(int(found.Pid), 0)
@@ -183,20 +183,16 @@ func (t *through) close() {
 	t.calls.Lock()
 	defer t.calls.Unlock()
 	if t.holds() {
-		_ = mirror.Kernel{FD: int(t.file.Fd())}.Set(shm.Unlock, mirror.Everything)
+		_ = mirror.Kernel{FD: int(t.file.Fd())}.Set(table.Unlock, mirror.Everything)
 	}
 	_ = t.file.Close()
 }
 
-// Lend is for this module alone. If f locks through a mount, the programs that start
-// starts inherit its description, and so keep its locks alive without owning them.
-func (f *File) Lend(_ hosting.Mount, start func() error) error {
-	m := f.joined.Load()
-	if m == nil || m.through == nil {
-		return start()
-	}
-	return m.through.with(func(k mirror.Kernel) error {
-		_, _ = unix.FcntlInt(uintptr(k.FD), unix.F_SETFD, 0)
+// whileInheritable runs start without close-on-exec on the descriptor. The programs that it
+// starts so inherit the description, and keep its locks alive without owning them.
+func (t *through) whileInheritable(start func() error) error {
+	return t.with(func(k mirror.Kernel) error {
+		_, _ = unix.FcntlInt(uintptr(k.FD), unix.F_SETFD, 0) // it cannot fail on an open descriptor
 		defer unix.CloseOnExec(k.FD)
 		return start()
 	})

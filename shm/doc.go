@@ -1,5 +1,5 @@
 // Package shm is the lock table of one inode, in shared memory. The rlfs mount
-// and package rllock are built on it; most programs want rllock instead.
+// and package rllock use the same tables; most programs want rllock instead.
 //
 // A [Table] holds the locks of one file, an [Owner] holds locks in it, and a
 // [Request] asks for a [Range]. The table knows nothing of descriptors: who
@@ -32,6 +32,5 @@
 // done or undone. A table that cannot be used gives an error that matches
 // unix.ENOLCK, never a panic and never a second table for the file.
 //
-// Everything here is safe for concurrent use. Whatever takes an argument of a
-// type from an internal package is for this module alone, and may change.
+// Everything here is safe for concurrent use.
 package shm

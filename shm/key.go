@@ -1,16 +1,6 @@
 package shm
 
-import (
-	"cmp"
-	"context"
-	"errors"
-	"os"
-
-	"github.com/rlfs/rlfs/shm/internal/live"
-	"github.com/rlfs/rlfs/shm/internal/registry"
-	"github.com/rlfs/rlfs/shm/internal/segment"
-	"github.com/rlfs/rlfs/shm/internal/txn"
-)
+import "github.com/rlfs/rlfs/internal/table"
 
 // Key names the table of a file.
 type Key struct {
@@ -19,63 +9,39 @@ type Key struct {
 }
 
 // String returns the name of the table in /dev/shm.
-func (k Key) String() string { return registry.Key(k).String() }
+func (k Key) String() string { return table.Key(k).String() }
 
 // Under reports whether the key is that of a file's table, or of a table of waits, of a prefix.
-func (k Key) Under(prefix string) bool { return registry.Key(k).Under(prefix) }
+func (k Key) Under(prefix string) bool { return table.Key(k).Under(prefix) }
 
 // OfFile reports whether the key is that of a file's table, of a prefix.
-func (k Key) OfFile(prefix string) bool { return registry.Key(k).OfFile(prefix) }
+func (k Key) OfFile(prefix string) bool { return table.Key(k).OfFile(prefix) }
 
 // Prefix returns $RL_SHM_PREFIX, or "rl". It fails, with unix.EINVAL, if that
 // or $RL_SHM_GROUP is unusable.
-func Prefix() (string, error) {
-	prefix := cmp.Or(os.Getenv("RL_SHM_PREFIX"), "rl")
-	if err := registry.CheckPrefix(prefix); err != nil {
-		return "", err
-	}
-	_, err := registry.Group()
-	return prefix, err
-}
+func Prefix() (string, error) { return table.Prefix() }
 
 // Keys lists the tables that exist, under every prefix. Another program's
 // object may have a name of the same shape; see [Inspect].
 func Keys() ([]Key, error) {
-	entries, err := os.ReadDir(live.Dir)
+	found, err := table.Keys()
 	var keys []Key
-	for _, entry := range entries {
-		if key, ok := registry.ParseKey(entry.Name()); ok {
-			keys = append(keys, Key(key))
-		}
+	for _, key := range found {
+		keys = append(keys, Key(key))
 	}
 	return keys, err
 }
 
 // InUse reports whether any process has joined the table of that key, even if it has been deleted since.
-func InUse(key Key) bool { return registry.InUse(registry.Key(key)) }
+func InUse(key Key) bool { return table.InUse(table.Key(key)) }
 
 // Collect removes a table if nobody alive uses it, and reports whether it did.
 // It removes a damaged table too if damaged is true, but never one of a later
 // version, nor an object that only has a table's name.
 func Collect(key Key, damaged bool) (removed bool, err error) {
-	if err := registry.CheckPrefix(key.Prefix); err != nil {
-		return false, err
-	}
-	registry.TidyRoll()
-	ctx, cancel := context.WithTimeoutCause(context.Background(), txn.Closing, segment.ErrBusy)
-	defer cancel()
-	removed, err = registry.Collect(ctx, registry.Key(key), vacant, func(fault error) bool { return damaged && !errors.Is(fault, ErrForeign) })
-	return removed, key.fail(err)
-}
-
-// fail names the table in an error that is its fault.
-func (k Key) fail(err error) error {
-	if _, named := errors.AsType[*segment.Error](err); named || err == nil || err == ErrNoTable {
-		return err
-	}
-	return &segment.Error{Name: k.String(), Cause: err}
+	return table.Collect(table.Key(key), damaged)
 }
 
 // Keeps reports whether this package uses a descriptor to show which tables are
 // in use. Closing or replacing it would let a deleted table be made a second time.
-func Keeps(fd int) bool { return registry.Keeps(fd) }
+func Keeps(fd int) bool { return table.Keeps(fd) }

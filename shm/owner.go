@@ -1,154 +1,36 @@
 package shm
 
 import (
-	"cmp"
 	"context"
-	"os"
-	"sync"
-	"sync/atomic"
 
-	"github.com/rlfs/rlfs/internal/proc"
-	"github.com/rlfs/rlfs/shm/internal/layout"
-	"github.com/rlfs/rlfs/shm/internal/live"
-	"github.com/rlfs/rlfs/shm/internal/store"
-	"github.com/rlfs/rlfs/shm/internal/txn"
+	"github.com/rlfs/rlfs/internal/table"
 )
 
-// Identity says who an owner is.
-type Identity struct {
-	PID int
-	UID uint32
-	// Handle is a descriptor's number, or a mount's number for an open file.
-	Handle uint32
-	// Mount is the device of the mount that keeps this owner for process PID,
-	// or 0 if the owner is this process's own. A mount's owner outlives this
-	// process for as long as process PID lives.
-	Mount uint32
-	// Group and Family say which of a mount's owners can be kin.
-	Group, Family uint64
-	// Flock puts the owner's locks in a space of their own.
-	Flock bool
-}
-
 // Owner holds locks in one table. It ends at Close, or with this process.
-type Owner struct {
-	t      *Table
-	space  layout.Space
-	record layout.Owner  // what is written to the table at the first lock
-	id     atomic.Uint32 // a layout.ID, or 0 until then; changes in transactions
-	closed atomic.Bool
-
-	// The runner's local mutex guards these.
-	changes  uint32 // transactions so far
-	waits    map[*waiter]struct{}
-	follower *waiter // the one of those that may stand in a line
-}
-
-func self() int { return int(live.Self().PID) }
-
-var selfCommand = sync.OnceValue(func() string { return proc.Command(self()) })
-
-func name(record *layout.Owner, pid int) {
-	if pid == self() {
-		live.Name(record, live.Self(), selfCommand())
-	} else {
-		live.Name(record, live.Identify(pid), proc.Command(pid))
-	}
-}
-
-func (t *Table) recordOf(who Identity) layout.Owner {
-	record := layout.Owner{
-		Session: t.run.Session, Host: int32(self()), Flags: layout.Classic,
-		UID: who.UID, Handle: who.Handle, Mount: who.Mount, Group: who.Group, Family: who.Family,
-	}
-	name(&record, who.PID)
-	return record
-}
+type Owner table.Owner
 
 // NewOwner returns an owner with no locks. The table must be open.
-func (t *Table) NewOwner(who Identity) *Owner {
-	o := &Owner{t: t, record: t.recordOf(who)}
-	o.closed.Store(!t.run.Retain())
-	if who.Mount != 0 {
-		t.stampHosted()
+func (t *Table) NewOwner(who Identity) *Owner { return (*Owner)(t.inner().NewOwner(who.inner())) }
+
+// Lock carries out a request. Its errors are a [*Conflict], a [*Deadlock], the
+// cause of ctx, os.ErrClosed, or match unix.EINVAL or unix.ENOLCK.
+func (o *Owner) Lock(ctx context.Context, r Request) error {
+	if r.Scope == Alone && r.Hooks == nil {
+		return publicError(o.inner().Lock(ctx, r.inner()))
 	}
-	if who.Flock {
-		o.space, o.record.Flags = layout.Flocks, layout.Flocker
-	}
-	return o
+	return o.LockOn(ctx, r, r.options())
 }
 
-func (o *Owner) rec() layout.ID { return layout.ID(o.id.Load()) }
-
-// register, within a transaction, enters the owner in the table.
-func (o *Owner) register() error {
-	st := &o.t.run.Store
-	if st.H.Owners >= store.MaxOwners {
-		return store.Limit(store.MaxOwners, "owners")
-	} else if err := st.Reserve(1); err != nil {
-		return err
-	}
-	o.id.Store(uint32(st.AddOwner(o.record)))
-	o.t.census.Count(&o.record, 1)
-	return nil
-}
-
-// Close ends the owner's waits with os.ErrClosed, and releases its locks.
-func (o *Owner) Close() {
-	if o.closed.Swap(true) {
-		return
-	}
-	t := o.t
-	defer t.Close()
-	var registered bool
-	t.run.Locally(func() {
-		registered = o.rec() != 0
-		for w := range o.waits {
-			w.cancel(os.ErrClosed)
-		}
-	})
-	if !registered {
-		return
-	}
-	t.run.Eventually(txn.Closing, func() {
-		for w := range o.waits {
-			w.dequeue(t.queue.Withdraw)
-		}
-		t.census.Count(&o.record, -1)
-		t.counted(func() { t.reaper.Drop(o.rec()) })
-	})
+// Query returns the lowest lock that would block the request, or nil.
+func (o *Owner) Query(ctx context.Context, r Request) (*Lock, error) {
+	return publicBlocker(o.inner().QueryWith(ctx, r.inner(), r.options()))
 }
 
 // Clone returns a new owner, with another Handle, that co-owns each of o's locks.
 func (o *Owner) Clone(handle uint32) (*Owner, error) {
-	record := o.record
-	record.Handle = handle
-	return o.clone(record)
+	clone, err := o.inner().Clone(handle)
+	return (*Owner)(clone), err
 }
 
-func (o *Owner) clone(record layout.Owner) (*Owner, error) {
-	t := o.t
-	if o.closed.Load() || !t.run.Retain() {
-		return nil, os.ErrClosed
-	}
-	twin := &Owner{t: t, space: o.space, record: record}
-	var refusal error
-	err := t.run.Update(context.Background(), txn.Patience, func() { refusal = o.copyTo(twin) })
-	if err := cmp.Or(err, refusal); err != nil {
-		twin.Close()
-		return nil, err
-	}
-	return twin, nil
-}
-
-func (o *Owner) copyTo(twin *Owner) error {
-	t := o.t
-	if o.closed.Load() {
-		return os.ErrClosed
-	} else if err := twin.register(); err != nil || o.rec() == 0 {
-		return t.run.Fail(err)
-	}
-	t.plan.Reset()
-	t.plan.Copy(&t.run.Store.View, o.rec(), twin.rec())
-	return t.run.Fail(t.plan.Grant(&t.run.Store, o.space))
-}
+// Close ends the owner's waits with os.ErrClosed, and releases its locks.
+func (o *Owner) Close() { o.inner().Close() }

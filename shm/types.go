@@ -1,19 +1,12 @@
 package shm
 
 import (
-	"cmp"
-	"fmt"
 	"math"
-	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/shm/internal/layout"
-	"github.com/rlfs/rlfs/shm/internal/live"
-	"github.com/rlfs/rlfs/shm/internal/rules"
-	"github.com/rlfs/rlfs/shm/internal/store"
-	"github.com/rlfs/rlfs/shm/internal/waits"
+	"github.com/rlfs/rlfs/internal/table"
 )
 
 // Infinity is the End of a range that has none.
@@ -23,12 +16,7 @@ const Infinity = math.MaxInt64
 type Range struct{ Start, End int64 }
 
 // Len returns the length as fcntl gives it: 0 for a range that has no end.
-func (r Range) Len() int64 {
-	if r.End == Infinity {
-		return 0
-	}
-	return r.End - r.Start + 1
-}
+func (r Range) Len() int64 { return table.Range(r).Len() }
 
 // Type is the type of a lock. The values are those of fcntl.
 type Type int16
@@ -41,14 +29,40 @@ const (
 )
 
 // String returns "read", "write" or "unlock".
-func (t Type) String() string {
-	switch t {
-	case Read:
-		return "read"
-	case Write:
-		return "write"
-	}
-	return "unlock"
+func (t Type) String() string { return table.Type(t).String() }
+
+// Identity says who an owner is.
+type Identity struct {
+	PID int
+	UID uint32
+	// Handle is a descriptor's number, or a mount's number for an open file.
+	Handle uint32
+	// Mount is the device of the mount that keeps this owner for process PID,
+	// or 0 if the owner is this process's own. A mount's owner outlives this
+	// process for as long as process PID lives.
+	Mount uint32
+	// Group and Family say which of a mount's owners can count as one: those of one lock_owner, and of one open file.
+	Group, Family uint64
+	// Flock puts the owner's locks in a space of their own.
+	Flock bool
+}
+
+// Request asks to lock, convert or unlock a range.
+type Request struct {
+	Range
+	Type Type
+	// Wait makes a conflicting request sleep instead of fail.
+	Wait bool
+	// Fair makes a waiting request queue behind older waiters that it conflicts with.
+	Fair bool
+	// Detect lets the wait count towards deadlocks.
+	Detect bool
+	// Deprecated: only a mount's owners count others as themselves.
+	Scope Scope
+	// Deprecated: a lock is its process's, whichever thread took it.
+	Thread int32
+	// Deprecated: see [Hooks].
+	Hooks *Hooks
 }
 
 // Lock describes a lock or a waiter at one moment.
@@ -75,80 +89,23 @@ type Lock struct {
 	Blockers []int
 }
 
-// identify is describe with what takes system calls: the pid of a process of another namespace, and whether it is still there.
-func identify(e *store.Entry, session uint64) Lock {
-	l := describe(e, session)
-	if l.PID == 0 || e.Owner.Flags&layout.Left != 0 {
-		l.PID, l.Exited = holderOf(&e.Owner, l.PID)
-	}
-	return l
-}
-
-// holderOf returns an owner's pid in this namespace, or else the one that it had. If an heir has
-// exited and left its locks to others, it returns one of those.
-func holderOf(owner *layout.Owner, had int) (pid int, exited bool) {
-	pid, exited = live.ProcessOf(owner).Find()
-	if exited && owner.Session >= live.Heirs {
-		pid = live.HolderOfHeir(owner.Session)
-		return pid, pid == 0
-	}
-	return cmp.Or(pid, had), exited
-}
-
-// describe shows an entry to a session, without system calls.
-func describe(e *store.Entry, session uint64) Lock {
-	o := &e.Owner
-	l := Lock{
-		Range: Range(rules.RangeOf(&e.Span)), Type: Read, Waiting: e.Waits(),
-		Identity: Identity{
-			PID: int(o.PID), UID: o.UID, Handle: o.Handle, Mount: o.Mount,
-			Group: o.Group, Family: o.Family, Flock: o.Flags&layout.Flocker != 0,
-		},
-		Owner: int(e.Span.Owner), Command: e.Command(), Since: time.Duration(e.Span.Since),
-		Classic: o.Mount != 0 && o.Flags&layout.Classic != 0,
-	}
-	if e.Span.Writes() {
-		l.Type = Write
-	}
-	if o.PIDNS != live.Namespace() {
-		l.PID = 0
-	}
-	if o.Flags&layout.Closing != 0 && o.Session != session {
-		l.Closing = o.Mount
-	}
-	return l
-}
-
 // Conflict is the error for a request that does not wait and meets a lock. It matches unix.EAGAIN.
 type Conflict struct{ Blocker Lock }
 
 func (c *Conflict) Error() string {
-	if c.Blocker.PID == 0 {
-		return fmt.Sprintf("an unknown process holds a %s lock there", c.Blocker.Type)
-	}
-	return fmt.Sprintf("process %d holds a %s lock there", c.Blocker.PID, c.Blocker.Type)
+	blocker := table.Lock{Type: table.Type(c.Blocker.Type)}
+	blocker.PID = c.Blocker.PID
+	return (&table.Conflict{Blocker: blocker}).Error()
 }
 
 // Unwrap returns unix.EAGAIN.
 func (c *Conflict) Unwrap() error { return unix.EAGAIN }
 
 // Deadlock is the error for a wait that closes a cycle. It matches unix.EDEADLK.
-type Deadlock struct {
-	cycle []string
-}
+type Deadlock table.Deadlock
 
 // Error names each wait of the cycle, with paths and commands quoted.
-func (d *Deadlock) Error() string { return "deadlock: " + strings.Join(d.cycle, ", held by ") }
+func (d *Deadlock) Error() string { return (*table.Deadlock)(d).Error() }
 
 // Unwrap returns unix.EDEADLK.
 func (d *Deadlock) Unwrap() error { return unix.EDEADLK }
-
-func deadlockOf(steps []waits.Step) error {
-	d := &Deadlock{}
-	for i := range steps {
-		l := identify(&steps[i].Waiter, 0)
-		d.cycle = append(d.cycle, fmt.Sprintf("process %d (%q) waits to %s %d+%d of %q", l.PID, l.Command, l.Type, l.Start, l.Len(), steps[i].Path))
-	}
-	d.cycle = append(d.cycle, fmt.Sprintf("process %d", identify(&steps[0].Waiter, 0).PID))
-	return d
-}

@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/fs"
+	"github.com/rlfs/rlfs/internal/daemon"
 	"github.com/rlfs/rlfs/internal/keeper"
 )
 
@@ -98,7 +98,7 @@ func (m *mountFlags) keep(level slog.Level, parent *os.File) (err error) {
 // clearAway unmounts what a keeper has given up, unless it is in use: its users may still hold locks.
 func clearAway(err error) error {
 	if given := (keeper.GivenUpError{}); errors.As(err, &given) {
-		fs.Clear(given.Mount)
+		daemon.Clear(given.Mount)
 	}
 	return err
 }

@@ -14,10 +14,11 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/door"
+	"github.com/rlfs/rlfs/internal/daemon/fusedev"
 	"github.com/rlfs/rlfs/internal/keeper"
-	"github.com/rlfs/rlfs/internal/text"
-	"github.com/rlfs/rlfs/internal/usage"
+	"github.com/rlfs/rlfs/internal/mounts"
+	"github.com/rlfs/rlfs/internal/mounts/usage"
+	"github.com/rlfs/rlfs/internal/sys/text"
 	"github.com/rlfs/rlfs/shm"
 )
 
@@ -54,12 +55,12 @@ $RL_SHM_PREFIX. Each finding says how to mend it. The exit status is 1 if any li
 }
 
 func (e *exam) fuse() {
-	if err := door.CheckDevice(); err != nil {
+	if err := fusedev.CheckDevice(); err != nil {
 		e.say("FAIL", "%v", err)
 	} else {
 		e.say("ok", "/dev/fuse can be opened")
 	}
-	switch path, err := door.Fusermount(); {
+	switch path, err := fusedev.Fusermount(); {
 	case err == nil:
 		e.say("ok", "fusermount3 is %s", path)
 	case os.Geteuid() == 0:
@@ -112,32 +113,32 @@ func (e *exam) sharedMemory() {
 }
 
 func (e *exam) mounts() {
-	mounts, err := door.Mounts()
+	all, err := mounts.Mounts()
 	if err != nil {
 		e.say("FAIL", "list the mounts: %v", err)
 	}
-	health := make([]door.Health, len(mounts))
+	health := make([]mounts.Health, len(all))
 	var probes sync.WaitGroup
-	for i, mount := range mounts {
+	for i, mount := range all {
 		probes.Go(func() { health[i] = mount.Probe().Health })
 	}
 	probes.Wait()
-	for i, mount := range mounts {
+	for i, mount := range all {
 		switch health[i] {
-		case door.Answers:
+		case mounts.Answers:
 			e.say("ok", "mount %s answers", mount.Dir)
-			e.insiders(mount, mounts)
-		case door.Dead:
+			e.insiders(mount, all)
+		case mounts.Dead:
 			e.say("FAIL", "mount %s is dead: repeat its 'rlfs mount' command, or run 'rlfs unmount' on it", mount.Dir)
-		case door.Silent:
-			e.say("FAIL", "mount %s: %v", mount.Dir, door.ErrSilent)
+		case mounts.Silent:
+			e.say("FAIL", "mount %s: %v", mount.Dir, mounts.ErrSilent)
 		}
 	}
 }
 
 // insiders warns of the processes that are still beneath a mount in place.
-func (e *exam) insiders(mount door.Mount, mounts []door.Mount) {
-	if mount.Source != mount.Dir || outermost(mounts, mount) != mount {
+func (e *exam) insiders(mount mounts.Mount, all []mounts.Mount) {
+	if mount.Source != mount.Dir || outermost(all, mount) != mount {
 		return
 	}
 	daemon := mount.Probe().PID

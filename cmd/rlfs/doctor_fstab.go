@@ -8,8 +8,8 @@ import (
 	"strings"
 
 	"github.com/rlfs/rlfs/cmd/rlfs/internal/fstab"
-	"github.com/rlfs/rlfs/internal/door"
-	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/internal/mounts"
+	"github.com/rlfs/rlfs/internal/sys/proc"
 )
 
 // fstab checks that each rlfs line has had its effect. One that has not leaves its services unprotected, and nothing else says so.
@@ -21,7 +21,7 @@ func (e *exam) fstab() {
 	}
 	lines := fstab.Parse(string(data))
 	for _, line := range lines {
-		if line.Type != door.Type && !strings.HasPrefix(line.Source, "rlfs#") {
+		if line.Type != mounts.Type && !strings.HasPrefix(line.Source, "rlfs#") {
 			continue
 		}
 		where := fmt.Sprintf("%s line %d", path, line.Number)
@@ -29,7 +29,7 @@ func (e *exam) fstab() {
 			e.say("warn", "%s: mount(8) from util-linux 2.39 on refuses or drops owner=: write %s=", where, ownerOption)
 		}
 		dir, _ := proc.Resolve(line.Dir)
-		mount, _ := door.MountAt(dir)
+		mount, _ := mounts.MountAt(dir)
 		shared := slices.ContainsFunc(lines, func(other fstab.Line) bool {
 			return other.Number != line.Number && filepath.Clean(other.Dir) == filepath.Clean(line.Dir)
 		})

@@ -13,7 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/keeper"
-	"github.com/rlfs/rlfs/internal/spool"
+	"github.com/rlfs/rlfs/internal/sys/spool"
 )
 
 func parseLevel(name string) (level slog.Level, err error) {

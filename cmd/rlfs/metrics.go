@@ -15,7 +15,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/fs"
+	"github.com/rlfs/rlfs/internal/daemon"
 )
 
 type metricsServer struct{ registry *prometheus.Registry }
@@ -42,7 +42,7 @@ func listenForMetrics(address string, log *slog.Logger) (*os.File, error) {
 	return listener.(*net.TCPListener).File()
 }
 
-func newMetrics(options *fs.Options) *metricsServer {
+func newMetrics(options *daemon.Options) *metricsServer {
 	waits := prometheus.NewHistogram(prometheus.HistogramOpts{
 		Name: "rlfs_wait_seconds", Help: "How long blocked requests slept, whatever their result.",
 		Buckets: prometheus.ExponentialBuckets(100e-6, 4, 11),
@@ -53,22 +53,22 @@ func newMetrics(options *fs.Options) *metricsServer {
 	return m
 }
 
-func (m *metricsServer) serve(socket *os.File, server *fs.Server, restarts int) {
+func (m *metricsServer) serve(socket *os.File, server *daemon.Server, restarts int) {
 	defer socket.Close()
 	listener, err := net.FileListener(socket)
 	if err != nil {
 		return
 	}
-	counter := func(name, help string, pick func(fs.Stats) uint64) {
+	counter := func(name, help string, pick func(daemon.Stats) uint64) {
 		m.registry.MustRegister(prometheus.NewCounterFunc(prometheus.CounterOpts{Name: name, Help: help}, func() float64 {
 			return float64(pick(server.Stats()))
 		}))
 	}
-	counter("rlfs_grants_total", "Locks and conversions granted.", func(s fs.Stats) uint64 { return s.Grants })
-	counter("rlfs_conflicts_total", "Requests refused because of another owner's lock.", func(s fs.Stats) uint64 { return s.Conflicts })
-	counter("rlfs_deadlocks_total", "Waits refused with EDEADLK.", func(s fs.Stats) uint64 { return s.Deadlocks })
-	counter("rlfs_reaped_owners_total", "Dead owners that this mount removed from tables.", func(s fs.Stats) uint64 { return s.Reaped })
-	counter("rlfs_restarts_total", "Servers started in place of another, after a death or by 'rlfs restart'.", func(fs.Stats) uint64 { return uint64(restarts) })
+	counter("rlfs_grants_total", "Locks and conversions granted.", func(s daemon.Stats) uint64 { return s.Grants })
+	counter("rlfs_conflicts_total", "Requests refused because of another owner's lock.", func(s daemon.Stats) uint64 { return s.Conflicts })
+	counter("rlfs_deadlocks_total", "Waits refused with EDEADLK.", func(s daemon.Stats) uint64 { return s.Deadlocks })
+	counter("rlfs_reaped_owners_total", "Dead owners that this mount removed from tables.", func(s daemon.Stats) uint64 { return s.Reaped })
+	counter("rlfs_restarts_total", "Servers started in place of another, after a death or by 'rlfs restart'.", func(daemon.Stats) uint64 { return uint64(restarts) })
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{}))
 	go func() {

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/rlfs/rlfs/fs"
+	"github.com/rlfs/rlfs/internal/daemon"
 )
 
 const defaultPoll = 50 * time.Microsecond
@@ -17,7 +17,7 @@ const defaultPoll = 50 * time.Microsecond
 // mountFlags are the flags of 'rlfs mount'.
 type mountFlags struct {
 	args                  []string // as given, for the server
-	options               fs.Options
+	options               daemon.Options
 	list                  []string // -o
 	foreground            bool
 	deadlock, passthrough onOff

@@ -9,10 +9,10 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/rlfs/rlfs/cmd/rlfs/internal/fstab"
-	"github.com/rlfs/rlfs/fs"
-	"github.com/rlfs/rlfs/internal/door"
+	"github.com/rlfs/rlfs/internal/daemon"
 	"github.com/rlfs/rlfs/internal/keeper"
-	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/internal/mounts"
+	"github.com/rlfs/rlfs/internal/sys/proc"
 )
 
 func isRemount(option string) bool { return strings.EqualFold(option, "remount") }
@@ -22,7 +22,7 @@ func (m *mountFlags) remount(flags *pflag.FlagSet) error {
 	dir := m.options.Dir
 	named := slices.DeleteFunc(m.settings(), func(s setting) bool { return !flags.Changed(s.name) })
 	if len(named) == 0 {
-		return fs.Remount(dir, m.options.Generic)
+		return daemon.Remount(dir, m.options.Generic)
 	}
 
 	mount, err := outermostAt(dir)
@@ -35,7 +35,7 @@ func (m *mountFlags) remount(flags *pflag.FlagSet) error {
 	}
 	// Whoever names only options of rlfs does not mean to reset the generic ones.
 	if generic := slices.DeleteFunc(slices.Clone(m.options.Generic), isRemount); len(generic) > 0 {
-		if err := fs.Remount(dir, generic); err != nil {
+		if err := daemon.Remount(dir, generic); err != nil {
 			return err
 		}
 	}
@@ -48,7 +48,7 @@ func (m *mountFlags) remount(flags *pflag.FlagSet) error {
 }
 
 // changesTo returns the options that would give a mount some settings. It fails if any of them cannot change.
-func changesTo(mount door.Mount, wanted []setting, flags *pflag.FlagSet) (changes []string, err error) {
+func changesTo(mount mounts.Mount, wanted []setting, flags *pflag.FlagSet) (changes []string, err error) {
 	status, err := keeper.Ask(mount)
 	if err != nil || status.Settings == nil {
 		return nil, fmt.Errorf("option %s cannot change, since the mount's daemon does not tell its options: run 'rlfs restart' on it first", wanted[0].name)
@@ -80,7 +80,7 @@ func changesTo(mount door.Mount, wanted []setting, flags *pflag.FlagSet) (change
 }
 
 // repeatsFstab reports whether mount(8) has run this command, and has put the options of an fstab line first.
-func repeatsFstab(mount door.Mount) bool {
+func repeatsFstab(mount mounts.Mount) bool {
 	data, _ := os.ReadFile(fstab.Path())
 	return os.Args[1] != "mount" && slices.ContainsFunc(fstab.Parse(string(data)), func(line fstab.Line) bool {
 		dir, _ := proc.Resolve(line.Dir)

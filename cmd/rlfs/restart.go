@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rlfs/rlfs/internal/door"
 	"github.com/rlfs/rlfs/internal/keeper"
-	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/internal/mounts"
+	"github.com/rlfs/rlfs/internal/sys/proc"
 )
 
 func restartCommand() *cobra.Command {
@@ -38,8 +38,8 @@ waits carry on. If that binary cannot take over, the old one goes on serving.`,
 }
 
 func restartAll() error {
-	mounts, failure := outermostMounts()
-	for _, mount := range mounts {
+	all, failure := outermostMounts()
+	for _, mount := range all {
 		if os.Geteuid() != 0 && os.Geteuid() != mount.UID {
 			continue
 		} else if err := restart(mount); err != nil {
@@ -59,26 +59,26 @@ func restartAt(dir string) error {
 }
 
 // outermostAt returns the mount that was asked for, of which the one at dir may be a bind mount or an inner part.
-func outermostAt(dir string) (door.Mount, error) {
+func outermostAt(dir string) (mounts.Mount, error) {
 	dir, err := proc.Resolve(dir)
 	if err != nil {
-		return door.Mount{}, err
+		return mounts.Mount{}, err
 	}
-	mount, err := door.MountAt(dir)
+	mount, err := mounts.MountAt(dir)
 	if err != nil {
-		return door.Mount{}, err
+		return mounts.Mount{}, err
 	} else if mount == nil {
-		return door.Mount{}, errors.New("not an rlfs mount: see 'rlfs status'")
+		return mounts.Mount{}, errors.New("not an rlfs mount: see 'rlfs status'")
 	}
-	mounts, _ := door.Mounts()
-	return outermost(append(mounts, *mount), *mount), nil
+	all, _ := mounts.Mounts()
+	return outermost(append(all, *mount), *mount), nil
 }
 
-func restart(mount door.Mount) error {
+func restart(mount mounts.Mount) error {
 	err := keeper.Restart(mount)
 	if !errors.Is(err, keeper.ErrNoKeeper) {
 		return err
-	} else if mount.Probe().Health == door.Dead {
+	} else if mount.Probe().Health == mounts.Dead {
 		return errors.New("its daemon is gone: repeat its 'rlfs mount' command")
 	}
 	return fmt.Errorf("%w within reach (it was mounted by rlfs 0.1.0, by a program that embeds rlfs, or in another network namespace): "+

@@ -17,7 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/cmd/rlfs/internal/ignored"
-	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/rllock"
 )
 

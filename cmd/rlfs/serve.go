@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/fs"
+	"github.com/rlfs/rlfs/internal/daemon"
 	"github.com/rlfs/rlfs/internal/keeper"
 	"github.com/rlfs/rlfs/shm"
 )
@@ -49,12 +49,12 @@ func serve(link *keeper.Link) (err error) {
 	if m.metrics != "" {
 		metrics = newMetrics(&m.options)
 	}
-	server, err := fs.Kept(m.options, tenure)
+	server, err := daemon.Kept(m.options, tenure)
 	if err != nil {
 		return err
 	}
 	if metrics != nil {
-		metrics.serve(link.MetricsFile(), server.Server, link.Restarts)
+		metrics.serve(link.MetricsFile(), server, link.Restarts)
 	}
 	_ = os.Chdir("/") // so as to keep no other filesystem busy
 	settings := keeper.Settings{Passthrough: server.Passthrough(), Level: link.Level}

@@ -15,10 +15,10 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/door"
 	"github.com/rlfs/rlfs/internal/keeper"
-	"github.com/rlfs/rlfs/internal/proc"
-	"github.com/rlfs/rlfs/internal/text"
+	"github.com/rlfs/rlfs/internal/mounts"
+	"github.com/rlfs/rlfs/internal/sys/proc"
+	"github.com/rlfs/rlfs/internal/sys/text"
 )
 
 type mountRow struct {
@@ -34,7 +34,7 @@ type mountRow struct {
 	Options     []string `json:"options"`
 }
 
-var healthNames = map[door.Health]string{door.Answers: "serving", door.Dead: "dead", door.Silent: "silent"}
+var healthNames = map[mounts.Health]string{mounts.Answers: "serving", mounts.Dead: "dead", mounts.Silent: "silent"}
 
 func statusCommand() *cobra.Command {
 	var asJSON bool
@@ -72,18 +72,18 @@ A mount without a keeper, such as one that a program embeds, shows no version.`,
 }
 
 // outermost returns the mount that was asked for, of which a mount may be a bind mount or an inner part.
-func outermost(mounts []door.Mount, mount door.Mount) door.Mount {
-	mount = mounts[slices.IndexFunc(mounts, func(m door.Mount) bool { return m.Dev == mount.Dev })]
-	if at := slices.IndexFunc(mounts, func(m door.Mount) bool { return m.Holds(mount) }); at >= 0 && !keeper.Keeps(mount) {
-		return outermost(mounts, mounts[at])
+func outermost(all []mounts.Mount, mount mounts.Mount) mounts.Mount {
+	mount = all[slices.IndexFunc(all, func(m mounts.Mount) bool { return m.Dev == mount.Dev })]
+	if at := slices.IndexFunc(all, func(m mounts.Mount) bool { return m.Holds(mount) }); at >= 0 && !keeper.Keeps(mount) {
+		return outermost(all, all[at])
 	}
 	return mount
 }
 
-func outermostMounts() (tops []door.Mount, err error) {
-	mounts, err := door.Mounts()
-	for _, mount := range mounts {
-		if outermost(mounts, mount) == mount && !slices.Contains(tops, mount) {
+func outermostMounts() (tops []mounts.Mount, err error) {
+	all, err := mounts.Mounts()
+	for _, mount := range all {
+		if outermost(all, mount) == mount && !slices.Contains(tops, mount) {
 			tops = append(tops, mount)
 		}
 	}
@@ -101,7 +101,7 @@ func mountRows() ([]mountRow, error) {
 	return rows, err
 }
 
-func rowOf(mount door.Mount) mountRow {
+func rowOf(mount mounts.Mount) mountRow {
 	row := mountRow{Dir: mount.Dir, Source: mount.Source, Options: genericOptions(mount)}
 	status, err := keeper.Ask(mount)
 	if err != nil {
@@ -121,17 +121,17 @@ func rowOf(mount door.Mount) mountRow {
 	if stat, _ := proc.ReadStat(proc.Shown(row.PID)); row.PID == 0 {
 		row.State = "restarting"
 	} else if stat.State == 'T' || stat.State == 't' {
-		row.State = healthNames[door.Silent]
+		row.State = healthNames[mounts.Silent]
 	} else {
-		row.State = healthNames[door.Answers]
+		row.State = healthNames[mounts.Answers]
 	}
 	return row
 }
 
 // genericOptions returns a mount's options as the kernel has them, less those that every rlfs mount has.
-func genericOptions(mount door.Mount) []string {
+func genericOptions(mount mounts.Mount) []string {
 	options := []string{}
-	infos, _ := mountinfo.GetMounts(mountinfo.FSTypeFilter(door.Type))
+	infos, _ := mountinfo.GetMounts(mountinfo.FSTypeFilter(mounts.Type))
 	for _, info := range infos {
 		if info.Mountpoint != mount.Dir || unix.Mkdev(uint32(info.Major), uint32(info.Minor)) != mount.Dev {
 			continue

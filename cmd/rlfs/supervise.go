@@ -13,7 +13,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/hosting"
 	"github.com/rlfs/rlfs/rllock"
 )
 
@@ -49,7 +48,7 @@ func startCommand(words []string, file *rllock.File) (*exec.Cmd, error) {
 	if file == nil {
 		return child, child.Start()
 	}
-	return child, file.Bequeath(hosting.Mount{}, child)
+	return child, rllock.ForkKeepAlive(child, file)
 }
 
 // supervise runs the command, and returns its status. file is as for startCommand.

@@ -6,10 +6,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rlfs/rlfs/fs"
-	"github.com/rlfs/rlfs/internal/door"
-	"github.com/rlfs/rlfs/internal/proc"
-	"github.com/rlfs/rlfs/internal/usage"
+	"github.com/rlfs/rlfs/internal/daemon"
+	"github.com/rlfs/rlfs/internal/mounts"
+	"github.com/rlfs/rlfs/internal/mounts/usage"
+	"github.com/rlfs/rlfs/internal/sys/proc"
 )
 
 func unmountCommand() *cobra.Command {
@@ -27,13 +27,13 @@ is busy, too, while a container uses it or has it as a volume.`,
 }
 
 func unmount(dir string) error {
-	path, _ := proc.Resolve(dir) // fs.Unmount reports what is wrong with it
-	mount, _ := door.MountAt(path)
+	path, _ := proc.Resolve(dir) // daemon.Unmount reports what is wrong with it
+	mount, _ := mounts.MountAt(path)
 	if mount == nil {
-		return fs.Unmount(dir)
+		return daemon.Unmount(dir)
 	}
 	before := usage.CopiesOf(mount.Dev)
-	if err := fs.Unmount(dir); err != nil || len(before) == 0 {
+	if err := daemon.Unmount(dir); err != nil || len(before) == 0 {
 		return err
 	}
 	// An unmount propagates to some copies. If it has ended all, another filesystem may have the device number already.

@@ -12,7 +12,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/rlfs/rlfs/cmd/rlfs/internal/report"
-	"github.com/rlfs/rlfs/internal/text"
+	"github.com/rlfs/rlfs/internal/sys/text"
 )
 
 type watcher struct {

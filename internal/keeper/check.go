@@ -10,18 +10,18 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/door"
-	"github.com/rlfs/rlfs/internal/ledger"
-	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/internal/mounts"
+	"github.com/rlfs/rlfs/internal/statelog"
+	"github.com/rlfs/rlfs/internal/sys/proc"
 )
 
 // check says what keeps a binary from taking over a mount, without pausing that. It has to read a state version from oldest on.
-func check(path string, mount door.Mount, oldest int) (fault string) {
+func check(path string, mount mounts.Mount, oldest int) (fault string) {
 	mount, _ = mount.Locate()
 	resolved, _ := proc.Resolve(path)
 	inode, _ := proc.InodeAt(path)
-	_, named := door.Below(path, mount.Dir)
-	if _, within := door.Below(resolved, mount.Dir); named || within || inode.Dev == mount.Dev {
+	_, named := mounts.Below(path, mount.Dir)
+	if _, within := mounts.Below(resolved, mount.Dir); named || within || inode.Dev == mount.Dev {
 		return "is on the mount, which cannot serve it between two servers"
 	}
 
@@ -30,7 +30,7 @@ func check(path string, mount door.Mount, oldest int) (fault string) {
 	// The state has the first version unless it has needed a later one. If so, the new server says that it cannot read it.
 	readable := slices.ContainsFunc(strings.Fields(versions), func(word string) bool {
 		version, _ := strconv.Atoi(word)
-		return oldest <= version && version <= ledger.Version
+		return oldest <= version && version <= statelog.Version
 	})
 	switch {
 	case err != nil:

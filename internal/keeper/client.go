@@ -9,8 +9,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/door"
-	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/internal/mounts"
+	"github.com/rlfs/rlfs/internal/sys/proc"
 )
 
 // ErrNoKeeper is the error for a mount whose keeper cannot be found.
@@ -21,13 +21,13 @@ var errSilent = errors.New("its keeper does not answer: continue it, or kill it 
 const statusTime = time.Second
 
 // Keeps reports whether the mount has a keeper.
-func Keeps(mount door.Mount) bool {
+func Keeps(mount mounts.Mount) bool {
 	conn, _ := connect(mount)
 	return conn.Close() == nil
 }
 
 // Ask returns within seconds.
-func Ask(mount door.Mount) (Status, error) {
+func Ask(mount mounts.Mount) (Status, error) {
 	r, keeper, err := call(mount, []byte{askStatus}, statusTime)
 	if errors.Is(err, errSilent) || err == nil && r.Status.Keeper != keeper { // it is in another pid namespace
 		r.Status.Keeper, r.Status.Server, err = keeper, serverOf(keeper), nil
@@ -36,10 +36,10 @@ func Ask(mount door.Mount) (Status, error) {
 }
 
 // Restart has the keeper replace the server and itself with the installed binary.
-func Restart(mount door.Mount) error { return command(mount, []byte{askRestart}) }
+func Restart(mount mounts.Mount) error { return command(mount, []byte{askRestart}) }
 
 // Change has the keeper replace the server with one that has further options, as -o takes them.
-func Change(mount door.Mount, options []string) error {
+func Change(mount mounts.Mount, options []string) error {
 	list, err := json.Marshal(convert[[]byte](options))
 	if err != nil {
 		return err
@@ -47,7 +47,7 @@ func Change(mount door.Mount, options []string) error {
 	return command(mount, append([]byte{askChange}, list...))
 }
 
-func command(mount door.Mount, request []byte) error {
+func command(mount mounts.Mount, request []byte) error {
 	// A keeper that is stopped would otherwise act on the request whenever it is continued.
 	if _, _, err := call(mount, []byte{askStatus}, 5*statusTime); err != nil {
 		return err
@@ -62,7 +62,7 @@ func command(mount door.Mount, request []byte) error {
 }
 
 // call tries again if the keeper hangs up, as it does when it replaces itself.
-func call(mount door.Mount, request []byte, patience time.Duration) (r reply, keeper int, err error) {
+func call(mount mounts.Mount, request []byte, patience time.Duration) (r reply, keeper int, err error) {
 	for deadline := time.Now().Add(patience); time.Now().Before(deadline); time.Sleep(time.Millisecond) {
 		var conn *os.File
 		if conn, keeper = connect(mount); conn == nil {
@@ -80,7 +80,7 @@ func call(mount door.Mount, request []byte, patience time.Duration) (r reply, ke
 }
 
 // connect believes only a socket of root, or of the user who mounted.
-func connect(mount door.Mount) (conn *os.File, keeper int) {
+func connect(mount mounts.Mount) (conn *os.File, keeper int) {
 	// The list can miss a socket while others come and go.
 	for range 3 {
 		table, _ := os.ReadFile("/proc/net/unix")

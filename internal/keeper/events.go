@@ -10,8 +10,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/proc"
-	"github.com/rlfs/rlfs/internal/shortage"
+	"github.com/rlfs/rlfs/internal/sys/proc"
+	"github.com/rlfs/rlfs/internal/sys/shortage"
 )
 
 const forever = time.Duration(math.MaxInt64)

@@ -6,7 +6,7 @@ import (
 	"os"
 	"os/exec"
 
-	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/internal/sys/proc"
 )
 
 // The variables that tell a process its part.

@@ -11,7 +11,7 @@ import (
 	"github.com/coreos/go-systemd/v22/daemon"
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/door"
+	"github.com/rlfs/rlfs/internal/mounts"
 )
 
 const (
@@ -31,7 +31,7 @@ var (
 
 // GivenUpError is the end of a mount whose server cannot be kept running.
 type GivenUpError struct {
-	door.Mount
+	mounts.Mount
 	Reason error
 }
 
@@ -244,7 +244,7 @@ func (k *keeper) signal(pid int, signal unix.Signal) bool {
 }
 
 func (k *keeper) giveUp(reason error) error {
-	return GivenUpError{door.Mount{Source: string(k.Source), Dir: string(k.Dir), Dev: k.Dev, UID: os.Getuid()}, reason}
+	return GivenUpError{mounts.Mount{Source: string(k.Source), Dir: string(k.Dir), Dev: k.Dev, UID: os.Getuid()}, reason}
 }
 
 // killAll closes the mount's device, at which the kernel fails whatever waits for it.

@@ -6,7 +6,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/ledger"
+	"github.com/rlfs/rlfs/internal/statelog"
 )
 
 // The descriptors that every server starts with.
@@ -76,7 +76,7 @@ const maxMessage = 192 << 10
 
 func send(link int, h header, b body, flags int) {
 	data, _ := json.Marshal(b)
-	for unix.Sendto(link, append(ledger.Bytes(&h), data...), flags|unix.MSG_NOSIGNAL, nil) == unix.EINTR {
+	for unix.Sendto(link, append(statelog.Bytes(&h), data...), flags|unix.MSG_NOSIGNAL, nil) == unix.EINTR {
 	}
 }
 
@@ -90,7 +90,7 @@ func receive(link int, buf []byte, flags int) (m message, ok bool) {
 		return m, false
 	}
 	var rest []byte
-	m.header, rest = ledger.Cut[header](buf[:n])
+	m.header, rest = statelog.Cut[header](buf[:n])
 	_ = json.Unmarshal(rest, &m.body)
 	return m, true
 }

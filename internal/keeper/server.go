@@ -11,10 +11,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/door"
-	"github.com/rlfs/rlfs/internal/ledger"
-	"github.com/rlfs/rlfs/internal/proc"
-	"github.com/rlfs/rlfs/internal/shortage"
+	"github.com/rlfs/rlfs/internal/mounts"
+	"github.com/rlfs/rlfs/internal/statelog"
+	"github.com/rlfs/rlfs/internal/sys/proc"
+	"github.com/rlfs/rlfs/internal/sys/shortage"
 )
 
 // drainTime is how long a server that is to retire may take over its requests.
@@ -33,8 +33,8 @@ type Link struct {
 	Stop <-chan struct{}
 
 	dir       string // if this server mounted it
-	inherited ledger.Descriptors
-	ledger    *ledger.Ledger
+	inherited statelog.Descriptors
+	ledger    *statelog.Ledger
 	proceed   chan body
 	retire    chan struct{}
 	stop      func()
@@ -43,7 +43,7 @@ type Link struct {
 
 // Linked returns nil unless this process was started as a server.
 func Linked() *Link {
-	l := &Link{inherited: ledger.Descriptors{}, proceed: make(chan body, 1), retire: make(chan struct{})}
+	l := &Link{inherited: statelog.Descriptors{}, proceed: make(chan body, 1), retire: make(chan struct{})}
 	if len(os.Args) < 2 || os.Args[1] != serveWord || !decode(serverVar, &l.order) {
 		return nil
 	}
@@ -111,7 +111,7 @@ func copyOf(fd int) *os.File {
 }
 
 // Begin returns when the mount is this server's. Until then it must change nothing.
-func (l *Link) Begin() (*ledger.Tenure, error) {
+func (l *Link) Begin() (*statelog.Tenure, error) {
 	// Once this server has a spare, whatever it opens outlasts it. So it must not get that far only to fail.
 	if err := checkDescriptors(); err != nil {
 		return nil, fmt.Errorf("open a descriptor: %w", err)
@@ -125,12 +125,12 @@ func (l *Link) Begin() (*ledger.Tenure, error) {
 	l.Restarts = terms.Restarts
 	l.Changes = convert[string](terms.Changes)
 	var err error
-	if l.ledger, err = ledger.Open(ledgerFD, l.inherited); err != nil {
+	if l.ledger, err = statelog.Open(ledgerFD, l.inherited); err != nil {
 		return nil, err
 	}
 	l.ledger.OnFull(l.Exit)
 	l.CrashReport = takeStderr()
-	return &ledger.Tenure{
+	return &statelog.Tenure{
 		Ledger: l.ledger, Daemon: l.Keeper, Faulted: isOwnFault(l.CrashReport),
 		Refused: func() { l.tell(refused, body{}) },
 		Mounted: func(source, dir string, dev uint64) {
@@ -186,7 +186,7 @@ func keepProgram(dir string) error {
 	defer program.Close()
 	fd := int(program.Fd())
 	path, _ := os.Executable()
-	if _, covered := door.Below(path, dir); covered && dir != "" {
+	if _, covered := mounts.Below(path, dir); covered && dir != "" {
 		if fd, err = unix.MemfdCreate("rlfs", unix.MFD_CLOEXEC); err != nil {
 			return err
 		}

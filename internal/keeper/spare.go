@@ -9,8 +9,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/bare"
-	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/internal/sys/proc"
+	"github.com/rlfs/rlfs/internal/sys/rawfork"
 )
 
 // The signals that a spare waits for.
@@ -53,7 +53,7 @@ func newSpare(keeper int, installed string) *spare {
 // maintain forks the spare, and another whenever that is killed. It sends the first result on forked.
 func (s *spare) maintain(forked chan<- error) {
 	runtime.LockOSThread() // the end of this thread is how the spare learns of the server's
-	pid, err := bare.Fork(unix.CLONE_FILES, standBy, s)
+	pid, err := rawfork.Fork(unix.CLONE_FILES, standBy, s)
 	forked <- err
 	for {
 		if err != nil {
@@ -61,7 +61,7 @@ func (s *spare) maintain(forked chan<- error) {
 		} else if _, err := unix.Wait4(pid, nil, 0, nil); err == unix.EINTR {
 			continue
 		}
-		pid, err = bare.Fork(unix.CLONE_FILES, standBy, s)
+		pid, err = rawfork.Fork(unix.CLONE_FILES, standBy, s)
 	}
 }
 
@@ -71,12 +71,12 @@ func (s *spare) maintain(forked chan<- error) {
 //go:norace
 //go:nocheckptr
 func standBy(s *spare) {
-	bare.Call(unix.SYS_PRCTL, unix.PR_SET_NAME, uintptr(unsafe.Pointer(s.name)), 0, 0, 0)
-	bare.Call(unix.SYS_PRCTL, unix.PR_SET_PDEATHSIG, uintptr(orphaned), 0, 0, 0)
-	bare.Call(unix.SYS_CHDIR, uintptr(unsafe.Pointer(s.root)), 0, 0, 0, 0)
-	s.tell(spared, s.server, bare.Call(unix.SYS_GETPID, 0, 0, 0, 0, 0))
+	rawfork.Call(unix.SYS_PRCTL, unix.PR_SET_NAME, uintptr(unsafe.Pointer(s.name)), 0, 0, 0)
+	rawfork.Call(unix.SYS_PRCTL, unix.PR_SET_PDEATHSIG, uintptr(orphaned), 0, 0, 0)
+	rawfork.Call(unix.SYS_CHDIR, uintptr(unsafe.Pointer(s.root)), 0, 0, 0, 0)
+	s.tell(spared, s.server, rawfork.Call(unix.SYS_GETPID, 0, 0, 0, 0, 0))
 	for {
-		signal := bare.Call(unix.SYS_RT_SIGTIMEDWAIT, uintptr(unsafe.Pointer(&s.awaited)), uintptr(unsafe.Pointer(&s.signal)), 0, 8, 0)
+		signal := rawfork.Call(unix.SYS_RT_SIGTIMEDWAIT, uintptr(unsafe.Pointer(&s.awaited)), uintptr(unsafe.Pointer(&s.signal)), 0, 8, 0)
 		if signal == int(orphaned) {
 			// The keeper gets no SIGCHLD while a thread of the server waits for its own mount.
 			s.tell(died, s.server, 0)
@@ -92,17 +92,17 @@ func standBy(s *spare) {
 //go:norace
 //go:nocheckptr
 func (s *spare) forkServer() {
-	between := bare.Clone(unix.CLONE_FILES)
+	between := rawfork.Clone(unix.CLONE_FILES)
 	if between == 0 {
-		server := bare.Clone(0)
+		server := rawfork.Clone(0)
 		if server == 0 {
 			s.execute()
 		}
-		bare.Exit(uintptr(max(-server, 0)))
+		rawfork.Exit(uintptr(max(-server, 0)))
 	}
 	if between < 0 {
 		s.tell(died, 0, -between)
-	} else if bare.Call(unix.SYS_WAIT4, uintptr(between), uintptr(unsafe.Pointer(&s.status)), 0, 0, 0); s.status != 0 {
+	} else if rawfork.Call(unix.SYS_WAIT4, uintptr(between), uintptr(unsafe.Pointer(&s.status)), 0, 0, 0); s.status != 0 {
 		s.tell(died, 0, int(s.status>>8))
 	}
 }
@@ -111,23 +111,23 @@ func (s *spare) forkServer() {
 //go:norace
 //go:nocheckptr
 func (s *spare) execute() {
-	self := int32(bare.Call(unix.SYS_GETPID, 0, 0, 0, 0, 0))
+	self := int32(rawfork.Call(unix.SYS_GETPID, 0, 0, 0, 0, 0))
 	s.tell(born, self, 0)
-	bare.Call(unix.SYS_PRLIMIT64, 0, unix.RLIMIT_NOFILE, 0, uintptr(unsafe.Pointer(&s.limit)), 0)
+	rawfork.Call(unix.SYS_PRLIMIT64, 0, unix.RLIMIT_NOFILE, 0, uintptr(unsafe.Pointer(&s.limit)), 0)
 	s.limit.Cur = s.limit.Max
-	bare.Call(unix.SYS_PRLIMIT64, 0, unix.RLIMIT_NOFILE, uintptr(unsafe.Pointer(&s.limit)), 0, 0)
+	rawfork.Call(unix.SYS_PRLIMIT64, 0, unix.RLIMIT_NOFILE, uintptr(unsafe.Pointer(&s.limit)), 0, 0)
 	result := s.bequeath()
 	if result == 0 {
-		bare.Call(unix.SYS_RT_SIGPROCMASK, unix.SIG_SETMASK, uintptr(unsafe.Pointer(&s.none)), 0, 8, 0)
+		rawfork.Call(unix.SYS_RT_SIGPROCMASK, unix.SIG_SETMASK, uintptr(unsafe.Pointer(&s.none)), 0, 8, 0)
 		path := &s.empty
 		if s.signal.number == int32(runInstalled) {
 			path = s.installed
 		}
 		argv, env := unsafe.Pointer(unsafe.SliceData(s.argv)), unsafe.Pointer(unsafe.SliceData(s.env))
-		result = bare.Call(unix.SYS_EXECVEAT, programFD, uintptr(unsafe.Pointer(path)), uintptr(argv), uintptr(env), unix.AT_EMPTY_PATH)
+		result = rawfork.Call(unix.SYS_EXECVEAT, programFD, uintptr(unsafe.Pointer(path)), uintptr(argv), uintptr(env), unix.AT_EMPTY_PATH)
 	}
 	s.tell(died, self, -result)
-	bare.Exit(1)
+	rawfork.Exit(1)
 }
 
 // bequeath lets every descriptor survive an exec. It returns 0, or minus an errno.
@@ -136,12 +136,12 @@ func (s *spare) execute() {
 //go:norace
 //go:nocheckptr
 func (s *spare) bequeath() int {
-	dir := bare.Call(unix.SYS_OPENAT, bare.Here, uintptr(unsafe.Pointer(s.fds)), unix.O_RDONLY, 0, 0)
+	dir := rawfork.Call(unix.SYS_OPENAT, rawfork.Here, uintptr(unsafe.Pointer(s.fds)), unix.O_RDONLY, 0, 0)
 	if dir < 0 {
 		return dir
 	}
 	for {
-		size := bare.Call(unix.SYS_GETDENTS64, uintptr(dir), uintptr(unsafe.Pointer(&s.entries)), entriesSize, 0, 0)
+		size := rawfork.Call(unix.SYS_GETDENTS64, uintptr(dir), uintptr(unsafe.Pointer(&s.entries)), entriesSize, 0, 0)
 		if size <= 0 {
 			return size
 		}
@@ -151,7 +151,7 @@ func (s *spare) bequeath() int {
 			for i := 0; i < 10 && entry.Name[i] >= '0'; i++ {
 				fd = 10*fd + uintptr(entry.Name[i]-'0')
 			}
-			bare.Call(unix.SYS_FCNTL, fd, unix.F_SETFD, 0, 0, 0)
+			rawfork.Call(unix.SYS_FCNTL, fd, unix.F_SETFD, 0, 0, 0)
 			at += int(entry.Reclen)
 		}
 	}
@@ -162,5 +162,5 @@ func (s *spare) bequeath() int {
 //go:nocheckptr
 func (s *spare) tell(what kind, server int32, value int) {
 	s.report = header{what, server, int32(value)}
-	bare.Call(unix.SYS_WRITE, linkFD, uintptr(unsafe.Pointer(&s.report)), unsafe.Sizeof(s.report), 0, 0)
+	rawfork.Call(unix.SYS_WRITE, linkFD, uintptr(unsafe.Pointer(&s.report)), unsafe.Sizeof(s.report), 0, 0)
 }

@@ -6,8 +6,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/proc"
-	"github.com/rlfs/rlfs/internal/shortage"
+	"github.com/rlfs/rlfs/internal/sys/proc"
+	"github.com/rlfs/rlfs/internal/sys/shortage"
 )
 
 // A server's standard error is a piece of memory, which its successor inherits and reads. The runtime's report of a crash

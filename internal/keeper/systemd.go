@@ -9,8 +9,8 @@ import (
 
 	"github.com/coreos/go-systemd/v22/daemon"
 
-	"github.com/rlfs/rlfs/internal/spool"
-	"github.com/rlfs/rlfs/internal/text"
+	"github.com/rlfs/rlfs/internal/sys/spool"
+	"github.com/rlfs/rlfs/internal/sys/text"
 )
 
 // toSystemd does not wait for a systemd that has stopped reading its socket.

@@ -9,9 +9,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/door"
-	"github.com/rlfs/rlfs/internal/ledger"
-	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/internal/mounts"
+	"github.com/rlfs/rlfs/internal/statelog"
+	"github.com/rlfs/rlfs/internal/sys/proc"
 )
 
 const (
@@ -24,7 +24,7 @@ const (
 )
 
 // CheckAnswer names the versions of a running mount's state that this binary can take over.
-func CheckAnswer() string { return fmt.Sprintln(checkPrefix, ledger.FirstVersion, ledger.Version) }
+func CheckAnswer() string { return fmt.Sprintln(checkPrefix, statelog.FirstVersion, statelog.Version) }
 
 // A refusal is why an upgrade was given up, with the mount none the worse.
 type refusal struct{ error }
@@ -49,10 +49,10 @@ func (k *keeper) replaceServer() error {
 		return refusal{fmt.Errorf("%s %s; the old binary goes on serving", k.Installed, why)}
 	}
 	checked := make(chan string, 1)
-	path, mount := string(k.Installed), door.Mount{Dir: string(k.Dir), Dev: k.Dev}
-	oldest := ledger.FirstVersion
+	path, mount := string(k.Installed), mounts.Mount{Dir: string(k.Dir), Dev: k.Dev}
+	oldest := statelog.FirstVersion
 	if len(k.Changes) > 0 {
-		oldest = ledger.Version // an older one would go back to the first options without a word
+		oldest = statelog.Version // an older one would go back to the first options without a word
 	}
 	go func() { checked <- check(path, mount, oldest) }()
 	for began := time.Now(); len(checked) == 0; {

@@ -6,9 +6,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/door"
-	"github.com/rlfs/rlfs/internal/hosting"
-	"github.com/rlfs/rlfs/shm"
+	"github.com/rlfs/rlfs/internal/mounts/ioctl"
+	"github.com/rlfs/rlfs/internal/table"
 )
 
 // ErrNoLocks says that a filesystem has no locks at all.
@@ -24,19 +23,19 @@ type Kernel struct {
 	WriteOnly bool
 }
 
-var flockOperations = [...]int{shm.Read: unix.LOCK_SH, shm.Write: unix.LOCK_EX, shm.Unlock: unix.LOCK_UN}
+var flockOperations = [...]int{table.Read: unix.LOCK_SH, table.Write: unix.LOCK_EX, table.Unlock: unix.LOCK_UN}
 
-// Set never waits. A conflict is hosting.ErrOutside.
-func (k Kernel) Set(typ shm.Type, at shm.Range) (err error) {
-	if typ == shm.Read && k.WriteOnly && !k.Flock {
-		typ = shm.Write
+// Set never waits. A conflict is table.ErrOutside.
+func (k Kernel) Set(typ table.Type, at table.Range) (err error) {
+	if typ == table.Read && k.WriteOnly && !k.Flock {
+		typ = table.Write
 	}
 	for err = unix.EINTR; err == unix.EINTR; {
 		switch {
 		case k.Mounted && k.Flock:
-			err = door.Send(k.FD, door.BeneathIoctl, &door.Beneath{Do: door.SetFlock, Type: uint32(typ)})
+			err = ioctl.Send(k.FD, ioctl.BeneathIoctl, &ioctl.Beneath{Do: ioctl.SetFlock, Type: uint32(typ)})
 		case k.Mounted:
-			err = door.Send(k.FD, door.BeneathIoctl, &door.Beneath{Do: door.SetRange, Type: uint32(typ), Start: at.Start, End: at.End})
+			err = ioctl.Send(k.FD, ioctl.BeneathIoctl, &ioctl.Beneath{Do: ioctl.SetRange, Type: uint32(typ), Start: at.Start, End: at.End})
 		case k.Flock:
 			err = unix.Flock(k.FD, flockOperations[typ]|unix.LOCK_NB)
 		default:
@@ -51,7 +50,7 @@ func explain(err error) error {
 	case nil:
 		return nil
 	case unix.EAGAIN, unix.EACCES:
-		return hosting.ErrOutside
+		return table.ErrOutside
 	case unix.ENOSYS, unix.EOPNOTSUPP, unix.ENOLCK:
 		return fmt.Errorf("lock the file in the kernel: %w: %w", ErrNoLocks, unix.ENOLCK)
 	}
@@ -59,7 +58,7 @@ func explain(err error) error {
 }
 
 // Get returns the lowest lock of another description or process that conflicts with a request, or nil.
-func (k Kernel) Get(typ shm.Type, at shm.Range) (lowest *shm.Lock, err error) {
+func (k Kernel) Get(typ table.Type, at table.Range) (lowest *table.Lock, err error) {
 	// The kernel names any one.
 	for at.Start <= at.End {
 		lock, err := k.any(typ, at)
@@ -71,28 +70,28 @@ func (k Kernel) Get(typ shm.Type, at shm.Range) (lowest *shm.Lock, err error) {
 	return lowest, nil
 }
 
-func (k Kernel) any(typ shm.Type, at shm.Range) (*shm.Lock, error) {
-	found := door.Beneath{Do: door.Get, Type: uint32(typ), Start: at.Start, End: at.End}
+func (k Kernel) any(typ table.Type, at table.Range) (*table.Lock, error) {
+	found := ioctl.Beneath{Do: ioctl.Get, Type: uint32(typ), Start: at.Start, End: at.End}
 	var err error
 	if k.Mounted {
-		err = door.Send(k.FD, door.BeneathIoctl, &found)
+		err = ioctl.Send(k.FD, ioctl.BeneathIoctl, &found)
 	} else {
 		lock := unix.Flock_t{Type: int16(typ), Start: at.Start, Len: at.Len()}
 		err = unix.FcntlFlock(uintptr(k.FD), unix.F_OFD_GETLK, &lock)
-		found = door.Beneath{Type: uint32(lock.Type), Start: lock.Start, End: lock.Start + lock.Len - 1, PID: lock.Pid}
+		found = ioctl.Beneath{Type: uint32(lock.Type), Start: lock.Start, End: lock.Start + lock.Len - 1, PID: lock.Pid}
 		if lock.Len == 0 {
-			found.End = shm.Infinity
+			found.End = table.Infinity
 		}
 	}
 	if err != nil || found.Type == unix.F_UNLCK {
 		return nil, err
 	}
-	return &shm.Lock{Range: shm.Range{Start: found.Start, End: found.End}, Type: shm.Type(found.Type), Identity: shm.Identity{PID: max(int(found.PID), 0)}}, nil
+	return &table.Lock{Range: table.Range{Start: found.Start, End: found.End}, Type: table.Type(found.Type), Identity: table.Identity{PID: max(int(found.PID), 0)}}, nil
 }
 
 // Lowest chooses between a blocker in the table and one in the kernel, either of which may be nil.
 // One in the kernel that overlaps the other is likely its mirror.
-func Lowest(table, kernel *shm.Lock) *shm.Lock {
+func Lowest(table, kernel *table.Lock) *table.Lock {
 	if kernel == nil || table != nil && table.Start <= kernel.End {
 		return table
 	}

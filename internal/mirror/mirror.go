@@ -10,7 +10,7 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/rlfs/rlfs/shm"
+	"github.com/rlfs/rlfs/internal/table"
 )
 
 // The kernel keeps a file's locks in a list. Past coverAbove ranges one lock
@@ -18,12 +18,12 @@ import (
 const exactUpTo, coverAbove = 1024, 1536
 
 // Everything is all bytes.
-var Everything = shm.Range{End: shm.Infinity}
+var Everything = table.Range{End: table.Infinity}
 
 // Locks are those that a Union mirrors.
 type Locks interface {
 	// Held returns those in a range, by start. It may leave out one that lies under others of its type.
-	Held(shm.Range) ([]shm.Lock, error)
+	Held(table.Range) ([]table.Lock, error)
 	// Count may be 0 if the mirror is always to be exact.
 	Count() int
 }
@@ -32,20 +32,20 @@ type Locks interface {
 type Union struct {
 	Kernel
 	// cover is nil while the mirror is exact. Otherwise it spans all ranges, and nothing is weakened.
-	cover *shm.Lock
+	cover *table.Lock
 	taken bool // the kernel has granted the cover
 	// pins are ranges that stay locked for writing, whatever the table has there. They are sorted by start.
-	pins []shm.Lock
+	pins []table.Lock
 	// Stale says that the kernel may have more than the table, since that could not be read. Trim mends it.
 	Stale bool
 }
 
 // Set is Kernel.Set, but weakens no pinned range.
-func (u *Union) Set(typ shm.Type, at shm.Range) error {
-	if typ == shm.Write || len(u.pins) == 0 {
+func (u *Union) Set(typ table.Type, at table.Range) error {
+	if typ == table.Write || len(u.pins) == 0 {
 		return u.Kernel.Set(typ, at)
 	}
-	for _, gap := range uncovered(at, u.pins, shm.Write) {
+	for _, gap := range uncovered(at, u.pins, table.Write) {
 		if err := u.Kernel.Set(typ, gap); err != nil {
 			return err
 		}
@@ -54,36 +54,36 @@ func (u *Union) Set(typ shm.Type, at shm.Range) error {
 }
 
 // Pin replaces the pinned ranges. The kernel must have each locked for writing already. Those that are pinned no longer stay until a Trim.
-func (u *Union) Pin(ranges ...shm.Range) {
+func (u *Union) Pin(ranges ...table.Range) {
 	u.pins = nil
 	for _, at := range ranges {
-		u.pins = append(u.pins, shm.Lock{Range: at, Type: shm.Write})
+		u.pins = append(u.pins, table.Lock{Range: at, Type: table.Write})
 	}
-	slices.SortFunc(u.pins, func(a, b shm.Lock) int { return cmp.Compare(a.Start, b.Start) })
+	slices.SortFunc(u.pins, func(a, b table.Lock) int { return cmp.Compare(a.Start, b.Start) })
 }
 
 // Pinned reports whether any range is.
 func (u *Union) Pinned() bool { return len(u.pins) > 0 }
 
 // Trim gives up what the kernel has in a range beyond the table's locks, the pins and the cover.
-func (u *Union) Trim(locks Locks, at shm.Range) {
+func (u *Union) Trim(locks Locks, at table.Range) {
 	if u.cover == nil {
 		u.Match(locks, at)
 	}
 }
 
 // Grant takes a lock in the kernel, and then by grant in the table.
-func (u *Union) Grant(locks Locks, r shm.Request, grant func() error) error {
+func (u *Union) Grant(locks Locks, r table.Request, grant func() error) error {
 	if (u.cover != nil || locks.Count() > coverAbove) && u.covers(locks, r) {
 		return grant()
 	}
-	var held []shm.Lock
+	var held []table.Lock
 	var err error
-	if r.Type == shm.Read {
+	if r.Type == table.Read {
 		// A write lock of the kernel's may be needed until the table has agreed.
 		held, err = locks.Held(r.Range)
 	}
-	for _, gap := range uncovered(r.Range, held, shm.Write) {
+	for _, gap := range uncovered(r.Range, held, table.Write) {
 		if err == nil {
 			err = u.Set(r.Type, gap)
 		}
@@ -91,7 +91,7 @@ func (u *Union) Grant(locks Locks, r shm.Request, grant func() error) error {
 	if err == nil {
 		err = grant()
 	}
-	downgrades := slices.ContainsFunc(held, func(l shm.Lock) bool { return l.Type == shm.Write })
+	downgrades := slices.ContainsFunc(held, func(l table.Lock) bool { return l.Type == table.Write })
 	if err != nil || downgrades {
 		u.Trim(locks, r.Range)
 	}
@@ -99,13 +99,13 @@ func (u *Union) Grant(locks Locks, r shm.Request, grant func() error) error {
 }
 
 // covers reports whether one kernel lock over all ranges serves the request, and takes or extends it if need be.
-func (u *Union) covers(locks Locks, r shm.Request) bool {
+func (u *Union) covers(locks Locks, r table.Request) bool {
 	if u.cover == nil {
 		held, err := locks.Held(Everything)
 		if err != nil {
 			return false
 		}
-		u.cover = &shm.Lock{Range: r.Range, Type: shm.Read}
+		u.cover = &table.Lock{Range: r.Range, Type: table.Read}
 		for i := range held {
 			*u.cover = hull(u.cover, held[i].Range, held[i].Type)
 		}
@@ -119,12 +119,12 @@ func (u *Union) covers(locks Locks, r shm.Request) bool {
 	return u.taken
 }
 
-func hull(l *shm.Lock, at shm.Range, typ shm.Type) shm.Lock {
-	return shm.Lock{Range: shm.Range{Start: min(l.Start, at.Start), End: max(l.End, at.End)}, Type: max(l.Type, typ)}
+func hull(l *table.Lock, at table.Range, typ table.Type) table.Lock {
+	return table.Lock{Range: table.Range{Start: min(l.Start, at.Start), End: max(l.End, at.End)}, Type: max(l.Type, typ)}
 }
 
 // Release gives a range up in the kernel, except for what rest returns, and then by release in the table.
-func (u *Union) Release(locks Locks, at shm.Range, rest func() ([]shm.Lock, error), release func() error) error {
+func (u *Union) Release(locks Locks, at table.Range, rest func() ([]table.Lock, error), release func() error) error {
 	if u.cover == nil {
 		if held, err := rest(); err == nil {
 			u.match(at, held)
@@ -141,7 +141,7 @@ func (u *Union) Release(locks Locks, at shm.Range, rest func() ([]shm.Lock, erro
 }
 
 // Match makes the kernel's locks in a range those of the table. If that cannot be read, they stay.
-func (u *Union) Match(locks Locks, at shm.Range) {
+func (u *Union) Match(locks Locks, at table.Range) {
 	held, err := locks.Held(at)
 	if err != nil {
 		u.Stale = true
@@ -150,20 +150,20 @@ func (u *Union) Match(locks Locks, at shm.Range) {
 	u.match(at, held)
 }
 
-func (u *Union) match(at shm.Range, held []shm.Lock) {
+func (u *Union) match(at table.Range, held []table.Lock) {
 	if len(held) == 0 {
-		_ = u.Set(shm.Unlock, at)
+		_ = u.Set(table.Unlock, at)
 		return
 	}
-	for _, weak := range uncovered(at, held, shm.Write) {
-		free := uncovered(weak, held, shm.Read)
-		unlocked := make([]shm.Lock, len(free))
+	for _, weak := range uncovered(at, held, table.Write) {
+		free := uncovered(weak, held, table.Read)
+		unlocked := make([]table.Lock, len(free))
 		for i, gap := range free {
 			unlocked[i].Range = gap
-			_ = u.Set(shm.Unlock, gap)
+			_ = u.Set(table.Unlock, gap)
 		}
-		for _, read := range uncovered(weak, unlocked, shm.Read) {
-			_ = u.Set(shm.Read, read)
+		for _, read := range uncovered(weak, unlocked, table.Read) {
+			_ = u.Set(table.Read, read)
 		}
 	}
 }
@@ -171,7 +171,7 @@ func (u *Union) match(at shm.Range, held []shm.Lock) {
 // Resume takes up kernel locks that an earlier process may have left in mid-change.
 func (u *Union) Resume(locks Locks) {
 	held, err := locks.Held(Everything)
-	if err != nil || len(held) > 0 && locks.Count() > exactUpTo && u.covers(locks, shm.Request{Range: held[0].Range, Type: shm.Read}) {
+	if err != nil || len(held) > 0 && locks.Count() > exactUpTo && u.covers(locks, table.Request{Range: held[0].Range, Type: table.Read}) {
 		return
 	}
 	u.match(Everything, held) // this also takes again the read locks that a Move had let go
@@ -181,40 +181,40 @@ func (u *Union) Resume(locks Locks) {
 // It reports whether it could: only read locks can be held by both.
 func (u *Union) Move(locks Locks, to Kernel) bool {
 	held, err := locks.Held(Everything)
-	if err != nil || u.Pinned() || slices.ContainsFunc(held, func(l shm.Lock) bool { return l.Type == shm.Write }) {
+	if err != nil || u.Pinned() || slices.ContainsFunc(held, func(l table.Lock) bool { return l.Type == table.Write }) {
 		return false
 	}
 	u.cover = nil
 	u.match(Everything, held)
 	for i := range held {
-		if to.Set(shm.Read, held[i].Range) != nil {
-			_ = to.Set(shm.Unlock, Everything)
+		if to.Set(table.Read, held[i].Range) != nil {
+			_ = to.Set(table.Unlock, Everything)
 			return false
 		}
 	}
-	_ = u.Set(shm.Unlock, Everything)
+	_ = u.Set(table.Unlock, Everything)
 	u.Kernel = to
 	return true
 }
 
 // TakeOver moves a write lock from another description to the mirror. Both hold a read lock
 // on the way, so no writer can come between. If a reader does, the mirror is left with a read lock to Trim.
-func (u *Union) TakeOver(from Kernel, at shm.Range) {
-	_ = from.Set(shm.Read, at)
-	_ = u.Set(shm.Read, at)
-	_ = from.Set(shm.Unlock, at)
-	_ = u.Set(shm.Write, at)
+func (u *Union) TakeOver(from Kernel, at table.Range) {
+	_ = from.Set(table.Read, at)
+	_ = u.Set(table.Read, at)
+	_ = from.Set(table.Unlock, at)
+	_ = u.Set(table.Write, at)
 }
 
 // uncovered returns the parts of a range that no lock of at least that type covers. locks are sorted by start.
-func uncovered(at shm.Range, locks []shm.Lock, least shm.Type) (gaps []shm.Range) {
+func uncovered(at table.Range, locks []table.Lock, least table.Type) (gaps []table.Range) {
 	for i := range locks {
 		l := &locks[i]
 		if l.Type < least || l.End < at.Start || l.Start > at.End {
 			continue
 		}
 		if l.Start > at.Start {
-			gaps = append(gaps, shm.Range{Start: at.Start, End: l.Start - 1})
+			gaps = append(gaps, table.Range{Start: at.Start, End: l.Start - 1})
 		}
 		if l.End >= at.End {
 			return gaps

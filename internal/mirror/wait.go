@@ -9,8 +9,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/door"
-	"github.com/rlfs/rlfs/shm"
+	"github.com/rlfs/rlfs/internal/mounts/ioctl"
+	"github.com/rlfs/rlfs/internal/table"
 )
 
 // ErrCannotWait says that a request has no place in the kernel's queue, and has to ask again and again.
@@ -20,7 +20,7 @@ var ErrCannotWait = errors.New("no thread can wait in the kernel for this lock")
 var waitingThreads = make(chan struct{}, 128)
 
 // Wait is Set, but waits in the kernel's queue until ctx ends. If that ends a wait for a flock, FD is left useless.
-func (k Kernel) Wait(ctx context.Context, typ shm.Type, at shm.Range) error {
+func (k Kernel) Wait(ctx context.Context, typ table.Type, at table.Range) error {
 	select {
 	case waitingThreads <- struct{}{}:
 		defer func() { <-waitingThreads }()
@@ -28,7 +28,7 @@ func (k Kernel) Wait(ctx context.Context, typ shm.Type, at shm.Range) error {
 		return ErrCannotWait
 	}
 	switch {
-	case k.Mounted && (k.Flock || typ != shm.Write):
+	case k.Mounted && (k.Flock || typ != table.Write):
 		return ErrCannotWait
 	case k.Mounted:
 		return k.waitBeneath(ctx, at)
@@ -38,9 +38,9 @@ func (k Kernel) Wait(ctx context.Context, typ shm.Type, at shm.Range) error {
 	return k.waitForRange(ctx, typ, at)
 }
 
-func (k Kernel) waitBeneath(ctx context.Context, at shm.Range) error {
+func (k Kernel) waitBeneath(ctx context.Context, at table.Range) error {
 	for ctx.Err() == nil {
-		err := door.Send(k.FD, door.BeneathIoctl, &door.Beneath{Do: door.WaitRange, Type: unix.F_WRLCK, Start: at.Start, End: at.End})
+		err := ioctl.Send(k.FD, ioctl.BeneathIoctl, &ioctl.Beneath{Do: ioctl.WaitRange, Type: unix.F_WRLCK, Start: at.Start, End: at.End})
 		if err != unix.EAGAIN {
 			return err
 		}
@@ -48,7 +48,7 @@ func (k Kernel) waitBeneath(ctx context.Context, at shm.Range) error {
 	return context.Cause(ctx)
 }
 
-func (k Kernel) waitForRange(ctx context.Context, typ shm.Type, at shm.Range) error {
+func (k Kernel) waitForRange(ctx context.Context, typ table.Type, at table.Range) error {
 	request := &unix.Flock_t{Type: int16(typ), Start: at.Start, Len: at.Len()}
 	wait := func() error { return unix.FcntlFlock(uintptr(k.FD), unix.F_OFD_SETLKW, request) }
 	// The kernel reads the request anew at each restart, and refuses a negative start.
@@ -56,7 +56,7 @@ func (k Kernel) waitForRange(ctx context.Context, typ shm.Type, at shm.Range) er
 	return interruptibly(ctx, wait, spoil)
 }
 
-func (k Kernel) waitForFlock(ctx context.Context, typ shm.Type) error {
+func (k Kernel) waitForFlock(ctx context.Context, typ table.Type) error {
 	useless, err := unix.Open("/", unix.O_PATH|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return err

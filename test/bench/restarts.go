@@ -8,8 +8,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/fs"
-	"github.com/rlfs/rlfs/internal/door"
 	"github.com/rlfs/rlfs/internal/keeper"
+	"github.com/rlfs/rlfs/internal/mounts"
 )
 
 func restartRows(p *places) []row {
@@ -31,7 +31,7 @@ func serveEmbedded(source, dir string) {
 }
 
 func (p place) server() int {
-	mount, err := door.MountAt(p.dir)
+	mount, err := mounts.MountAt(p.dir)
 	check(err)
 	for {
 		status, err := keeper.Ask(*mount)

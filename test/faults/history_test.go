@@ -8,7 +8,7 @@ import (
 	"github.com/anishathalye/porcupine"
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/lockcheck"
+	"github.com/rlfs/rlfs/internal/testutil"
 	"github.com/rlfs/rlfs/test/internal/kit"
 )
 
@@ -50,7 +50,7 @@ var model = porcupine.Model{
 // another set of tables, which is the fault of two tables for one file.
 func linearizable(t *testing.T, split bool, flags ...string) bool {
 	w := kit.New(t)
-	r, mount := lockcheck.Random(t), w.Mount(flags...).Dir
+	r, mount := testutil.Random(t), w.Mount(flags...).Dir
 	if split {
 		w = kit.New(t)
 	}
@@ -59,7 +59,7 @@ func linearizable(t *testing.T, split bool, flags ...string) bool {
 		peers = append(peers, w.Peer().Do("%s/file", []string{"open f " + w.Dir, "kopen f " + mount}[i%2]))
 	}
 	for _, p := range peers {
-		p.Send("history f %d %d", r.Uint32(), lockcheck.Scale(600, 10_000))
+		p.Send("history f %d %d", r.Uint32(), testutil.Scale(600, 10_000))
 	}
 	var history []porcupine.Operation
 	for i, p := range peers {

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/rlfs/rlfs/internal/lockcheck"
+	"github.com/rlfs/rlfs/internal/testutil"
 	"github.com/rlfs/rlfs/test/internal/kit"
 )
 
@@ -30,7 +30,7 @@ func storm(t *testing.T, ways []way, kills int, sabotage bool) string {
 	planted := sabotage || slices.Equal(ways, twoWorlds)
 	w := kit.New(t)
 	w.Fast = true
-	r, mount, board := lockcheck.Random(t), w.Mount().Dir, t.TempDir()+"/board"
+	r, mount, board := testutil.Random(t), w.Mount().Dir, t.TempDir()+"/board"
 	kit.Must(t, os.WriteFile(board, make([]byte, 4096), 0o666))
 	rounds := func() uint32 { data, _ := os.ReadFile(board); return binary.NativeEndian.Uint32(data[4092:]) }
 	peers := make([]*kit.Peer, 6)
@@ -73,7 +73,7 @@ func storm(t *testing.T, ways []way, kills int, sabotage bool) string {
 }
 
 func TestRandomKills(t *testing.T) {
-	if complaint := storm(t, bothDoors, lockcheck.Scale(300, 10_000), false); complaint != "" {
+	if complaint := storm(t, bothDoors, testutil.Scale(300, 10_000), false); complaint != "" {
 		t.Fatal(complaint)
 	}
 }
@@ -85,7 +85,7 @@ func TestStormCatchesALostLock(t *testing.T) {
 }
 
 func TestRandomKillsAmongKernelLockers(t *testing.T) {
-	if complaint := storm(t, oneWorld, lockcheck.Scale(200, 5000), false); complaint != "" {
+	if complaint := storm(t, oneWorld, testutil.Scale(200, 5000), false); complaint != "" {
 		t.Fatal(complaint)
 	}
 }

@@ -9,7 +9,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/rllock"
 	"github.com/rlfs/rlfs/test/internal/kit"
 )

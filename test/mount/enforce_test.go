@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/lockcheck"
+	"github.com/rlfs/rlfs/internal/testutil"
 	"github.com/rlfs/rlfs/rllock"
 	"github.com/rlfs/rlfs/test/internal/kit"
 )
@@ -24,7 +24,7 @@ func landsUnderLock(t *testing.T, library bool, flags ...string) bool {
 	const size = 512 << 10
 	kit.Must(t, os.WriteFile(w.Dir+"/file", make([]byte, size), 0o666))
 	path := w.Mount(flags...).Dir + "/file"
-	writer, plain, source := lockcheck.Open(t, path, false), lockcheck.Open(t, path, false), lockcheck.Open(t, w.Dir+"/file", false)
+	writer, plain, source := testutil.Open(t, path, false), testutil.Open(t, path, false), testutil.Open(t, w.Dir+"/file", false)
 	lib, err := rllock.Open(w.Dir+"/file", os.O_RDWR, 0)
 	kit.Must(t, err)
 	defer func() { writer.Close(); plain.Close(); source.Close(); _ = lib.Close() }()
@@ -53,8 +53,8 @@ func landsUnderLock(t *testing.T, library bool, flags ...string) bool {
 			}
 		}
 	})
-	r := lockcheck.Random(t)
-	for range lockcheck.Scale(500, 20_000) {
+	r := testutil.Random(t)
+	for range testutil.Scale(500, 20_000) {
 		<-written
 		// Both pauses only move the lock about within the writer's cycle.
 		time.Sleep(time.Duration(r.IntN(300)) * time.Microsecond)

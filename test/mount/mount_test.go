@@ -9,7 +9,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/posixtest"
 
-	"github.com/rlfs/rlfs/internal/lockcheck"
+	"github.com/rlfs/rlfs/internal/testutil"
 	"github.com/rlfs/rlfs/test/internal/kit"
 )
 
@@ -53,7 +53,7 @@ func TestAgreesWithTheKernel(t *testing.T) {
 		t.Run(fmt.Sprint(c.flag, " classic=", c.classic), func(t *testing.T) {
 			w := kit.New(t)
 			path := w.Mount(c.flag).Dir + "/file"
-			kit.Must(t, lockcheck.Compare(t, lockcheck.Scale(10_000, 300_000), func() lockcheck.Descriptor { return lockcheck.Open(t, path, c.classic) }))
+			kit.Must(t, testutil.Compare(t, testutil.Scale(10_000, 300_000), func() testutil.Descriptor { return testutil.Open(t, path, c.classic) }))
 			w.ExpectNoTables()
 		})
 	}
@@ -120,7 +120,7 @@ func TestLibraryFindsNoLockOnceCloseHasReturned(t *testing.T) {
 	w := kit.New(t)
 	p := w.Peer().Do("open lib %s/file", w.Dir)
 	mount := w.Mount().Dir
-	for range lockcheck.Scale(1000, 50_000) {
+	for range testutil.Scale(1000, 50_000) {
 		// In one write, so that the library's request follows the close at once.
 		p.Send("kopen f %s/file\nlock f w 0 0\nclose f\nlock lib w 0 0\nlock lib u 0 0", mount)
 		for range 5 {
@@ -131,7 +131,7 @@ func TestLibraryFindsNoLockOnceCloseHasReturned(t *testing.T) {
 
 func TestTransfersThroughBothDoorsAreExact(t *testing.T) {
 	const accounts = 20
-	for passthrough, each := range map[string]int{"on": 10_000, "off": lockcheck.Scale(1000, 10_000)} {
+	for passthrough, each := range map[string]int{"on": 10_000, "off": testutil.Scale(1000, 10_000)} {
 		t.Run("passthrough="+passthrough, func(t *testing.T) {
 			w := kit.New(t)
 			w.Fast = passthrough == "on"

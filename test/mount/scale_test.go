@@ -7,7 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/lockcheck"
+	"github.com/rlfs/rlfs/internal/testutil"
 	"github.com/rlfs/rlfs/test/internal/kit"
 )
 
@@ -16,7 +16,7 @@ func TestTenThousandLockedFiles(t *testing.T) {
 	w.Fast = true
 	mount := w.Mount().Dir
 	for i := range 10_000 {
-		f := lockcheck.Open(t, fmt.Sprint(mount, "/", i), true)
+		f := testutil.Open(t, fmt.Sprint(mount, "/", i), true)
 		defer f.Close()
 		kit.Must(t, f.Fcntl(unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_WRLCK}))
 	}

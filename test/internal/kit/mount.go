@@ -9,7 +9,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/door"
+	"github.com/rlfs/rlfs/internal/daemon/fusedev"
+	"github.com/rlfs/rlfs/internal/mounts"
 )
 
 // Mount is a running daemon.
@@ -23,7 +24,7 @@ type Mount struct {
 func (w *World) Mount(flags ...string) *Mount {
 	t := w.T
 	t.Helper()
-	if err := door.CheckDevice(); err != nil {
+	if err := fusedev.CheckDevice(); err != nil {
 		Skip(t, err.Error())
 	}
 	m := &Mount{Dir: t.TempDir(), exited: make(chan struct{})}
@@ -53,8 +54,8 @@ func (w *World) Mount(flags ...string) *Mount {
 			t.Fatal("the daemon has exited")
 		default:
 		}
-		mounts, _ := door.Mounts()
-		return slices.ContainsFunc(mounts, func(mount door.Mount) bool { return mount.Dir == m.Dir })
+		all, _ := mounts.Mounts()
+		return slices.ContainsFunc(all, func(mount mounts.Mount) bool { return mount.Dir == m.Dir })
 	})
 	return m
 }

@@ -14,7 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/internal/sys/proc"
 )
 
 func work(command string, f file, args []string) (any, error) {

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/bare"
+	"github.com/rlfs/rlfs/internal/sys/rawfork"
 )
 
 // probed are the signals that shells, service managers and scripts are known to ignore. Each costs a fork.
@@ -34,7 +34,7 @@ func Restore() (signals []unix.Signal) {
 		sigaction(s, nil, &runtimes)
 		signal.Ignore(s)
 		sigaction(s, &runtimes, nil)
-		children[i], _ = bare.Fork(0, raise, &probe{signal: uintptr(s), set: 1 << (s - 1)}) // without a child, it counts as not ignored
+		children[i], _ = rawfork.Fork(0, raise, &probe{signal: uintptr(s), set: 1 << (s - 1)}) // without a child, it counts as not ignored
 	}
 	for i, s := range probed {
 		if survived(children[i]) {
@@ -75,8 +75,8 @@ type probe struct {
 //go:norace
 //go:nocheckptr
 func raise(p *probe) {
-	bare.Call(unix.SYS_PRCTL, unix.PR_SET_DUMPABLE, 0, 0, 0, 0) // SIGQUIT must leave no core file
-	bare.Call(unix.SYS_RT_SIGPROCMASK, unix.SIG_UNBLOCK, uintptr(unsafe.Pointer(&p.set)), 0, 8, 0)
-	self := bare.Call(unix.SYS_GETPID, 0, 0, 0, 0, 0)
-	bare.Call(unix.SYS_KILL, uintptr(self), p.signal, 0, 0, 0)
+	rawfork.Call(unix.SYS_PRCTL, unix.PR_SET_DUMPABLE, 0, 0, 0, 0) // SIGQUIT must leave no core file
+	rawfork.Call(unix.SYS_RT_SIGPROCMASK, unix.SIG_UNBLOCK, uintptr(unsafe.Pointer(&p.set)), 0, 8, 0)
+	self := rawfork.Call(unix.SYS_GETPID, 0, 0, 0, 0, 0)
+	rawfork.Call(unix.SYS_KILL, uintptr(self), p.signal, 0, 0, 0)
 }

@@ -9,7 +9,7 @@ import (
 
 	"github.com/mattn/go-runewidth"
 
-	"github.com/rlfs/rlfs/internal/text"
+	"github.com/rlfs/rlfs/internal/sys/text"
 	"github.com/rlfs/rlfs/shm"
 )
 

@@ -7,8 +7,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/door"
-	"github.com/rlfs/rlfs/internal/proc"
+	"github.com/rlfs/rlfs/internal/locate"
+	"github.com/rlfs/rlfs/internal/mounts"
+	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/shm"
 )
 
@@ -51,9 +52,9 @@ func NewFilter(paths []string, pids []int) (*Filter, error) {
 }
 
 func (f *Filter) askMount(path string, inode proc.Inode) {
-	mounts, _ := door.Mounts()
+	all, _ := mounts.Mounts()
 	var st unix.Stat_t
-	if !slices.ContainsFunc(mounts, func(m door.Mount) bool { return m.Dev == inode.Dev }) || unix.Stat(path, &st) != nil {
+	if !slices.ContainsFunc(all, func(m mounts.Mount) bool { return m.Dev == inode.Dev }) || unix.Stat(path, &st) != nil {
 		return
 	} else if kind := st.Mode & unix.S_IFMT; kind != unix.S_IFREG && kind != unix.S_IFDIR {
 		return
@@ -63,14 +64,14 @@ func (f *Filter) askMount(path string, inode proc.Inode) {
 		return
 	}
 	defer unix.Close(fd)
-	if key, err := door.PlaceOf(fd, f.prefixes[0]); err == nil {
+	if key, err := locate.PlaceOf(fd, f.prefixes[0]); err == nil {
 		f.prefixes, f.inodes = append(f.prefixes, key.Prefix), append(f.inodes, proc.Inode{Dev: key.Dev, Ino: key.Ino})
 	}
 }
 
 func (f *Filter) wantsFile(file *file) bool {
 	for _, wanted := range f.paths {
-		if slices.ContainsFunc(file.paths, func(path string) bool { _, ok := door.Below(path, wanted); return ok }) {
+		if slices.ContainsFunc(file.paths, func(path string) bool { _, ok := mounts.Below(path, wanted); return ok }) {
 			return true
 		}
 	}

@@ -7,7 +7,7 @@ import (
 	"math"
 	"unicode/utf8"
 
-	"github.com/rlfs/rlfs/internal/text"
+	"github.com/rlfs/rlfs/internal/sys/text"
 )
 
 // jsonLock is a promise to users: fields may be added, never changed.

@@ -15,9 +15,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/door"
-	"github.com/rlfs/rlfs/internal/proc"
-	"github.com/rlfs/rlfs/internal/text"
+	"github.com/rlfs/rlfs/internal/mounts"
+	"github.com/rlfs/rlfs/internal/sys/proc"
+	"github.com/rlfs/rlfs/internal/sys/text"
 	"github.com/rlfs/rlfs/shm"
 )
 
@@ -29,7 +29,7 @@ type Survey struct {
 	Problems []error
 	Faulty   bool
 
-	mounts      []door.Mount
+	mounts      []mounts.Mount
 	kernel      map[proc.Inode][]kernelLock  // of the files that have not been read yet
 	descriptors map[lockKey]lockedDescriptor // nil until it is needed
 	open        map[int]map[proc.Inode]string
@@ -62,7 +62,7 @@ type process struct {
 // Take reads the tables.
 func Take(filter *Filter) *Survey {
 	s := &Survey{open: map[int]map[proc.Inode]string{}, users: map[uint32]string{}, names: map[int]string{}}
-	s.mounts, _ = door.Mounts()
+	s.mounts, _ = mounts.Mounts()
 	s.readKernelLocks()
 	keys, err := shm.Keys()
 	s.note(err)
@@ -163,7 +163,7 @@ func unlikePOSIX(waiter, blocker *shm.Lock) bool {
 // cure returns the option under which a file's locks are as POSIX has them.
 func (s *Survey) cure(path string) string {
 	for _, mount := range s.mounts {
-		if rest, ok := door.Below(path, mount.Dir); ok {
+		if rest, ok := mounts.Below(path, mount.Dir); ok {
 			return text.OwnerRule(rest)
 		}
 	}
@@ -222,15 +222,15 @@ func (s *Survey) locate(key shm.Key, stored string, locks []shm.Lock) *file {
 
 // attached is false for a file of a mount that has been detached, whose path begins at the mount.
 func (s *Survey) attached(path string, dev uint64) bool {
-	return slices.ContainsFunc(s.mounts, func(mount door.Mount) bool {
-		_, below := door.Below(path, mount.Dir)
+	return slices.ContainsFunc(s.mounts, func(mount mounts.Mount) bool {
+		_, below := mounts.Below(path, mount.Dir)
 		return below && mount.Dev == dev
 	})
 }
 
 func (s *Survey) throughMount(path string) string {
 	for _, mount := range s.mounts {
-		if rest, ok := door.Below(path, mount.Source); ok {
+		if rest, ok := mounts.Below(path, mount.Source); ok {
 			return mount.Dir + rest
 		}
 	}
@@ -239,7 +239,7 @@ func (s *Survey) throughMount(path string) string {
 
 func (s *Survey) inSource(path string) string {
 	for _, mount := range s.mounts {
-		if rest, ok := door.Below(path, mount.Dir); ok {
+		if rest, ok := mounts.Below(path, mount.Dir); ok {
 			return mount.Source + rest
 		}
 	}

@@ -7,7 +7,7 @@ import (
 
 	"github.com/mattn/go-runewidth"
 
-	"github.com/rlfs/rlfs/internal/text"
+	"github.com/rlfs/rlfs/internal/sys/text"
 )
 
 const none = "no locks\n"

@@ -1,0 +1,163 @@
+package locks
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/locate"
+	"github.com/rlfs/rlfs/internal/mirror"
+	"github.com/rlfs/rlfs/internal/mounts/ioctl"
+	"github.com/rlfs/rlfs/internal/statelog"
+	"github.com/rlfs/rlfs/internal/table"
+)
+
+// A process that has joined the mount's table, the library or a mount on top, takes
+// its locks there itself. This file gives it the rest of what the mount's own programs get.
+
+// beneath has a description's own kernel locks on the backing file: for ranges, and for flock.
+type beneath struct {
+	mu      sync.Mutex
+	kernels [2]*mirror.Kernel
+}
+
+func (m *Manager) closeBeneath(d *description) {
+	b := &d.beneath
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.kernels != [2]*mirror.Kernel{} {
+		m.Book.Delete(statelog.KindBeneath, d.handle.ID)
+	}
+	for i, k := range b.kernels {
+		if k != nil {
+			_, _ = k.Set(table.Unlock, mirror.Everything), unix.Close(k.FD)
+			b.kernels[i] = nil
+		}
+	}
+}
+
+// Card says which table a handle's file has, and who can join it.
+func (m *Manager) Card(fh uint64) (ioctl.Card, ioctl.Terms, error) {
+	h := m.Files.Handle(fh)
+	if h == nil {
+		return ioctl.Card{}, ioctl.Terms{}, unix.EBADF
+	}
+	place, err := m.placeOf(h.FD())
+	card := ioctl.Card{Magic: ioctl.CardMagic, Dev: place.Dev, Ino: place.Ino, Family: m.families + fh, PID: uint32(m.PID)}
+	copy(card.Prefix[:], place.Prefix)
+	terms := locate.OwnTerms()
+	terms.Generation = place.Generation
+	if place.Way == locate.Through {
+		terms.Format = 0 // the table is not all there is to these locks, so nobody may join it
+	}
+	return card, terms, err
+}
+
+// Beneath answers ioctl.BeneathIoctl.
+func (m *Manager) Beneath(fh uint64, message *ioctl.Beneath) fuse.Status {
+	d, err := m.describe(fh)
+	if err != nil {
+		return m.status(err, nil)
+	}
+	typ, at, mode := table.Type(message.Type), table.Range{Start: message.Start, End: message.End}, d.handle.Mode()
+	switch {
+	case message.Do > ioctl.WaitRange || message.Type > unix.F_UNLCK || at.Start < 0 || at.End < at.Start:
+		return fuse.EINVAL
+	case message.Do == ioctl.WaitRange && typ != table.Write:
+		return fuse.EINVAL
+	case (message.Do == ioctl.SetRange || message.Do == ioctl.WaitRange) && (typ == table.Write && mode == unix.O_RDONLY || typ == table.Read && mode == unix.O_WRONLY):
+		return fuse.EBADF
+	}
+	_ = m.Settle(context.Background(), d.file.node)
+	if message.Do == ioctl.SetFlock {
+		at = mirror.Everything
+	}
+	switch {
+	case message.Do == ioctl.WaitRange:
+		return m.waitBeneath(d, at)
+	case message.Do == ioctl.WriteBack && d.handle.PassesThrough():
+		return fuse.ENOTSUP
+	case message.Do == ioctl.WriteBack:
+		m.writeBack(d, at, func() {})
+		return fuse.OK
+	case message.Do == ioctl.Get:
+		message.Type = unix.F_UNLCK
+	case message.Do != ioctl.Refresh && typ != table.Write:
+		m.writeBack(d, at, func() {})
+	}
+	if message.Do != ioctl.Refresh && m.mirrors(d.file) {
+		if err = m.actBeneath(d, message, typ, at); m.lacksLocks(err, d.file) {
+			err = nil
+		}
+	}
+	if errors.Is(err, table.ErrOutside) {
+		return fuse.EAGAIN
+	} else if err == nil && message.Do != ioctl.Get && typ != table.Unlock {
+		m.noteKind(d, at)
+		m.refresh(d, false, func() {})
+	}
+	return m.status(err, d.file)
+}
+
+// kernelLocked returns the description's own kernel locks of one kind.
+func (m *Manager) kernelLocked(d *description, flock bool) (*mirror.Kernel, error) {
+	kind := 0
+	if flock {
+		kind = 1
+	}
+	b := &d.beneath
+	if b.kernels[kind] == nil {
+		fd, err := m.Files.Reopen(d.handle, d.handle.Mode())
+		if err != nil {
+			return nil, err
+		}
+		b.kernels[kind] = &mirror.Kernel{FD: fd, Flock: flock, Mounted: d.file.place.Way == locate.Joined}
+		m.saveBeneath(d)
+	}
+	return b.kernels[kind], nil
+}
+
+func (m *Manager) actBeneath(d *description, message *ioctl.Beneath, typ table.Type, at table.Range) error {
+	d.beneath.mu.Lock()
+	defer d.beneath.mu.Unlock()
+	kernel, err := m.kernelLocked(d, message.Do == ioctl.SetFlock)
+	if err != nil {
+		return err
+	} else if message.Do != ioctl.Get {
+		return kernel.Set(typ, at)
+	}
+	lock, err := kernel.Get(typ, at)
+	if lock != nil {
+		*message = ioctl.Beneath{Do: ioctl.Get, Start: lock.Start, End: lock.End, Type: uint32(lock.Type), PID: int32(lock.PID)}
+	}
+	return err
+}
+
+// waitBeneath answers ioctl.WaitRange. An ioctl cannot be interrupted and keeps its place among the
+// mount's requests, so each wait is short and only a few run at once. EBUSY tells the caller to poll.
+func (m *Manager) waitBeneath(d *description, at table.Range) fuse.Status {
+	const patience, most = 100 * time.Millisecond, 16
+	defer m.waitsBeneath.Add(-1)
+	if m.waitsBeneath.Add(1) > most || !d.file.canQueue() {
+		return fuse.EBUSY
+	}
+	d.beneath.mu.Lock()
+	kernel, err := m.kernelLocked(d, false)
+	d.beneath.mu.Unlock()
+	if err != nil {
+		return fuse.EBUSY
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	defer cancel()
+	switch err := kernel.Wait(ctx, table.Write, at); err {
+	case nil:
+		return fuse.OK
+	case context.DeadlineExceeded:
+		return fuse.EAGAIN
+	}
+	return fuse.EBUSY
+}

@@ -1,0 +1,86 @@
+// Package dblocks knows the locks by which SQLite and LMDB say that a database is in use.
+//
+// Both keep state in a shared mapping, and change it under no file lock. That works only while every
+// user has the same pages. A mount without passthrough has pages of its own, so its programs
+// must not use such a database together with any others. The functions here say which request
+// begins a use, and which byte, locked for writing in the kernel, keeps the others out.
+//
+// The package is pure: all that it knows of a file is in its arguments.
+package dblocks
+
+import (
+	"bytes"
+	"encoding/binary"
+	"strings"
+
+	"github.com/rlfs/rlfs/internal/table"
+)
+
+// SQLite's lock bytes in a database.
+var (
+	SQLitePending = table.Range{Start: 0x40000000, End: 0x40000000}
+	SQLiteShared  = table.Range{Start: 0x40000002, End: 0x40000002 + 509}
+)
+
+// A Use is how the users of one kind of file show themselves.
+type Use struct {
+	// What names the file in the log.
+	What string
+	// Held is the range on which each user holds a lock throughout.
+	Held table.Range
+	// Entry is a byte that each newcomer has to lock.
+	Entry table.Range
+	// SharedMemory says that the file is the mapped one itself.
+	SharedMemory bool
+}
+
+var (
+	// sqliteIndex is what keeps two sides apart. A newcomer that it refuses tries again for ten seconds, though.
+	sqliteIndex = &Use{What: "SQLite's WAL index", Held: table.Range{Start: 128, End: 128}, Entry: table.Range{Start: 128, End: 128}, SharedMemory: true}
+	// sqliteWAL comes before that, and gives a newcomer "database is locked" at once.
+	sqliteWAL = &Use{What: "a SQLite database in WAL mode", Held: SQLiteShared, Entry: SQLitePending}
+	lmdb      = &Use{What: "LMDB's lock file", Held: table.Range{}, Entry: table.Range{}, SharedMemory: true}
+)
+
+// HeaderSize is how much of a file tells its kind.
+const HeaderSize = 20
+
+// File is what can be asked of a file. Each is called only for a range that makes it matter.
+type File struct {
+	Name   func() string
+	Header func() []byte
+}
+
+// Candidates has the ranges for which UseOf can return anything.
+var Candidates = []table.Range{sqliteIndex.Held, sqliteWAL.Held, lmdb.Held}
+
+// UseOf returns the use that a lock on a range stands for, or nil.
+func UseOf(at table.Range, file File) *Use {
+	switch {
+	case at == sqliteIndex.Held && strings.HasSuffix(file.Name(), "-shm"):
+		return sqliteIndex
+	case at == sqliteWAL.Held && inWALMode(file.Header()):
+		return sqliteWAL
+	case at == lmdb.Held && isLMDB(file.Header()):
+		return lmdb
+	}
+	return nil
+}
+
+func inWALMode(header []byte) bool {
+	const readVersion, wal = 19, 2
+	return len(header) > readVersion && bytes.HasPrefix(header, []byte("SQLite format 3\x00")) && header[readVersion] == wal
+}
+
+func isLMDB(header []byte) bool {
+	const magic = 0xbeefc0de
+	return len(header) >= 4 && binary.NativeEndian.Uint32(header) == magic
+}
+
+// IsSQLite reports whether a lock on a range is one of SQLite's, on a database or on its WAL index.
+func IsSQLite(at table.Range, name func() string) bool {
+	if SQLitePending.Start <= at.Start && at.End <= SQLiteShared.End {
+		return true
+	}
+	return 120 <= at.Start && at.End <= 128 && strings.HasSuffix(name(), "-shm")
+}

@@ -1,0 +1,102 @@
+// Package mounts is what the library, the commands and the daemon all need to know of mounts.
+package mounts
+
+import (
+	"fmt"
+	"path"
+	"strings"
+
+	"github.com/moby/sys/mountinfo"
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/sys/proc"
+)
+
+// Type is the filesystem type of a mount.
+const Type = "fuse.rlfs"
+
+// Mount is one rlfs mount.
+type Mount struct {
+	Source, Dir string
+	Dev         uint64
+	UID         int // of the user who mounted it
+}
+
+// Mounts lists the rlfs mounts that this process can see, oldest first.
+func Mounts() ([]Mount, error) {
+	infos, err := mountinfo.GetMounts(mountinfo.FSTypeFilter(Type))
+	mounts := make([]Mount, len(infos))
+	for i, info := range infos {
+		mounts[i] = Mount{Source: info.Source, Dir: info.Mountpoint, Dev: unix.Mkdev(uint32(info.Major), uint32(info.Minor))}
+		_, owner, _ := strings.Cut(info.VFSOptions, "user_id=")
+		_, _ = fmt.Sscanf(owner, "%d", &mounts[i].UID)
+	}
+	return mounts, err
+}
+
+// OfDevice returns the rlfs mount that has a device number, or nil if this process cannot see one.
+func OfDevice(dev uint64) (*Mount, error) {
+	all, err := Mounts()
+	for i := range all {
+		if all[i].Dev == dev {
+			return &all[i], nil
+		}
+	}
+	return nil, err
+}
+
+// MountAt returns the uppermost rlfs mount on a path without symbolic links, or nil.
+func MountAt(dir string) (*Mount, error) {
+	mounts, err := Mounts()
+	top, _ := proc.InodeAt(dir)
+	for i := range mounts {
+		if mounts[i].Dir == dir && mounts[i].Dev == top.Dev {
+			return &mounts[i], nil
+		}
+	}
+	return nil, err
+}
+
+// Locate returns the mount with its present mount point, which a rename of a directory above it
+// changes. It reports false if no path leads to the mount's root any more. It never asks the mount.
+func (m Mount) Locate() (Mount, bool) {
+	if top, _ := proc.InodeAt(m.Dir); top.Dev == m.Dev {
+		return m, true
+	}
+	infos, _ := mountinfo.GetMounts(mountinfo.FSTypeFilter(Type))
+	for _, info := range infos {
+		if unix.Mkdev(uint32(info.Major), uint32(info.Minor)) != m.Dev || info.Root != "/" {
+			continue
+		}
+		if top, _ := proc.InodeAt(info.Mountpoint); top.Dev == m.Dev {
+			m.Dir = info.Mountpoint
+			return m, true
+		}
+	}
+	return m, false
+}
+
+// Holds reports whether a later mount is that of a filesystem inside this one's source.
+func (m Mount) Holds(later Mount) bool {
+	dir, shown := m.Shows(later.Source)
+	return shown && dir == later.Dir && dir != m.Dir
+}
+
+// Dead reports whether the mount's daemon is gone. Unlike Probe, it waits for as long as the daemon takes.
+func (m Mount) Dead() bool {
+	var fs unix.Statfs_t
+	err := unix.Statfs(m.Dir, &fs)
+	return err == unix.ENOTCONN || err == unix.ECONNABORTED
+}
+
+// Below returns what follows dir in a path: nothing, or a slash and more.
+func Below(path, dir string) (rest string, ok bool) {
+	rest, ok = strings.CutPrefix(path+"/", strings.TrimSuffix(dir, "/")+"/")
+	return strings.TrimSuffix("/"+rest, "/"), ok
+}
+
+// Shows returns where the mount shows a path of its source.
+func (m Mount) Shows(name string) (string, bool) {
+	rest, ok := Below(name, m.Source)
+	return path.Join(m.Dir, rest), ok
+}

@@ -1,0 +1,27 @@
+package statelog
+
+import (
+	"math"
+
+	"golang.org/x/sys/unix"
+)
+
+// Descriptors are those of earlier servers that nothing has claimed yet. Only the goroutine that resumes uses them.
+type Descriptors map[int]bool
+
+// Claim takes a descriptor that a record names, and reports whether it was there to take.
+func (d Descriptors) Claim(fd int) bool {
+	found := d[fd]
+	delete(d, fd)
+	return found
+}
+
+// Close closes the rest: whatever a request had opened when its server died.
+// Those that were claimed become close-on-exec again.
+func (d Descriptors) Close() {
+	for fd := range d {
+		_ = unix.Close(fd)
+	}
+	clear(d)
+	_ = unix.CloseRange(3, math.MaxUint32, unix.CLOSE_RANGE_CLOEXEC)
+}

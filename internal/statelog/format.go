@@ -1,0 +1,157 @@
+package statelog
+
+// Version is that of everything that one release hands to the next at a restart:
+// these structs, and the messages and state of package keeper. A change to any needs a new one.
+//
+// Version 2 adds the kinds from KindUnwritten on. A ledger has FirstVersion until it gets such
+// a record, so that a mount which has needed none can go back to a release that reads only that.
+const (
+	Version      = 2
+	FirstVersion = 1
+)
+
+// Kind is a kind of record. Each has its own keys.
+type Kind uint8
+
+// The kinds, each with its key and its value. Texts are ended by NUL.
+const (
+	KindServer    Kind = 0  // 0: Server, then the source, the mount point and that as it was given
+	KindVolume    Kind = 1  // 0: Volume, then its path below the outermost one
+	KindGreeting  Kind = 2  // 0: the kernel's INIT request
+	KindRequest   Kind = 3  // unique: Request, then its bytes unless an inbox has them
+	KindStep      Kind = 4  // unique: a uint64 that tells whether the request's one step was taken
+	KindAnswer    Kind = 5  // unique: the reply, which the records of nodes and handles already count
+	KindFiles     Kind = 6  // 0: Files
+	KindNode      Kind = 7  // node: Node, its file handle, and a Link and a name for each link
+	KindEnforced  Kind = 8  // inode number on the mount: Enforced
+	KindHandle    Kind = 9  // handle: Handle
+	KindListing   Kind = 10 // handle: a uint64 offset, and the directory entries from there
+	KindFamilies  Kind = 11 // 0: a uint64 that a description's family adds its handle to
+	KindFile      Kind = 12 // node: File, then the prefix of its table
+	KindBeneath   Kind = 13 // handle: Beneath
+	KindUnwritten Kind = 14 // any: a uint64 node, and a writeback.Unwritten
+	kinds         Kind = 15
+)
+
+// Server is what all volumes share.
+type Server struct {
+	Flags  uint64
+	Source int64 // a descriptor
+}
+
+// Volume is one FUSE mount.
+type Volume struct {
+	Dev, OriginDev, MountedDev uint64
+	Filesystem                 int64
+	Limits, Atime              uint64
+	OriginID                   int32
+	Device, Root, Private      int32 // descriptors, or -1
+	Birth                      uint32
+	AtimeKnown, Remote         bool
+	MapsDirect                 bool // release 0.2.0 leaves it false, which is always safe
+	_                          [1]byte
+}
+
+// Request is one that has been read and not yet answered.
+type Request struct {
+	Replays uint64 // how many servers had died of a bug under it when the last one began it
+}
+
+// Files is what a volume's nodes and handles share.
+type Files struct {
+	Generation uint64
+	Ceiling    uint64 // no node or handle has had a greater number
+}
+
+// Node is a file that the kernel knows.
+type Node struct {
+	Dev, Ino, Lookups uint64
+	Birth             int64
+	ACL               uint64
+	Doubtful          int64 // on CLOCK_BOOTTIME
+	UID, GID          uint32
+	HandleType        int32
+	Mode              uint16
+	HandleSize        uint8
+	Enforced          bool
+}
+
+// Link is a name of a node.
+type Link struct {
+	Parent uint64
+	Fate   uint64
+}
+
+// Enforced is a file that has had an enforced name.
+type Enforced struct {
+	Dev, Ino uint64
+	Birth    int64
+}
+
+// Handle is an open file.
+type Handle struct {
+	Node               uint64
+	FD, Flags, Backing int32
+	Writable, Bypasses bool
+	_                  [2]byte
+}
+
+// File is a file that has a lock table.
+type File struct {
+	Dev, Ino, Session uint64
+	Filesystem        int64
+	Generation        uint32
+	Table             int32    // a descriptor, or -1
+	Mirrors           [2]int32 // the descriptors that hold its kernel locks, for ranges and for flock, or -1
+	Modes             [2]uint8 // their access modes
+	Way, Name, Owner  uint8
+	Shared            bool // only release 0.2.0 uses it
+	_                 [2]byte
+}
+
+// Beneath has the descriptors that hold one description's own kernel locks, or -1.
+type Beneath struct{ FDs [2]int32 }
+
+// The memory is a header's page and then blocks. A block is free, a segment of the log, or an inbox.
+const (
+	magic       = 0x7267646c73666c72 // "rlfsldgr"
+	headerSize  = 64 << 10           // a whole number of pages on every architecture
+	blockSize   = 1<<20 + 64<<10
+	blockStart  = 64
+	segmentSize = 256 << 10 // of a block, the part that a segment uses
+	offsetBits  = 20
+)
+
+type header struct {
+	Magic   uint64
+	Version uint32 // these two never move
+	_       uint32
+	// End is the number of the last segment, and below that in offsetBits its length. A store to it commits.
+	End      uint64
+	_        [40]byte
+	Counters [8]uint64
+}
+
+type blockUse uint32
+
+const (
+	free    blockUse = 0
+	segment blockUse = 1
+	inbox   blockUse = 2
+)
+
+type blockHeader struct {
+	Use    blockUse
+	Volume uint32 // of an inbox
+	Number uint64 // of a segment, in the order of the log
+	Length uint64 // of a segment that is not the last
+}
+
+// An entry begins each record in the log. The value follows, padded to 8 bytes.
+type entry struct {
+	Key     uint64
+	Size    uint32
+	Volume  uint16
+	Kind    Kind
+	Deleted bool
+}

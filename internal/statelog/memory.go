@@ -1,0 +1,117 @@
+package statelog
+
+import (
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// memory is the ledger's file, mapped block by block.
+type memory struct {
+	fd     int
+	header *header
+	blocks []*block
+	onFull func(error) // see Ledger.OnFull
+	unused []*block    // the last ones still have their pages
+}
+
+type block struct {
+	*blockHeader
+	index uint64
+	bytes []byte
+}
+
+// A place is a block's index, and below that in offsetBits an offset. It is never 0.
+type place uint64
+
+func (b *block) placeOf(offset uint64) place { return place(b.index<<offsetBits | offset) }
+
+func (b *block) become(use blockUse) { atomic.StoreUint32((*uint32)(&b.Use), uint32(use)) }
+
+// entries yields the places of a segment's records.
+func (b *block) entries(yield func(place) bool) {
+	for at := uint64(blockStart); at < b.Length && yield(b.placeOf(at)); {
+		at += uint64((*entry)(unsafe.Pointer(&b.bytes[at])).span())
+	}
+}
+
+func (e *entry) span() int { return int(unsafe.Sizeof(*e)) + (int(e.Size)+7)&^7 }
+
+func (m *memory) from(at place) []byte { return m.blocks[at>>offsetBits].bytes[at&(1<<offsetBits-1):] }
+
+func (m *memory) entry(at place) *entry { return (*entry)(unsafe.Pointer(&m.from(at)[0])) }
+
+func (m *memory) value(at place) []byte {
+	return m.from(at)[unsafe.Sizeof(entry{}):][:m.entry(at).Size]
+}
+
+func (m *memory) open(fd int) error {
+	m.fd = fd
+	m.onFull = func(err error) { panic(err) }
+	size, err := unix.Seek(fd, 0, unix.SEEK_END)
+	if err == nil && size == 0 {
+		err = unix.Ftruncate(fd, headerSize)
+	}
+	if err != nil {
+		return err
+	}
+	first, err := unix.Mmap(fd, 0, headerSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err != nil {
+		return err
+	}
+	m.header = (*header)(unsafe.Pointer(&first[0]))
+	switch {
+	case size == 0:
+		m.header.Magic, m.header.Version = magic, FirstVersion
+	case size < headerSize || m.header.Magic != magic:
+		return errors.New("it is damaged")
+	case m.header.Version < FirstVersion || m.header.Version > Version:
+		return fmt.Errorf("it has version %d, and this rlfs reads versions %d to %d", m.header.Version, FirstVersion, Version)
+	}
+	for err == nil && m.size() < size {
+		err = m.mapNext()
+	}
+	return err
+}
+
+func (m *memory) size() int64 { return headerSize + int64(len(m.blocks))*blockSize }
+
+func (m *memory) mapNext() error {
+	bytes, err := unix.Mmap(m.fd, m.size(), blockSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err == nil {
+		m.blocks = append(m.blocks, &block{(*blockHeader)(unsafe.Pointer(&bytes[0])), uint64(len(m.blocks)), bytes})
+	}
+	return err
+}
+
+// take returns a free block. A server that can keep no more state must not go on without it.
+func (m *memory) take() *block {
+	if last := len(m.unused) - 1; last >= 0 {
+		b := m.unused[last]
+		m.unused = m.unused[:last]
+		return b
+	}
+	err := unix.Ftruncate(m.fd, m.size()+blockSize)
+	if err == nil {
+		err = m.mapNext()
+	}
+	if err == unix.EFBIG {
+		err = fmt.Errorf("%w: raise 'ulimit -f'", err)
+	}
+	if err != nil {
+		m.onFull(fmt.Errorf("grow the mount's state: %w", err))
+	}
+	return m.blocks[len(m.blocks)-1]
+}
+
+// release keeps the pages of one block for the next segment.
+func (m *memory) release(b *block) {
+	b.become(free)
+	if last := len(m.unused) - 1; last >= 0 {
+		_ = unix.Madvise(m.unused[last].bytes, unix.MADV_REMOVE)
+	}
+	m.unused = append(m.unused, b)
+}

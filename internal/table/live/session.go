@@ -1,0 +1,121 @@
+// Package live tells who is still there.
+//
+// A session is a kernel read lock on one byte, held by an open file
+// description. The kernel drops it with the description, so it is right about
+// zombies, reused pids and pid namespaces. A process's session in a table is a
+// byte of that table. An heir, which has no table open yet, has a byte of the
+// /dev/shm directory.
+//
+// Invariant: in any doubt, the answer is "alive".
+package live
+
+import (
+	"bytes"
+	"fmt"
+	"math/rand/v2"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/sys/proc"
+)
+
+// Dir holds the POSIX shared memory objects.
+const Dir = "/dev/shm"
+
+// The first session of each class. A class has ClassSize of them.
+const (
+	Users     = 1
+	Visitors  = 1 << 61 // they look at a table, and do not keep it in being
+	Heirs     = 1 << 62
+	ClassSize = 1<<61 - 1
+)
+
+// NewSession draws a session of a class.
+func NewSession(class uint64) uint64 { return class + rand.Uint64N(ClassSize) }
+
+// Set takes or, with unix.F_UNLCK, drops a lock of a description.
+func Set(fd int, kind int16, start, length uint64) error {
+	return unix.FcntlFlock(uintptr(fd), unix.F_OFD_SETLK, &unix.Flock_t{Type: kind, Start: int64(start), Len: int64(length)})
+}
+
+// Probe returns a lock that another description has in a range, or a length of 0 if there is none.
+func Probe(fd int, start, length uint64) (foundStart, foundLength uint64) {
+	lock := unix.Flock_t{Type: unix.F_WRLCK, Start: int64(start), Len: int64(length)}
+	if unix.FcntlFlock(uintptr(fd), unix.F_OFD_GETLK, &lock) != nil || lock.Len == 0 {
+		return start, length
+	} else if lock.Type == unix.F_UNLCK {
+		return 0, 0
+	}
+	return uint64(lock.Start), uint64(lock.Len)
+}
+
+// Held reports whether another description has a lock in a range.
+func Held(fd int, start, length uint64) bool {
+	_, found := Probe(fd, start, length)
+	return found != 0
+}
+
+// OpenDir opens Dir.
+func OpenDir() (int, error) {
+	fd, err := unix.Open(Dir, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return -1, fmt.Errorf("open %s: %w", Dir, err)
+	}
+	return fd, nil
+}
+
+var probe = struct {
+	sync.Mutex
+	fd int
+}{fd: -1}
+
+// DirProbe returns a descriptor of Dir that holds no locks, and so sees this process's too.
+func DirProbe() (fd int, err error) {
+	probe.Lock()
+	defer probe.Unlock()
+	if probe.fd < 0 {
+		probe.fd, err = OpenDir()
+	}
+	return probe.fd, err
+}
+
+// IsDirProbe reports whether DirProbe has returned that descriptor.
+func IsDirProbe(fd int) bool {
+	probe.Lock()
+	defer probe.Unlock()
+	return fd >= 0 && fd == probe.fd
+}
+
+// NewHeir starts a session that lasts until every copy of fd is closed.
+func NewHeir() (session uint64, fd int, err error) {
+	if fd, err = OpenDir(); err != nil {
+		return 0, -1, err
+	}
+	session = NewSession(Heirs)
+	if err := Set(fd, unix.F_RDLCK, session-Heirs, 1); err != nil {
+		_ = unix.Close(fd)
+		return 0, -1, fmt.Errorf("register in %s: %w", Dir, err)
+	}
+	return session, fd, nil
+}
+
+// HeirAlive reports whether an heir's session still lasts.
+func HeirAlive(session uint64) bool {
+	fd, err := DirProbe()
+	return session-Heirs < ClassSize && (err != nil || Held(fd, session-Heirs, 1))
+}
+
+// HolderOfHeir returns a process that has the descriptor of an heir's session, or 0 if none can be seen.
+func HolderOfHeir(session uint64) int {
+	dir, _ := proc.InodeAt(Dir)
+	lock := fmt.Appendf(nil, " %d %d\n", session-Heirs, session-Heirs)
+	for _, pid := range proc.Numbers("/proc") {
+		for _, fd := range proc.Descriptors(pid, dir) {
+			if bytes.Contains(proc.Read(pid, fmt.Sprint("fdinfo/", fd)), lock) && proc.Own() {
+				return pid
+			}
+		}
+	}
+	return 0
+}

@@ -1,0 +1,116 @@
+package table
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"time"
+
+	"github.com/rlfs/rlfs/internal/table/layout"
+	"github.com/rlfs/rlfs/internal/table/txn"
+)
+
+// This file has the wait for a lock that only the kernel knows.
+
+const (
+	// recheckEvery is how often a request that stands in the kernel's queue looks at the table. A lock
+	// there may have taken the outsider's place, and only a wait in the table can be found to deadlock.
+	recheckEvery = time.Second
+
+	// A request that has no place in that queue asks again after a pause, which grows from the one to the other.
+	firstPause, longestPause = 200 * time.Microsecond, 10 * time.Millisecond
+)
+
+// A kernelWait is one run of Terms.Queue.
+type kernelWait struct {
+	cancel context.CancelFunc
+	done   chan struct{}
+	// These are set before done is closed.
+	leave func()
+	err   error
+}
+
+func startKernelWait(ctx context.Context, queue func(context.Context) (func(), error)) *kernelWait {
+	k := &kernelWait{done: make(chan struct{})}
+	ctx, k.cancel = context.WithCancel(ctx)
+	go func() {
+		defer close(k.done)
+		if queue == nil {
+			k.err = errors.ErrUnsupported
+			return
+		}
+		k.leave, k.err = queue(ctx)
+	}()
+	return k
+}
+
+// end gives up the place in the queue, and whatever the kernel has granted and the table has not. It may be repeated.
+func (k *kernelWait) end() {
+	k.cancel()
+	<-k.done
+	if k.leave != nil {
+		k.leave()
+		k.leave = nil
+	}
+}
+
+// waitOutside waits for a lock that Admit has refused with ErrOutside.
+func (c *call) waitOutside(ctx context.Context) error {
+	return c.asWaiter(ctx, func(w *waiter, ctx context.Context) error {
+		since := now()
+		if w.terms.Sleeps != nil {
+			w.terms.Sleeps()
+		}
+		for pause := firstPause; ; pause = min(2*pause, longestPause) {
+			if err := w.queueOutside(ctx, since, pause); err != ErrOutside {
+				return err
+			}
+		}
+	})
+}
+
+// queueOutside takes one turn in the kernel's queue, or else pauses, and then tries the request again.
+func (w *waiter) queueOutside(ctx context.Context, since int64, pause time.Duration) error {
+	t := w.t
+	kernel := startKernelWait(ctx, w.terms.Queue)
+	defer kernel.end()
+
+	again := w.call
+	again.terms.Sleeps = func() { // it is about to wait in the table instead
+		kernel.end()
+		t.run.Eventually(txn.Promptly, func() { w.dequeue(t.queue.Withdraw) })
+	}
+	for {
+		w.listOutside(ctx, since)
+		select {
+		case <-kernel.done:
+		case <-time.After(recheckEvery):
+			if err := again.lock(ctx); err != ErrOutside {
+				return err
+			}
+			continue
+		}
+		if kernel.err != nil {
+			select {
+			case <-time.After(pause/2 + rand.N(pause)):
+			case <-ctx.Done():
+				return context.Cause(ctx)
+			}
+		}
+		return again.lock(ctx)
+	}
+}
+
+// listOutside gives the wait a record for listings, which holds nobody back.
+func (w *waiter) listOutside(ctx context.Context, since int64) {
+	// If this fails the wait is still sound, and only missing from listings.
+	_ = w.transact(ctx, txn.Promptly, func() (err error) {
+		if w.id != 0 {
+			return nil
+		}
+		claim := w.claim()
+		span := layout.Span{Start: claim.Start, End: claim.End, Owner: claim.Owner, Flags: claim.Flags(), Since: since}
+		w.id, err = w.t.queue.Add(layout.Accesses, &span, &w.t.post.Inbox)
+		return err
+	})
+}

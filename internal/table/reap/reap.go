@@ -1,0 +1,96 @@
+// Package reap removes what dead owners have left in a table.
+//
+// Invariant: an owner is judged without the mutex, and removed only if it is still the one that was judged.
+package reap
+
+import (
+	"context"
+	"sync/atomic"
+	"time"
+
+	"github.com/rlfs/rlfs/internal/sys/crash"
+	"github.com/rlfs/rlfs/internal/table/layout"
+	"github.com/rlfs/rlfs/internal/table/queue"
+	"github.com/rlfs/rlfs/internal/table/rules"
+	"github.com/rlfs/rlfs/internal/table/store"
+	"github.com/rlfs/rlfs/internal/table/tree"
+	"github.com/rlfs/rlfs/internal/table/txn"
+)
+
+// Reaper works on one table.
+type Reaper struct {
+	Judge
+	Run   *txn.Runner
+	Queue *queue.Queue
+	// Reaped counts the dead owners removed, other than internal ones.
+	Reaped atomic.Uint64
+}
+
+// IfDead removes what a dead owner left, and reports whether it was dead.
+func (r *Reaper) IfDead(ctx context.Context, limit time.Duration, e *store.Entry) (bool, error) {
+	if !r.Dead(e) {
+		return false, nil
+	}
+	return true, r.Run.Update(ctx, limit, func() { r.remove(e) })
+}
+
+func (r *Reaper) remove(e *store.Entry) {
+	q, n := r.Queue, e.Span.Owner
+	// Someone may have been quicker, or an heir may have adopted the owner.
+	if q.Recs[n].Life != e.Owner.Life || q.Owner(n).Session != e.Owner.Session {
+		return
+	}
+	q.Evict(n)
+	crash.Point("reap")
+	if e.Owner.Mount != 0 && e.Waits() && q.Owner(n).Root != 0 {
+		return // it was judged as a waiter, and its locks may live on
+	}
+	r.Drop(n)
+	if e.Owner.Flags&layout.Internal == 0 {
+		r.Reaped.Add(1)
+	}
+}
+
+// Drop is for use within a transaction. It deletes an owner with its locks. Its waiters must be gone.
+func (r *Reaper) Drop(n layout.ID) {
+	if n == 0 {
+		return
+	}
+	q, freed, space := r.Queue, rules.Range{Start: rules.Infinity}, layout.Notes
+	for owner := q.Owner(n); owner.Root != 0; {
+		lowest := tree.Lowest(q.Recs, owner.Root)
+		lock := &q.Recs[lowest]
+		freed, space = rules.Range{Start: min(freed.Start, lock.Start), End: max(freed.End, lock.End)}, lock.Space()
+		q.Delete(lowest)
+	}
+	q.Delete(n)
+	q.Offer(space, freed)
+}
+
+// Crowded is for use within a transaction. It reports once each time that their number has
+// doubled that the owners are due for a Sweep. Dead owners that block nobody go no other way.
+func (r *Reaper) Crowded() bool {
+	h := r.Queue.H
+	if h.Owners < max(h.SweepAt, 32) {
+		return false
+	}
+	h.SweepAt = 2 * h.Owners
+	return true
+}
+
+// Sweep removes all dead owners.
+func (r *Reaper) Sweep(ctx context.Context) {
+	var all []store.Entry
+	err := r.Run.Look(ctx, txn.Promptly, func(v *store.View) {
+		all = all[:0]
+		for n := range v.H.Top {
+			if v.Recs[n].Life.Is(layout.KindOwner) && v.Owner(n).Session != r.Session {
+				all = append(all, v.OwnerEntry(n))
+			}
+		}
+	})
+	for i := 0; i < len(all) && err == nil; i++ {
+		_, err = r.IfDead(ctx, txn.Promptly, &all[i])
+	}
+	_ = r.Run.Update(ctx, txn.Promptly, func() { r.Queue.H.SweepAt = 2 * r.Queue.H.Owners })
+}

@@ -1,0 +1,185 @@
+package registry
+
+import (
+	"encoding/binary"
+	"errors"
+	"math/rand/v2"
+	"os"
+	"strconv"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/table/live"
+	"github.com/rlfs/rlfs/internal/table/segment"
+)
+
+// A roll is a hash table of anchors in a file, which the processes of one user
+// share and anyone may read. Each process that has entries holds two more locks
+// on the directory: a mark, which names the roll by user and inode number, and a
+// tag, which its entries carry. An entry counts while its tag is held.
+type roll struct {
+	fd, dir int
+	mark    uint64
+	tag     uint32
+	entries int
+}
+
+const (
+	firstMark = firstAnchor + 1<<61
+	firstTag  = firstMark + 1<<60
+	markBits  = 28 // below the user
+
+	buckets, bucketSize = 256, 4096
+	entrySize           = 16 // the name, the generation and the tag
+)
+
+var errRollLost = errors.New("the list of tables in use, " + rollPrefix + "UID, was deleted while a program that cannot rebuild it has files locked: continue or end that program")
+
+const rollPrefix = live.Dir + "/.rlfs-roll-"
+
+func rollPath(uid uint32) string { return rollPrefix + strconv.FormatUint(uint64(uid), 10) }
+
+// openRollOf returns a user's roll and its mark.
+func openRollOf(uid uint32, flags int) (fd int, mark uint64, err error) {
+	if fd, err = unix.Open(rollPath(uid), flags|unix.O_NOFOLLOW|unix.O_NONBLOCK|unix.O_CLOEXEC, 0o644); err != nil {
+		return -1, 0, err
+	}
+	var st unix.Stat_t
+	if unix.Fstat(fd, &st) != nil || st.Uid != uid || st.Mode&(unix.S_IFMT|0o022) != unix.S_IFREG {
+		_ = unix.Close(fd)
+		return -1, 0, unix.ENOENT
+	}
+	return fd, firstMark + uint64(uid)<<markBits + st.Ino<<1&(1<<markBits-1), nil
+}
+
+// openRoll joins this user's roll, or returns nil.
+func openRoll(dir int) *roll {
+	fd, mark, err := openRollOf(uint32(os.Geteuid()), unix.O_RDWR|unix.O_CREAT)
+	if err != nil {
+		return nil
+	}
+	r := &roll{fd: fd, dir: dir, mark: mark, tag: 1 + rand.Uint32N(1<<32-1)}
+	err = errors.Join(unix.Fchmod(fd, 0o644), unix.Flock(fd, unix.LOCK_SH|unix.LOCK_NB), r.hold(unix.F_RDLCK))
+	if err != nil || !r.linked() {
+		r.leave()
+		return nil
+	}
+	_ = unix.Flock(fd, unix.LOCK_UN)
+	return r
+}
+
+func (r *roll) hold(kind int16) error {
+	return errors.Join(live.Set(r.dir, kind, tagOffset(r.tag), 1), live.Set(r.dir, kind, r.mark, 1))
+}
+
+func tagOffset(tag uint32) uint64 { return firstTag + uint64(tag)<<1 }
+
+func (r *roll) linked() bool {
+	var st unix.Stat_t
+	return unix.Fstat(r.fd, &st) == nil && st.Nlink > 0
+}
+
+func (r *roll) leave() {
+	_ = r.hold(unix.F_UNLCK)
+	_ = unix.Close(r.fd)
+	TidyRoll()
+}
+
+// TidyRoll removes this user's roll if nobody has a mark for it.
+func TidyRoll() {
+	uid := uint32(os.Geteuid())
+	fd, mark, err := openRollOf(uid, unix.O_RDONLY)
+	if err != nil {
+		return
+	}
+	defer unix.Close(fd)
+	dir, err := live.DirProbe()
+	if err == nil && unix.Flock(fd, unix.LOCK_EX|unix.LOCK_NB) == nil && !live.Held(dir, mark, 1) && (&roll{fd: fd}).linked() {
+		_ = unix.Unlink(rollPath(uid))
+	}
+}
+
+type bucket [bucketSize]byte
+
+func bucketOf(a anchor) int64 { return int64(a.name % buckets * bucketSize) }
+
+func (b *bucket) entry(at int) (anchor, uint32) {
+	word := binary.NativeEndian
+	return anchor{word.Uint64(b[at:]), word.Uint32(b[at+8:])}, word.Uint32(b[at+12:])
+}
+
+// add returns the offset of a new entry, or onTheDir. It never waits.
+func (r *roll) add(a anchor) int64 {
+	start := bucketOf(a)
+	probe, err := live.DirProbe()
+	if err != nil || live.Set(r.fd, unix.F_WRLCK, uint64(start), 1) != nil {
+		return onTheDir
+	}
+	defer live.Set(r.fd, unix.F_UNLCK, uint64(start), 1) //nolint:errcheck // it cannot fail
+	var b bucket
+	if _, err := unix.Pread(r.fd, b[:], start); err != nil {
+		return onTheDir
+	}
+	// Only a full bucket is searched for the entries of the dead.
+	dead := func(tag uint32) bool { return tag != r.tag && !live.Held(probe, tagOffset(tag), 1) }
+	for _, usable := range []func(uint32) bool{func(tag uint32) bool { return tag == 0 }, dead} {
+		for at := 0; at < bucketSize; at += entrySize {
+			if _, tag := b.entry(at); !usable(tag) {
+				continue
+			}
+			word := binary.NativeEndian
+			entry := word.AppendUint32(word.AppendUint32(word.AppendUint64(nil, a.name), a.generation), r.tag)
+			if _, err := unix.Pwrite(r.fd, entry, start+int64(at)); err != nil {
+				return onTheDir
+			}
+			r.entries++
+			return start + int64(at)
+		}
+	}
+	return onTheDir
+}
+
+func (r *roll) remove(entry int64) {
+	r.entries--
+	_, _ = unix.Pwrite(r.fd, make([]byte, 4), entry+12)
+}
+
+// enrolled returns nil if no roll has a living entry for the anchor's file.
+func enrolled(dir int, a anchor) error {
+	for todo := [][2]uint64{{firstMark, firstTag}}; len(todo) > 0; todo = todo[1:] {
+		from, to := todo[0][0], todo[0][1]
+		if from >= to {
+			continue
+		}
+		mark, length := live.Probe(dir, from, to-from)
+		if length == 0 {
+			continue
+		} else if err := lookUp(dir, mark, a); err != nil {
+			return err
+		}
+		todo = append(todo, [2]uint64{from, mark}, [2]uint64{mark + length, to})
+	}
+	return nil
+}
+
+func lookUp(dir int, mark uint64, a anchor) error {
+	fd, actual, err := openRollOf(uint32((mark-firstMark)>>markBits), unix.O_RDONLY)
+	if err == unix.EMFILE || err == unix.ENFILE {
+		return err
+	} else if err != nil {
+		return errRollLost
+	}
+	defer unix.Close(fd)
+	var b bucket
+	if _, err := unix.Pread(fd, b[:], bucketOf(a)); err != nil || actual != mark {
+		return errRollLost
+	}
+	for at := 0; at < bucketSize; at += entrySize {
+		other, tag := b.entry(at)
+		sameFile := other.name == a.name && (other.generation == a.generation || other.generation == 0 || a.generation == 0)
+		if sameFile && tag != 0 && live.Held(dir, tagOffset(tag), 1) {
+			return segment.ErrDeleted
+		}
+	}
+	return nil
+}

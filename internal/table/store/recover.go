@@ -1,0 +1,51 @@
+package store
+
+import (
+	"github.com/rlfs/rlfs/internal/sys/crash"
+	"github.com/rlfs/rlfs/internal/table/layout"
+)
+
+// Recover finishes or undoes the transaction of a holder that died, and
+// rebuilds all derived data. Waiters come back without offers, lines or calls.
+// It can itself be killed and run again.
+func (s *Store) Recover() {
+	h := s.H
+	if h.Top == 0 || int(h.Top) > len(s.Recs) || h.Begun-h.Committed > 1 {
+		panic(layout.Damage("its header contradicts itself"))
+	}
+	recs := s.Recs[:h.Top]
+	for n := range recs {
+		if rec := &recs[n]; s.live(rec.Life) {
+			rec.Life &^= layout.Dying
+		} else {
+			rec.Life = layout.KindFree
+		}
+		crash.Point("recover settle")
+	}
+	h.Begun = h.Committed
+
+	h.Free, h.Used, h.Ranges, h.Waiters, h.Owners = 0, uint32(h.Top-1), 0, 0, 0
+	clear(h.Roots[:])
+	for n := h.Top - 1; n > 0; n-- {
+		kind := recs[n].Life.Kind()
+		if kind == layout.KindFree {
+			s.free(n)
+			continue
+		}
+		s.count(kind, 1)
+		if kind == layout.KindOwner {
+			s.Owner(n).Root = 0
+		}
+	}
+	for n := range h.Top {
+		rec := &recs[n]
+		if rec.Life.Kind() == layout.KindWaiter {
+			rec.Flags &^= layout.Called
+			rec.Tree = rec.Space().Tree(layout.Waiting)
+		}
+		if rec.Life.Kind() >= layout.KindLock {
+			s.link(n)
+			crash.Point("recover link")
+		}
+	}
+}

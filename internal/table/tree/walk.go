@@ -1,0 +1,115 @@
+package tree
+
+import "github.com/rlfs/rlfs/internal/table/layout"
+
+// Overlaps calls visit, in order, for each record of an Intervals tree that
+// touches start..end and is not skip's. It stops, and returns false, when
+// visit does. visit must not change the tree.
+func Overlaps(recs []span, root id, start, end int64, skip id, visit func(id) bool) bool {
+	if root == 0 {
+		return true
+	}
+	w := walk{recs: recs, start: start, end: end, skip: skip}
+	return w.intervals(root, 0, 0, visit)
+}
+
+// Disjoint is Overlaps for an Owned tree whose records do not overlap each other.
+func Disjoint(recs []span, root id, start, end int64, visit func(id) bool) bool {
+	if root == 0 {
+		return true
+	}
+	w := walk{recs: recs, start: start, end: end}
+	return w.owned(root, 0, 0, visit)
+}
+
+type walk struct {
+	recs       []span
+	start, end int64
+	skip       id
+}
+
+// enter proves that n is reached by one path only, so that no walk of garbage
+// takes longer than the table is large.
+func (w *walk) enter(slot Slot, n, up id, depth int) *span {
+	s := &w.recs[n]
+	link := &s.Links[slot]
+	if link.Up != up || depth > maxDepth || s.Life.Kind() < layout.KindLock || link.Kid[0] == link.Kid[1] && link.Kid[0] != 0 {
+		panic(errShape)
+	}
+	return s
+}
+
+func (w *walk) intervals(n, up id, depth int, visit func(id) bool) bool {
+	for ; n != 0; depth++ {
+		s := w.enter(Intervals, n, up, depth)
+		if s.Reach < w.start || w.skip != 0 && s.Sole == w.skip {
+			break
+		}
+		kids := s.Links[Intervals].Kid
+		if s.Start > w.end {
+			n, up = kids[0], n
+			continue
+		}
+		if kids[0] != 0 && w.recs[kids[0]].Reach >= w.start && !w.intervals(kids[0], n, depth+1, visit) {
+			return false
+		}
+		if s.End >= w.start && s.Owner != w.skip && !visit(n) {
+			return false
+		}
+		n, up = kids[1], n
+	}
+	return true
+}
+
+func (w *walk) owned(n, up id, depth int, visit func(id) bool) bool {
+	for ; n != 0; depth++ {
+		s := w.enter(Owned, n, up, depth)
+		kids := s.Links[Owned].Kid
+		if s.Start > w.end {
+			n, up = kids[0], n
+			continue
+		}
+		if s.End >= w.start && (!w.owned(kids[0], n, depth+1, visit) || !visit(n)) {
+			return false
+		}
+		n, up = kids[1], n
+	}
+	return true
+}
+
+// Check visits every record in order, and panics with layout.Damage if the
+// tree's order, balance or summaries are wrong.
+func Check(recs []span, root id, slot Slot, visit func(id)) {
+	w := walk{recs: recs}
+	var last *span
+	var check func(n, up id, depth int)
+	check = func(n, up id, depth int) {
+		if n == 0 {
+			return
+		}
+		s := w.enter(slot, n, up, depth)
+		check(s.Links[slot].Kid[0], n, depth+1)
+		if last != nil && before(s, last) {
+			panic(layout.Damage("a tree is out of order"))
+		}
+		last = s
+		visit(n)
+		check(s.Links[slot].Kid[1], n, depth+1)
+		if sum := summarize(recs, slot, s); !sum.stored(slot, s) || sum.lean < -1 || sum.lean > 1 {
+			panic(layout.Damage("a tree's balance or summary is wrong"))
+		}
+	}
+	check(root, 0, 0)
+}
+
+// Lowest returns the first record of an Owned tree that is not empty.
+func Lowest(recs []span, root id) id {
+	for range maxDepth {
+		kid := recs[root].Links[Owned].Kid[0]
+		if kid == 0 {
+			return root
+		}
+		root = kid
+	}
+	panic(errShape)
+}

@@ -1,0 +1,154 @@
+// Package waits follows waits from table to table, to find deadlocks.
+//
+// A table tells who blocks a waiter, but not where that blocker waits in turn.
+// So each sleeping waiter leaves a note in one more table, which all tables of a
+// prefix and a user (or group) share.
+//
+// Invariant: a wait is refused only for a cycle that nobody in it can break, or
+// for one between processes whose every lock and wait has stood for a second.
+package waits
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/rlfs/rlfs/internal/table/layout"
+	"github.com/rlfs/rlfs/internal/table/segment"
+	"github.com/rlfs/rlfs/internal/table/store"
+	"github.com/rlfs/rlfs/internal/table/txn"
+)
+
+const (
+	// suspectAfter spares short waits the wider search.
+	suspectAfter = 20 * time.Millisecond
+	confirmAfter = time.Second
+	// A grant can close a cycle too, and nobody searches then. So searches recur, ever more rarely.
+	rarest = 30 * time.Second
+)
+
+// Step is one wait of a deadlock.
+type Step struct {
+	Waiter store.Entry
+	Path   string
+}
+
+// Detector is one waiter's search for a cycle through it.
+type Detector struct {
+	Home   *Site
+	Waiter store.Entry
+	// Notes returns the table of notes. Visit opens another table, or returns nil.
+	Notes func(context.Context) (*Site, error)
+	Visit func(Address) *Site
+
+	notes   *Site
+	note    layout.ID
+	turn    uint64
+	place   Place
+	pause   time.Duration // before the next search; 0 until the first is done
+	due     time.Time
+	suspect []*hop // a cycle that awaits confirmation
+}
+
+// Retract removes the waiter's note.
+func (d *Detector) Retract() {
+	if d.note != 0 {
+		run := d.notes.Run
+		run.Eventually(txn.Promptly, func() { run.Store.Delete(d.note) })
+	}
+}
+
+// Due returns how long it is until Search has something to do.
+func (d *Detector) Due() time.Duration { return time.Until(d.due) }
+
+// Search returns the deadlock that the wait closes, or nil.
+func (d *Detector) Search(ctx context.Context) ([]Step, error) {
+	if d.Due() > 0 {
+		return nil, nil
+	}
+	g := &graph{Detector: d, ctx: ctx}
+	defer g.close()
+	search := g.suspectAndConfirm
+	if d.pause == 0 {
+		search = g.first
+	}
+	steps, err := search()
+	d.due = time.Now().Add(d.pause)
+	if errors.Is(err, segment.ErrBusy) {
+		// A stopped process hides part of the graph. The wait itself is sound.
+		d.due = time.Now().Add(5 * txn.Promptly)
+		return nil, nil
+	}
+	return steps, err
+}
+
+// first posts the note, and looks for a cycle that is certain.
+func (g *graph) first() (_ []Step, err error) {
+	if g.note == 0 {
+		g.place = g.Home.PlaceOf(&g.Waiter)
+		if g.notes, err = g.Notes(g.ctx); err != nil {
+			return nil, err
+		}
+		if g.note, g.turn, err = g.notes.post(g.ctx, &g.Waiter, g.place); err != nil {
+			return nil, err
+		}
+	}
+	for {
+		hops, err := g.find(certainly)
+		if err != nil {
+			return nil, err
+		} else if hops == nil {
+			g.pause = suspectAfter
+			return nil, nil
+		}
+		if steps, err := g.resolve(hops); steps != nil || err != nil {
+			return steps, err
+		}
+	}
+}
+
+// restUntil keeps the wider searches of thousands of waiters to a tenth of this process's time.
+var restUntil atomic.Pointer[time.Time]
+
+func (g *graph) suspectAndConfirm() (steps []Step, err error) {
+	if steps, err = g.resolve(g.suspect); steps != nil || err != nil {
+		return steps, err
+	}
+	g.suspect = nil
+	began := time.Now()
+	if rest := restUntil.Load(); rest != nil && began.Before(*rest) {
+		g.pause = max(g.pause, confirmAfter)
+		return nil, nil
+	}
+	g.suspect, err = g.find(probably)
+	if g.followed > 64 {
+		restUntil.Store(new(time.Now().Add(min(9*time.Since(began), confirmAfter))))
+	}
+	g.pause = min(max(2*g.pause, confirmAfter), rarest)
+	if g.suspect != nil {
+		g.pause = confirmAfter
+	}
+	return nil, err
+}
+
+// resolve returns a cycle as a deadlock if it still stands, unless a waiter can break it by passing a queue.
+func (g *graph) resolve(hops []*hop) (steps []Step, err error) {
+	if stands, err := g.stands(hops); !stands {
+		return nil, err
+	}
+	if at := slices.IndexFunc(hops, (*hop).queued); at >= 0 {
+		p := hops[at].place
+		site := g.site(p.Address)
+		return nil, site.Run.Update(g.ctx, txn.Forever, func() {
+			if p.stands(&site.Run.Store.View) {
+				site.Queue.Jump(p.ID)
+			}
+		})
+	}
+	for _, h := range hops {
+		steps = append(steps, Step{h.waiter, g.site(h.place.Address).Run.Path()})
+	}
+	return steps, nil
+}
