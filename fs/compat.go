@@ -16,7 +16,7 @@ type keptServer struct{ *Server }
 // Kept mounts, or takes over the mount of a server that has died.
 //
 // Deprecated: only the rlfs command can make its second argument. Use [Mount].
-func Kept(options Options, config *statelog.Tenure) (keptServer, error) {
+func Kept(options Options, config *statelog.RecoveryConfig) (keptServer, error) {
 	server, err := daemon.Kept(daemon.Options(options), config)
 	return keptServer{&Server{server}}, err
 }

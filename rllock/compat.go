@@ -13,17 +13,17 @@ import (
 // Bequeath is [ForkKeepAlive].
 //
 // Deprecated: use that.
-func (f *File) Bequeath(_ table.Mount, cmd *exec.Cmd) error { return ForkKeepAlive(cmd, f) }
+func (f *File) Bequeath(_ table.MountID, cmd *exec.Cmd) error { return ForkKeepAlive(cmd, f) }
 
 // Lend runs start. If f locks through a mount, the programs that it starts keep f's locks alive.
 //
 // Deprecated: use [ForkKeepAlive].
-func (f *File) Lend(_ table.Mount, start func() error) error {
+func (f *File) Lend(_ table.MountID, start func() error) error {
 	m := f.joined.Load()
-	if m == nil || m.through == nil {
+	if m == nil || m.viaMount == nil {
 		return start()
 	}
-	return m.through.whileInheritable(start)
+	return m.viaMount.whileInheritable(start)
 }
 
 // publicCause gives a refusal the type that package shm has for it, which programs can name in errors.As.
@@ -35,7 +35,7 @@ func publicCause(err error) error {
 	if l == nil {
 		return err
 	}
-	who := shm.Identity{PID: l.PID, UID: l.UID, Handle: l.Handle, Mount: l.Mount, Group: l.Group, Family: l.Family}
+	who := shm.Identity{PID: l.PID, UID: l.UID, Handle: l.Handle, Mount: l.Mount, Group: l.LockOwner, Family: l.DescriptionID}
 	return &shm.Conflict{Blocker: shm.Lock{
 		Range: shm.Range(l.Range), Type: shm.Type(l.Type), Identity: who, Owner: l.Owner,
 		Command: l.Command, Since: l.Since, Exited: l.Exited, Classic: l.Classic, Closing: l.Closing,

@@ -39,7 +39,7 @@ func (closedError) Error() string { return os.ErrClosed.Error() }
 
 func (closedError) Unwrap() []error { return []error{os.ErrClosed, unix.EBADF} }
 
-func (f *File) fail(op string, err error) error {
+func (f *File) pathError(op string, err error) error {
 	switch err {
 	case nil:
 		return nil
@@ -56,7 +56,7 @@ func Open(path string, flag int, perm os.FileMode) (*File, error) {
 	f := &File{name: path, flags: flag, description: newDescription()}
 	var err error
 	if f.prefix, err = table.Prefix(); err != nil {
-		return nil, f.fail("open", err)
+		return nil, f.pathError("open", err)
 	}
 	mode := uint32(perm.Perm())
 	for i, special := range [...]os.FileMode{os.ModeSticky, os.ModeSetgid, os.ModeSetuid} {
@@ -68,11 +68,11 @@ func Open(path string, flag int, perm os.FileMode) (*File, error) {
 		f.fd, err = unix.Open(path, flag|unix.O_CLOEXEC, mode)
 	}
 	if err != nil {
-		return nil, f.fail("open", err)
+		return nil, f.pathError("open", err)
 	}
 	open.Lock()
 	defer open.Unlock()
-	f.enter()
+	f.registerLocked()
 	return f, nil
 }
 
@@ -87,7 +87,7 @@ func FromFile(file *os.File) (*File, error) {
 	f.description.borrowed = true
 	f.description.copied.Store(true)
 	if f.prefix, err = table.Prefix(); err != nil {
-		return nil, f.fail("open", err)
+		return nil, f.pathError("open", err)
 	}
 	open.Lock()
 	defer open.Unlock()
@@ -95,23 +95,23 @@ func FromFile(file *os.File) (*File, error) {
 		err = os.ErrClosed
 	}
 	if err != nil {
-		return nil, f.fail("open", err)
+		return nil, f.pathError("open", err)
 	}
 	f.flags, _ = unix.FcntlInt(uintptr(f.fd), unix.F_GETFL, 0)
-	f.enter()
+	f.registerLocked()
 	return f, nil
 }
 
-// enter needs open's mutex.
-func (f *File) enter() {
+// registerLocked needs open's mutex.
+func (f *File) registerLocked() {
 	if f.file == nil {
 		f.file = os.NewFile(uintptr(f.fd), f.name)
 	}
 	open.files[f.fd] = f
 }
 
-// leave needs open's mutex. It returns false if the File was closed already.
-func (f *File) leave() bool {
+// unregisterLocked needs open's mutex. It returns false if the File was closed already.
+func (f *File) unregisterLocked() bool {
 	if f.closed.Swap(true) {
 		return false
 	}
@@ -123,17 +123,17 @@ func (f *File) leave() bool {
 // Co-owners keep theirs.
 func (f *File) Close() error {
 	open.Lock()
-	closes := !f.isClosed() && f.leave()
+	closes := !f.isClosed() && f.unregisterLocked()
 	open.Unlock()
 	if !closes {
-		return f.fail("close", os.ErrClosed)
+		return f.pathError("close", os.ErrClosed)
 	}
 	// The locks go while the file is open, since its inode number is free for a new
 	// file after that. A network filesystem has to write back first, as it does at any close.
 	var unwritten error
-	if m := f.joined.Load(); m != nil && m.place.Generation == 0 {
+	if m := f.joined.Load(); m != nil && m.location.Generation == 0 {
 		if fd, err := unix.FcntlInt(uintptr(f.fd), unix.F_DUPFD_CLOEXEC, 0); err == nil {
-			unwritten = f.fail("close", unix.Close(fd))
+			unwritten = f.pathError("close", unix.Close(fd))
 		}
 	}
 	f.release()
@@ -146,19 +146,19 @@ func (f *File) Dup() (*File, error) {
 	open.Lock()
 	defer open.Unlock()
 	if f.isClosed() {
-		return nil, f.fail("dup", os.ErrClosed)
+		return nil, f.pathError("dup", os.ErrClosed)
 	}
 	fd, err := unix.FcntlInt(uintptr(f.fd), unix.F_DUPFD_CLOEXEC, 0)
 	if err != nil {
-		return nil, f.fail("dup", err)
+		return nil, f.pathError("dup", err)
 	}
-	twin, err := f.twin(fd)
+	duplicate, err := f.clone(fd)
 	if err != nil {
 		_ = unix.Close(fd)
-		return nil, f.fail("dup", err)
+		return nil, f.pathError("dup", err)
 	}
-	twin.enter()
-	return twin, nil
+	duplicate.registerLocked()
+	return duplicate, nil
 }
 
 // Dup2 is Dup onto the number newfd. It closes what newfd was; if that was a
@@ -168,43 +168,43 @@ func (f *File) Dup2(newfd int) (*File, error) {
 	defer open.Unlock()
 	switch {
 	case f.isClosed():
-		return nil, f.fail("dup2", os.ErrClosed)
+		return nil, f.pathError("dup2", os.ErrClosed)
 	case newfd == f.fd:
 		return f, nil
 	case newfd < 0 || newfd != int(int32(newfd)):
-		return nil, f.fail("dup2", unix.EBADF)
+		return nil, f.pathError("dup2", unix.EBADF)
 	case table.Keeps(newfd):
-		return nil, f.fail("dup2", fmt.Errorf("descriptor %d keeps this process's locks alive: %w", newfd, unix.EBUSY))
+		return nil, f.pathError("dup2", fmt.Errorf("descriptor %d keeps this process's locks alive: %w", newfd, unix.EBUSY))
 	}
-	twin, err := f.twin(newfd)
+	duplicate, err := f.clone(newfd)
 	if err != nil {
-		return nil, f.fail("dup2", err)
+		return nil, f.pathError("dup2", err)
 	}
 	// The number is never free in between, so its os.File passes to the new File.
 	old := open.files[newfd]
-	if old != nil && old.leave() {
-		twin.file = old.file
+	if old != nil && old.unregisterLocked() {
+		duplicate.file = old.file
 		old.release()
 	}
 	if err := unix.Dup3(f.fd, newfd, unix.O_CLOEXEC); err != nil {
-		if m := twin.joined.Load(); m != nil {
+		if m := duplicate.joined.Load(); m != nil {
 			m.end()
 		}
-		return nil, f.fail("dup2", err)
+		return nil, f.pathError("dup2", err)
 	}
-	twin.enter()
-	return twin, nil
+	duplicate.registerLocked()
+	return duplicate, nil
 }
 
-func (f *File) twin(fd int) (*File, error) {
-	twin := &File{fd: fd, name: f.name, flags: f.flags, prefix: f.prefix, description: f.description}
-	twin.fair.Store(f.fair.Load())
-	twin.mirrored.Store(f.mirrored.Load())
+func (f *File) clone(fd int) (*File, error) {
+	duplicate := &File{fd: fd, name: f.name, flags: f.flags, prefix: f.prefix, description: f.description}
+	duplicate.fair.Store(f.fair.Load())
+	duplicate.mirrored.Store(f.mirrored.Load())
 	m, err := f.share()
 	if m == nil {
-		return twin, err
+		return duplicate, err
 	}
 	owner, err := m.owner.Clone(uint32(fd))
-	twin.joined.Store(&membership{place: m.place, table: m.table, owner: owner})
-	return twin, err
+	duplicate.joined.Store(&membership{location: m.location, table: m.table, owner: owner})
+	return duplicate, err
 }

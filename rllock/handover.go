@@ -26,10 +26,10 @@ const (
 
 // Programs built with different releases exchange manifests: only add fields.
 type manifest struct {
-	Version int            `json:"Version"`
-	Parent  int            `json:"Parent"` // the pid that wrote it
-	Keeper  int            `json:"Keeper"` // the table.Handover's descriptor
-	Files   []manifestFile `json:"Files"`
+	Version    int            `json:"Version"`
+	Parent     int            `json:"Parent"` // the pid that wrote it
+	HandoverFD int            `json:"Keeper"` // the table.Handover's descriptor
+	Files      []manifestFile `json:"Files"`
 }
 
 type manifestFile struct {
@@ -43,7 +43,7 @@ type manifestFile struct {
 	Key        manifestKey    `json:"Key"`
 	Mirrored   bool           `json:"Mirrored"`
 	Borrowed   bool           `json:"Borrowed"`   // see description
-	Group      uint64         `json:"Group"`      // of its description
+	LockOwner  uint64         `json:"Group"`      // of its description
 	Generation uint32         `json:"Generation"` // see backing.File
 	Ticket     manifestTicket `json:"Ticket"`     // zero if the File had no table
 }
@@ -78,27 +78,27 @@ func prepare(files map[int]*File) (_ *handover, err error) {
 			h.cancel()
 		}
 	}()
-	m := manifest{Version: manifestVersion, Parent: os.Getpid(), Keeper: h.FD()}
+	m := manifest{Version: manifestVersion, Parent: os.Getpid(), HandoverFD: h.FD()}
 	for _, fd := range slices.Sorted(maps.Keys(files)) {
 		f := files[fd]
 		var st unix.Stat_t
 		if err := unix.Fstat(fd, &st); err != nil {
-			return nil, f.fail("hand over", err)
+			return nil, f.pathError("hand over", err)
 		}
 		entry := manifestFile{FD: fd, Flags: f.flags, Name: []byte(f.name), Prefix: f.prefix, Fair: f.fair.Load(), Dev: st.Dev, Ino: st.Ino}
-		entry.Mirrored, entry.Group, entry.Borrowed = f.mirrored.Load(), f.description.group, f.description.borrowed
+		entry.Mirrored, entry.LockOwner, entry.Borrowed = f.mirrored.Load(), f.description.lockOwner, f.description.borrowed
 		f.description.forked.Store(true)
 		f.watchCoOwners()
 		if joined, err := f.share(); err != nil {
-			return nil, f.fail("hand over", err)
+			return nil, f.pathError("hand over", err)
 		} else if joined != nil {
 			ticket, err := h.Add(joined.owner)
 			if err != nil {
-				return nil, f.fail("hand over", err)
+				return nil, f.pathError("hand over", err)
 			}
 			entry.Ticket = manifestTicket(ticket)
-			entry.Key = manifestKey{Prefix: joined.place.Prefix, Dev: joined.place.Dev, Ino: joined.place.Ino}
-			entry.Generation = joined.place.Generation
+			entry.Key = manifestKey{Prefix: joined.location.Prefix, Dev: joined.location.Dev, Ino: joined.location.Ino}
+			entry.Generation = joined.location.Generation
 		}
 		m.Files = append(m.Files, entry)
 	}
@@ -115,11 +115,11 @@ func (h *handover) cancel() {
 	h.Cancel()
 }
 
-// name also keeps the heir's own children, who inherit its environment, from
+// setRecipient also keeps the heir's own children, who inherit its environment, from
 // taking the handover for theirs.
-func (h *handover) name(pid int) {
+func (h *handover) setRecipient(pid int) {
 	_, _ = unix.FcntlInt(h.manifest.Fd(), unix.F_SETOWN, pid)
-	h.Name(pid)
+	h.SetRecipient(pid)
 }
 
 func (h *handover) environ(env []string) []string {
@@ -151,7 +151,7 @@ func ForkWith(cmd *exec.Cmd, files ...*File) error {
 	chosen := map[int]*File{}
 	for _, f := range files {
 		if f.isClosed() {
-			return f.fail("fork", os.ErrClosed)
+			return f.pathError("fork", os.ErrClosed)
 		}
 		chosen[f.fd] = f
 	}
@@ -163,10 +163,10 @@ func ForkWith(cmd *exec.Cmd, files ...*File) error {
 // It also works for a File that locks through a mount, whose locks the child then cannot change.
 func ForkKeepAlive(cmd *exec.Cmd, f *File) error {
 	if f.isClosed() {
-		return f.fail("fork", os.ErrClosed)
+		return f.pathError("fork", os.ErrClosed)
 	}
-	if m := f.joined.Load(); cmd != nil && m != nil && m.through != nil {
-		return m.through.whileInheritable(cmd.Start)
+	if m := f.joined.Load(); cmd != nil && m != nil && m.viaMount != nil {
+		return m.viaMount.whileInheritable(cmd.Start)
 	}
 	open.Lock()
 	defer open.Unlock()
@@ -191,13 +191,13 @@ func fork(cmd *exec.Cmd, files map[int]*File, lasting bool) error {
 		return err
 	}
 	if lasting {
-		h.OutlastHeir()
+		h.OutliveRecipient()
 	}
 	if err := h.start(cmd); err != nil {
 		h.cancel()
 		return err
 	}
-	h.name(cmd.Process.Pid)
+	h.setRecipient(cmd.Process.Pid)
 	_ = h.manifest.Close()
 	h.Finish()
 	return nil
@@ -216,7 +216,7 @@ func (h *handover) start(cmd *exec.Cmd) error {
 			taken = streams[fd]
 		}
 		if other, isFile := taken.(*os.File); taken != any(f) && (!isFile || other != nil && int(other.Fd()) != fd) {
-			return f.fail("fork", fmt.Errorf("the command has another file at descriptor %d: %w", fd, unix.EINVAL))
+			return f.pathError("fork", fmt.Errorf("the command has another file at descriptor %d: %w", fd, unix.EINVAL))
 		}
 		files[fd] = f.file
 	}
@@ -224,11 +224,11 @@ func (h *handover) start(cmd *exec.Cmd) error {
 	// os/exec closes the gaps, where it would otherwise pass inheritable descriptors on.
 	for fd := 3 + len(extra); fd < len(files); fd++ {
 		if flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); files[fd] == nil && err == nil && (flags&unix.FD_CLOEXEC == 0 || fd == h.FD()) {
-			twin, err := unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
+			duplicate, err := unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
 			if err != nil {
 				return os.NewSyscallError("dup", err)
 			}
-			files[fd] = os.NewFile(uintptr(twin), "inherited")
+			files[fd] = os.NewFile(uintptr(duplicate), "inherited")
 			defer files[fd].Close()
 		}
 	}
@@ -256,7 +256,7 @@ func Exec(path string, argv, env []string) error {
 		return err
 	}
 	defer h.cancel()
-	h.name(os.Getpid())
+	h.setRecipient(os.Getpid())
 	// No other goroutine's child may inherit the descriptors meanwhile.
 	syscall.ForkLock.RLock()
 	defer syscall.ForkLock.RUnlock()

@@ -39,13 +39,13 @@ func (h Holder) String() string {
 // Blocker returns the lowest lock that would keep [File.Lock] from the range, or nil.
 func (f *File) Blocker(start, length int64) (*Holder, error) {
 	holder, err := f.holder(context.Background(), table.Write, start, length)
-	return holder, f.fail("query", err)
+	return holder, f.pathError("query", err)
 }
 
 // RBlocker is Blocker for [File.RLock].
 func (f *File) RBlocker(start, length int64) (*Holder, error) {
 	holder, err := f.holder(context.Background(), table.Read, start, length)
-	return holder, f.fail("query", err)
+	return holder, f.pathError("query", err)
 }
 
 func (f *File) holder(ctx context.Context, typ table.Type, start, length int64) (*Holder, error) {
@@ -58,7 +58,7 @@ func (f *File) holder(ctx context.Context, typ table.Type, start, length int64) 
 	}
 	h := &Holder{Start: lock.Start, Length: lock.Len(), Exclusive: lock.Type == table.Write, PID: max(lock.PID, 0), Command: lock.Command}
 	if h.Command == "" && h.PID != 0 {
-		h.Command = proc.Command(proc.Shown(h.PID))
+		h.Command = proc.Command(proc.PIDInProc(h.PID))
 	}
 	return h, nil
 }
@@ -89,7 +89,7 @@ func (e *WaitError) Timeout() bool { return errors.Is(e.err, context.DeadlineExc
 func (f *File) wait(ctx context.Context, typ table.Type, start, length int64) error {
 	err := f.set(ctx, typ, start, length, true)
 	if err == nil || ctx == nil || ctx.Err() == nil || !errors.Is(err, context.Cause(ctx)) {
-		return f.fail("lock", err)
+		return f.pathError("lock", err)
 	}
 	// What held the wait up may be a stopped process that has the table itself.
 	briefly, cancel := context.WithTimeout(context.Background(), 20*time.Millisecond)
@@ -98,5 +98,5 @@ func (f *File) wait(ctx context.Context, typ table.Type, start, length int64) er
 	if f.joined.Load() != nil {
 		ended.Holder, _ = f.holder(briefly, typ, start, length)
 	}
-	return f.fail("lock", ended)
+	return f.pathError("lock", ended)
 }

@@ -39,46 +39,46 @@ var inherit = sync.OnceValues(func() (files []*File, err error) {
 		return nil, nil
 	}
 	_ = os.Unsetenv(manifestVar)
-	if name, _ := os.Readlink(proc.FD(fd)); !strings.HasPrefix(name, "/memfd:"+manifestName) {
+	if name, _ := os.Readlink(proc.FDPath(fd)); !strings.HasPrefix(name, "/memfd:"+manifestName) {
 		return nil, nil // an ancestor's variable, without its descriptor
 	}
 	var m manifest
-	if data, err := os.ReadFile(proc.FD(fd)); err != nil {
+	if data, err := os.ReadFile(proc.FDPath(fd)); err != nil {
 		return nil, err
 	} else if err := json.Unmarshal(data, &m); err != nil || m.Version != manifestVersion {
 		return nil, fmt.Errorf("rllock: the descriptors were handed over by an incompatible version: %w", unix.EPROTO)
 	}
 	// The parent names its heir only once that has started, and may be in an outer pid namespace.
-	heir, _ := unix.FcntlInt(uintptr(fd), unix.F_GETOWN, 0)
-	if parent := os.Getppid(); heir != os.Getpid() && (heir != 0 || parent != m.Parent && parent != 0) {
+	recipient, _ := unix.FcntlInt(uintptr(fd), unix.F_GETOWN, 0)
+	if parent := os.Getppid(); recipient != os.Getpid() && (recipient != 0 || parent != m.Parent && parent != 0) {
 		return nil, nil
 	}
 	open.Lock()
 	defer open.Unlock()
 	descriptions := map[uint64]*description{}
 	for _, entry := range m.Files {
-		group := cmp.Or(entry.Group, newDescription().group)
-		if descriptions[group] == nil {
-			descriptions[group] = &description{group: group, borrowed: entry.Borrowed}
-			descriptions[group].copied.Store(true)
-			descriptions[group].forked.Store(true)
+		lockOwner := cmp.Or(entry.LockOwner, newDescription().lockOwner)
+		if descriptions[lockOwner] == nil {
+			descriptions[lockOwner] = &description{lockOwner: lockOwner, borrowed: entry.Borrowed}
+			descriptions[lockOwner].copied.Store(true)
+			descriptions[lockOwner].forked.Store(true)
 		}
-		f := &File{fd: entry.FD, name: string(entry.Name), flags: entry.Flags, prefix: entry.Prefix, description: descriptions[group]}
+		f := &File{fd: entry.FD, name: string(entry.Name), flags: entry.Flags, prefix: entry.Prefix, description: descriptions[lockOwner]}
 		f.mirrored.Store(entry.Mirrored)
 		f.fair.Store(entry.Fair)
 		if failure := f.adopt(&entry); failure != nil {
-			err = errors.Join(err, f.fail("inherit", failure))
+			err = errors.Join(err, f.pathError("inherit", failure))
 			continue
 		}
 		unix.CloseOnExec(f.fd)
-		f.enter()
+		f.registerLocked()
 		f.watchCoOwners()
 		files = append(files, f)
 	}
 	_ = unix.Close(fd)
 	// Locks that could not be adopted, as from a parent of another format version, last for as long as this process.
-	if name, _ := os.Readlink(proc.FD(m.Keeper)); err == nil && name == "/dev/shm" && !table.Keeps(m.Keeper) {
-		_ = unix.Close(m.Keeper)
+	if name, _ := os.Readlink(proc.FDPath(m.HandoverFD)); err == nil && name == "/dev/shm" && !table.Keeps(m.HandoverFD) {
+		_ = unix.Close(m.HandoverFD)
 	}
 	return files, err
 })
@@ -91,16 +91,16 @@ func (f *File) adopt(entry *manifestFile) error {
 		return nil
 	}
 	ctx := context.Background()
-	place, _ := locate.PlaceOf(f.fd, f.prefix)
-	place.Prefix, place.Dev, place.Ino, place.Generation = entry.Key.Prefix, entry.Key.Dev, entry.Key.Ino, entry.Generation
-	tbl, err := table.FindFile(ctx, place.File)
+	location, _ := locate.Of(f.fd, f.prefix)
+	location.Prefix, location.Dev, location.Ino, location.Generation = entry.Key.Prefix, entry.Key.Dev, entry.Key.Ino, entry.Generation
+	tbl, err := table.FindFile(ctx, location.File)
 	if err != nil {
 		return err
 	}
 	defer tbl.Close()
 	owner, err := tbl.Adopt(ctx, table.Ticket(entry.Ticket))
 	if err == nil {
-		f.joined.Store(&membership{place: place, table: tbl, owner: owner})
+		f.joined.Store(&membership{location: location, table: tbl, owner: owner})
 	}
 	return err
 }

@@ -16,14 +16,14 @@ var _ interface {
 // named puts this File's name in an error of its os.File, which Dup2 may have had from another.
 func (f *File) named(err error) error {
 	if pathErr, ok := err.(*os.PathError); ok { //nolint:errorlint // os returns it bare
-		return f.fail(pathErr.Op, pathErr.Err)
+		return f.pathError(pathErr.Op, pathErr.Err)
 	}
 	return err
 }
 
 func do[T any](f *File, op string, call func(*os.File) (T, error)) (result T, err error) {
 	if f.isClosed() {
-		return result, f.fail(op, os.ErrClosed)
+		return result, f.pathError(op, os.ErrClosed)
 	}
 	result, err = call(f.file)
 	return result, f.named(err)

@@ -54,20 +54,20 @@ func (f *File) TryRLock(start, length int64) (bool, error) { return f.try(table.
 
 func (f *File) try(typ table.Type, start, length int64) (bool, error) {
 	err := f.set(context.Background(), typ, start, length, false)
-	if recheck.Blocker(err) != nil || err == table.ErrOutside {
+	if recheck.Blocker(err) != nil || err == table.ErrKernelConflict {
 		return false, nil
 	}
-	return err == nil, f.fail("lock", err)
+	return err == nil, f.pathError("lock", err)
 }
 
 // Unlock releases whatever f holds in the range.
 func (f *File) Unlock(start, length int64) error {
-	return f.fail("unlock", f.set(context.Background(), table.Unlock, start, length, false))
+	return f.pathError("unlock", f.set(context.Background(), table.Unlock, start, length, false))
 }
 
 // Fcntl is fcntl(2) for unix.F_SETLK, unix.F_SETLKW and unix.F_GETLK. F_GETLK
 // reports the lowest lock that would block the request.
-func (f *File) Fcntl(cmd int, lk *unix.Flock_t) error { return f.fail("fcntl", f.fcntl(cmd, lk)) }
+func (f *File) Fcntl(cmd int, lk *unix.Flock_t) error { return f.pathError("fcntl", f.fcntl(cmd, lk)) }
 
 func (f *File) fcntl(cmd int, lk *unix.Flock_t) error {
 	switch {
@@ -160,7 +160,7 @@ func (f *File) set(ctx context.Context, typ table.Type, start, length int64, wai
 			return err
 		}
 	}
-	if m.inSlot(f, at, typ) {
+	if m.tryFastPath(f, at, typ) {
 		return nil
 	}
 	return m.set(ctx, f, table.Request{Range: at, Type: typ, Wait: wait, Fair: f.fair.Load(), Detect: !detectionOff.Load()})

@@ -19,10 +19,10 @@ import (
 
 // A membership is how a File reaches its locks: as an owner in a table, or else through a mount.
 type membership struct {
-	place   locate.Place
-	table   *table.Table
-	owner   *table.Owner
-	through *through
+	location locate.Location
+	table    *table.Table
+	owner    *table.Owner
+	viaMount *mountLocker
 	// passthrough says that the mount is known to have no pages of its own to write back.
 	passthrough atomic.Bool
 }
@@ -59,16 +59,16 @@ func (f *File) join(ctx context.Context, open opener) (*membership, error) {
 }
 
 func (m *membership) begin(ctx context.Context, f *File, fd int, open opener) (err error) {
-	if m.place, err = locate.PlaceOf(fd, f.prefix); err != nil {
+	if m.location, err = locate.Of(fd, f.prefix); err != nil {
 		return err
-	} else if m.place.Way == locate.Through {
-		m.through, err = f.lockThrough(fd)
+	} else if m.location.Route == locate.ThroughMount {
+		m.viaMount, err = f.newMountLocker(fd)
 		return err
 	}
-	tbl, err := open(ctx, m.place.File)
+	tbl, err := open(ctx, m.location.File)
 	if errors.Is(err, unix.EACCES) || errors.Is(err, table.ErrVersion) || errors.Is(err, backing.ErrDeleted) {
 		// The table may be that of a mount that shows the file.
-		if m.through = f.throughMountOf(&m.place); m.through != nil {
+		if m.viaMount = f.findMountLocker(&m.location); m.viaMount != nil {
 			return nil
 		}
 	}
@@ -77,34 +77,34 @@ func (m *membership) begin(ctx context.Context, f *File, fd int, open opener) (e
 	}
 	defer tbl.Close()
 	m.table = tbl
-	who := table.Identity{PID: pid, UID: uint32(os.Geteuid()), Handle: uint32(fd), Family: m.place.Family}
+	who := table.Identity{PID: pid, UID: uint32(os.Geteuid()), Handle: uint32(fd), DescriptionID: m.location.DescriptionID}
 	if f.mirrored.Load() {
 		// The description's kernel locks are those of its group, so a copy that is not mirrored stays out of it.
-		who.Group = f.description.group
+		who.LockOwner = f.description.lockOwner
 	}
 	m.owner = tbl.NewOwner(who)
 	return nil
 }
 
-// inSlot carries out a request that meets nothing and needs no system call, and reports whether this was one.
-func (m *membership) inSlot(f *File, at table.Range, typ table.Type) bool {
-	return m.through == nil && m.place.Way != locate.Joined && !f.mirrored.Load() && m.owner.InSlot(at, typ)
+// tryFastPath carries out a request that meets nothing and needs no system call, and reports whether this was one.
+func (m *membership) tryFastPath(f *File, at table.Range, typ table.Type) bool {
+	return m.viaMount == nil && m.location.Route != locate.MountTable && !f.mirrored.Load() && m.owner.TryFastPath(at, typ)
 }
 
 func (m *membership) set(ctx context.Context, f *File, r table.Request) error {
 	switch {
-	case m.through != nil:
-		return m.through.set(ctx, r)
+	case m.viaMount != nil:
+		return m.viaMount.set(ctx, r)
 	case f.mirrored.Load():
 		return mirroring{m, f}.set(ctx, r)
 	}
-	if m.place.Way == locate.Joined && r.Type != table.Write {
+	if m.location.Route == locate.MountTable && r.Type != table.Write {
 		m.writeBack(f, r.Range)
 	}
-	err := recheck.Lock(ctx, func() error { return m.owner.LockOn(ctx, r, table.Terms{}) })
-	if m.place.Way == locate.Joined && r.Type != table.Unlock && err == nil {
+	err := recheck.Lock(ctx, func() error { return m.owner.LockWith(ctx, r, table.LockOptions{}) })
+	if m.location.Route == locate.MountTable && r.Type != table.Unlock && err == nil {
 		// The last holder may have written past the mount's caches.
-		m.table.Sync(func() { _ = f.tellMount(ioctl.Refresh, r.Range) })
+		m.table.RefreshIfUsedByOthers(func() { _ = f.tellMount(ioctl.Refresh, r.Range) })
 	}
 	return err
 }
@@ -122,17 +122,17 @@ func (m *membership) writeBack(f *File, at table.Range) {
 
 func (f *File) tellMount(what uint32, at table.Range) error {
 	return f.control(func(fd int) error {
-		return ioctl.Send(fd, ioctl.BeneathIoctl, &ioctl.Beneath{Do: what, Start: at.Start, End: at.End})
+		return ioctl.Send(fd, ioctl.Backing, &ioctl.BackingRequest{Op: what, Start: at.Start, End: at.End})
 	})
 }
 
 func (m *membership) query(ctx context.Context, f *File, r table.Request) (*table.Lock, error) {
-	if m.through != nil {
-		return m.through.query(r)
+	if m.viaMount != nil {
+		return m.viaMount.query(r)
 	}
 	blocker, err := recheck.Query(ctx, func() (*table.Lock, error) { return m.owner.Query(ctx, r) })
 	if blocker != nil && blocker.Exited && blocker.Mount != 0 {
-		search := holders.Search{Lock: blocker, Ino: m.place.Ino, Unrelated: []int{pid}}
+		search := holders.Search{Lock: blocker, Ino: m.location.Ino, Unrelated: []int{pid}}
 		blocker.PID = search.Find()
 	}
 	if err == nil && f.mirrored.Load() {
@@ -142,8 +142,8 @@ func (m *membership) query(ctx context.Context, f *File, r table.Request) (*tabl
 }
 
 func (m *membership) end() {
-	if m.through != nil {
-		m.through.close()
+	if m.viaMount != nil {
+		m.viaMount.close()
 	} else {
 		m.owner.Close()
 	}
@@ -154,9 +154,9 @@ func (f *File) release() {
 	m := f.joined.Load()
 	if m == nil {
 		return
-	} else if m.place.Way == locate.Joined && m.through == nil && !f.mirrored.Load() {
+	} else if m.location.Route == locate.MountTable && m.viaMount == nil && !f.mirrored.Load() {
 		m.writeBack(f, mirror.Everything)
-	} else if m.through == nil && f.mirrored.Load() {
+	} else if m.viaMount == nil && f.mirrored.Load() {
 		unlock := table.Request{Range: mirror.Everything, Type: table.Unlock}
 		_ = mirroring{m, f}.release(unlock.Range, func() error { return m.owner.Lock(context.Background(), unlock) })
 	}
@@ -166,8 +166,8 @@ func (f *File) release() {
 // share prepares for a copy of f. It returns the membership whose locks the copy is to co-own, or nil.
 func (f *File) share() (*membership, error) {
 	m := f.joined.Load()
-	if m != nil && m.through != nil {
-		if m.through.holds() {
+	if m != nil && m.viaMount != nil {
+		if m.viaMount.holds() {
 			return nil, errNoCoOwners
 		}
 		m = nil // only f will lock through that description

@@ -23,15 +23,15 @@ import (
 // A description is an open file description, which copies of a File share.
 // The kernel's locks belong to it, so they are the union of those Files' locks.
 type description struct {
-	group    uint64      // of its mirrored owners in the table
-	copied   atomic.Bool // another File has it, here or in another process
-	forked   atomic.Bool // one in another process may
-	watched  atomic.Bool // watchCoOwners runs
-	borrowed bool        // by FromFile: unknown others have it
-	mu       sync.Mutex  // held while its kernel locks change
+	lockOwner uint64      // of its mirrored owners in the table
+	copied    atomic.Bool // another File has it, here or in another process
+	forked    atomic.Bool // one in another process may
+	watched   atomic.Bool // watchCoOwners runs
+	borrowed  bool        // by FromFile: unknown others have it
+	mu        sync.Mutex  // held while its kernel locks change
 }
 
-func newDescription() *description { return &description{group: rand.Uint64() | 1} }
+func newDescription() *description { return &description{lockOwner: rand.Uint64() | 1} }
 
 // Mirror makes each of f's locks a kernel lock too, so that f and programs that
 // use fcntl on the plain file exclude each other. That costs a system call for each
@@ -43,12 +43,12 @@ func (f *File) Mirror() error {
 	defer open.Unlock()
 	switch {
 	case f.isClosed():
-		return f.fail("mirror", os.ErrClosed)
+		return f.pathError("mirror", os.ErrClosed)
 	case f.joined.Load() != nil && !f.mirrored.Load():
-		return f.fail("mirror", fmt.Errorf("the File has been used for locking already: %w", unix.EINVAL))
+		return f.pathError("mirror", fmt.Errorf("the File has been used for locking already: %w", unix.EINVAL))
 	case f.description.borrowed:
 		if err := f.control(f.reopen); err != nil {
-			return f.fail("mirror", err)
+			return f.pathError("mirror", err)
 		}
 	}
 	f.mirrored.Store(true)
@@ -58,7 +58,7 @@ func (f *File) Mirror() error {
 
 // reopen gives f a description of its own. Whoever else had it could release f's kernel locks.
 func (f *File) reopen(fd int) error {
-	own, err := unix.Open(proc.FD(fd), f.flags&^(unix.O_TMPFILE|unix.O_NOFOLLOW)|unix.O_NOCTTY|unix.O_CLOEXEC, 0)
+	own, err := unix.Open(proc.FDPath(fd), f.flags&^(unix.O_TMPFILE|unix.O_NOFOLLOW)|unix.O_NOCTTY|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return err
 	}
@@ -79,7 +79,7 @@ type mirroring struct {
 }
 
 func (m mirroring) Held(at table.Range) ([]table.Lock, error) {
-	return m.table.Shared(at, m.file.description.group, nil)
+	return m.table.HeldByCoOwners(at, m.file.description.lockOwner, nil)
 }
 
 func (mirroring) Count() int { return 0 }
@@ -90,7 +90,7 @@ func (m mirroring) inTurn(work func() error) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.forked.Load() {
-		done, err := m.table.TakeTurn(d.group)
+		done, err := m.table.LockDescription(d.lockOwner)
 		if err != nil {
 			return err
 		}
@@ -103,7 +103,7 @@ func (m mirroring) inTurn(work func() error) error {
 func (m mirroring) with(work func(*mirror.Union) error) error {
 	return m.inTurn(func() error {
 		return m.file.control(func(fd int) error {
-			return work(&mirror.Union{Kernel: mirror.Kernel{FD: fd, Mounted: m.place.Way == locate.Joined}})
+			return work(&mirror.Union{Kernel: mirror.Kernel{FD: fd, Mounted: m.location.Route == locate.MountTable}})
 		})
 	})
 }
@@ -115,29 +115,29 @@ func (m mirroring) set(ctx context.Context, r table.Request) error {
 	admit := func(grant func() error) error {
 		return m.with(func(u *mirror.Union) error {
 			err := u.Grant(m, r, grant)
-			if errors.Is(err, mirror.ErrNoLocks) && m.place.Filesystem != unix.NFS_SUPER_MAGIC {
+			if errors.Is(err, mirror.ErrNoLocks) && m.location.Filesystem != unix.NFS_SUPER_MAGIC {
 				return grant() // there is no kernel lock to exclude
 			}
 			return err
 		})
 	}
-	terms := table.Terms{Admit: admit}
+	terms := table.LockOptions{BeforeGrant: admit}
 	if r.Wait {
-		terms.Queue = func(ctx context.Context) (func(), error) { return m.queue(ctx, r) }
+		terms.WaitInKernel = func(ctx context.Context) (func(), error) { return m.queue(ctx, r) }
 	}
-	return recheck.Lock(ctx, func() error { return m.owner.LockOn(ctx, r, terms) })
+	return recheck.Lock(ctx, func() error { return m.owner.LockWith(ctx, r, terms) })
 }
 
-// queue is for table.Terms. A write lock is waited for on the File's own description, which it can only
+// queue is for table.LockOptions. A write lock is waited for on the File's own description, which it can only
 // strengthen. A read lock could downgrade what another goroutine gains there meanwhile, and so gets its own.
 func (m mirroring) queue(ctx context.Context, r table.Request) (leave func(), err error) {
-	kernel := mirror.Kernel{Mounted: m.place.Way == locate.Joined}
-	if !kernel.Mounted && backing.Remote(m.place.Filesystem) || kernel.Mounted && r.Type == table.Read {
+	kernel := mirror.Kernel{Mounted: m.location.Route == locate.MountTable}
+	if !kernel.Mounted && backing.Remote(m.location.Filesystem) || kernel.Mounted && r.Type == table.Read {
 		return nil, mirror.ErrCannotWait
 	}
 	err = m.file.control(func(fd int) (err error) {
 		if r.Type == table.Read {
-			kernel.FD, err = unix.Open(proc.FD(fd), unix.O_RDONLY|unix.O_NONBLOCK|unix.O_NOCTTY|unix.O_CLOEXEC, 0)
+			kernel.FD, err = unix.Open(proc.FDPath(fd), unix.O_RDONLY|unix.O_NONBLOCK|unix.O_NOCTTY|unix.O_CLOEXEC, 0)
 		} else {
 			kernel.FD, err = unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0) // the File may be closed meanwhile
 		}
@@ -178,7 +178,7 @@ func (d *description) trimUntilClosed() {
 		if f == nil {
 			return
 		}
-		if m, err := f.join(context.Background(), table.OpenFile); err == nil && m.through == nil {
+		if m, err := f.join(context.Background(), table.OpenFile); err == nil && m.viaMount == nil {
 			mirroring{m, f}.trim()
 		}
 	}
@@ -207,7 +207,7 @@ func (m mirroring) trim() {
 }
 
 func (m mirroring) release(at table.Range, release func() error) error {
-	rest := func() ([]table.Lock, error) { return m.table.Shared(at, m.file.description.group, m.owner) }
+	rest := func() ([]table.Lock, error) { return m.table.HeldByCoOwners(at, m.file.description.lockOwner, m.owner) }
 	return m.with(func(u *mirror.Union) error { return u.Release(m, at, rest, release) })
 }
 

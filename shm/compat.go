@@ -23,10 +23,10 @@ type Scope uint8
 //
 // Deprecated: only a mount needs them.
 const (
-	Alone    = Scope(table.Alone)
-	ByGroup  = Scope(table.ByGroup)
-	ByFamily = Scope(table.ByFamily)
-	ByBoth   = Scope(table.ByBoth)
+	Alone    = Scope(table.SameOwnerOnly)
+	ByGroup  = Scope(table.SameLockOwner)
+	ByFamily = Scope(table.SameDescription)
+	ByBoth   = Scope(table.SameBoth)
 )
 
 // Closing says what a close of one descriptor means for an owner of a mount.
@@ -39,8 +39,8 @@ type Closing uint8
 //
 // Deprecated: only a mount needs them.
 const (
-	Flushed   = Closing(table.Flushed)
-	Left      = Closing(table.Left)
+	Flushed   = Closing(table.ClosedByOther)
+	Left      = Closing(table.ClosedByTaker)
 	Abandoned = Closing(table.Abandoned)
 )
 
@@ -60,11 +60,11 @@ type Hooks struct {
 	Sleeps func()
 }
 
-func (r *Request) options() table.Terms {
-	options := table.Terms{Scope: table.Scope(r.Scope)}
+func (r *Request) options() table.LockOptions {
+	options := table.LockOptions{Scope: table.Scope(r.Scope)}
 	if r.Hooks != nil {
-		options.Admit = r.Hooks.Admit
-		options.Sleeps = r.Hooks.Sleeps
+		options.BeforeGrant = r.Hooks.Admit
+		options.BeforeSleep = r.Hooks.Sleeps
 		options.Mark = r.Hooks.Mark
 		options.Inherits = r.Hooks.Inherits
 	}
@@ -74,14 +74,14 @@ func (r *Request) options() table.Terms {
 // LockOn is Lock with further options.
 //
 // Deprecated: only a mount needs it.
-func (o *Owner) LockOn(ctx context.Context, r Request, options table.Terms) error {
-	return publicError(o.inner().LockOn(ctx, r.inner(), options))
+func (o *Owner) LockOn(ctx context.Context, r Request, options table.LockOptions) error {
+	return publicError(o.inner().LockWith(ctx, r.inner(), options))
 }
 
 // Flush records a close. It reports whether the owner still holds any lock.
 //
 // Deprecated: only a mount needs it.
-func (o *Owner) Flush(how Closing) (holds bool) { return o.inner().Flush(table.Closing(how)) }
+func (o *Owner) Flush(how Closing) (holds bool) { return o.inner().RecordClose(table.CloseKind(how)) }
 
 // Access begins a read or write that has to respect locks. It fails at once
 // with a [*Conflict] if the range meets a conflicting lock that own does not
@@ -109,12 +109,12 @@ func (t *Table) Empty() bool { return t.inner().Empty() }
 // Sync calls refresh if another process may have held a lock since refresh last ran.
 //
 // Deprecated: only a mount needs it.
-func (t *Table) Sync(refresh func()) { t.inner().Sync(refresh) }
+func (t *Table) Sync(refresh func()) { t.inner().RefreshIfUsedByOthers(refresh) }
 
 // Reaped returns how many dead owners this process has removed since the last call.
 //
 // Deprecated: only a mount needs it.
-func (t *Table) Reaped() int { return t.inner().Reaped() }
+func (t *Table) Reaped() int { return t.inner().TakeReapedCount() }
 
 // OpenFile is Open for a file that can be told from earlier ones with its inode number.
 //
@@ -133,34 +133,34 @@ func FindFile(ctx context.Context, file backing.File) (*Table, error) {
 // ResumeFile is OpenFile for a process that goes on with a dead one's session.
 //
 // Deprecated: only a mount needs it.
-func ResumeFile(file backing.File, session table.Seat) (*Table, error) {
+func ResumeFile(file backing.File, session table.SessionState) (*Table, error) {
 	return publicTable(table.ResumeFile(file, session))
 }
 
 // FlushTables leaves at once the tables that are only kept in case they are opened again.
 //
 // Deprecated: only a mount needs it.
-func FlushTables(table.Mount) { table.FlushTables() }
+func FlushTables(table.MountID) { table.FlushTables() }
 
 // TermsOf returns the group that shares this process's tables, or -1, and their format version.
 //
 // Deprecated: only a mount needs it.
-func TermsOf(table.Mount) (group int, format uint32) { return table.TermsOf() }
+func TermsOf(table.MountID) (group int, format uint32) { return table.Sharing() }
 
 // Host is a mount's side of a table.
 //
 // Deprecated: only a mount needs it.
 type Host struct {
 	t     *Table
-	mount table.Mount
+	mount table.MountID
 }
 
 // Host returns a mount's side of the table.
 //
 // Deprecated: only a mount needs it.
-func (t *Table) Host(mount table.Mount) Host { return Host{t, mount} }
+func (t *Table) Host(mount table.MountID) Host { return Host{t, mount} }
 
-func (h Host) inner() table.Host { return h.t.inner().Host(h.mount) }
+func (h Host) inner() table.MountView { return h.t.inner().ForMount(h.mount) }
 
 // Access is [Table.Access].
 func (h Host) Access(ctx context.Context, r Range, typ Type, own func(l Lock, abandoned bool) bool) (done func(), err error) {
@@ -168,7 +168,7 @@ func (h Host) Access(ctx context.Context, r Range, typ Type, own func(l Lock, ab
 }
 
 // Busy reports whether anyone has the table's mutex at this moment.
-func (h Host) Busy() (busy bool) { return h.t.inner().Busy() }
+func (h Host) Busy() (busy bool) { return h.t.inner().MutexIsHeld() }
 
 // Count returns about how many locks this process keeps in the table.
 func (h Host) Count() int { return h.inner().Count() }
@@ -191,40 +191,42 @@ func (h Host) Holds(flock bool) bool { return h.inner().Holds(flock) }
 
 // InSlot carries out a request that needs no transaction, and reports whether this was one.
 func (Host) InSlot(o *Owner, at Range, typ Type) bool {
-	return o.inner().InSlot(table.Range(at), table.Type(typ))
+	return o.inner().TryFastPath(table.Range(at), table.Type(typ))
 }
 
 // NewTaker returns a taker with no locks.
-func (h Host) NewTaker(who Identity, call table.Call) Taker {
+func (h Host) NewTaker(who Identity, call table.CallKind) Taker {
 	return Taker{(*Owner)(h.inner().NewTaker(who.inner(), call))}
 }
 
 // Others reports whether any other process has been seen to use the table.
 func (h Host) Others() bool { return h.t.inner().UsedByOthers() }
 
-// Reaped is [Table.Reaped].
+// Reaped is [Table.TakeReapedCount].
 func (h Host) Reaped() int { return h.t.Reaped() }
 
 // Seat returns what ResumeFile needs.
-func (h Host) Seat() table.Seat { return h.t.inner().Seat() }
+func (h Host) Seat() table.SessionState { return h.t.inner().SessionState() }
 
 // Shared returns the locks in a range of the library's living owners of a group, other than one.
 func (h Host) Shared(r Range, group uint64, except *Owner) ([]Lock, error) {
-	return publicLocks(h.t.inner().Shared(table.Range(r), group, except.inner()))
+	return publicLocks(h.t.inner().HeldByCoOwners(table.Range(r), group, except.inner()))
 }
 
-// Sync is [Table.Sync].
+// Sync is [Table.RefreshIfUsedByOthers].
 func (h Host) Sync(refresh func()) { h.t.Sync(refresh) }
 
 // TakeTurn keeps other processes from their turn for a group until done is called.
-func (h Host) TakeTurn(group uint64) (done func(), err error) { return h.t.inner().TakeTurn(group) }
+func (h Host) TakeTurn(group uint64) (done func(), err error) {
+	return h.t.inner().LockDescription(group)
+}
 
 // Takers returns those that the mount has in a resumed table.
 func (h Host) Takers() ([]*Resumed, error) {
-	found, err := h.inner().Takers()
+	found, err := h.inner().ResumeTakers()
 	var takers []*Resumed
 	for _, r := range found {
-		takers = append(takers, &Resumed{Taker{(*Owner)(r.Owner)}, publicIdentity(r.Identity), r.Call, r.Left, r.Closing, Type(r.Holds)})
+		takers = append(takers, &Resumed{Taker{(*Owner)(r.Owner)}, publicIdentity(r.Identity), r.Call, r.TakerClosed, r.Closing, Type(r.Holds)})
 	}
 	return takers, err
 }
@@ -235,7 +237,7 @@ func (h Host) Takers() ([]*Resumed, error) {
 type Resumed struct {
 	Taker
 	Identity
-	Call          table.Call
+	Call          table.CallKind
 	Left, Closing bool
 	Holds         Type
 }
@@ -248,11 +250,11 @@ type Taker struct{ o *Owner }
 // Close is [Owner.Close].
 func (k Taker) Close() { k.o.Close() }
 
-// Flush is [Owner.Flush].
-func (k Taker) Flush(how table.Closing) (holds bool) { return k.o.inner().Flush(how) }
+// Flush is [Owner.RecordClose].
+func (k Taker) Flush(how table.CloseKind) (holds bool) { return k.o.inner().RecordClose(how) }
 
-// Lock is [Owner.LockOn].
-func (k Taker) Lock(ctx context.Context, r Request, options table.Terms) error {
+// Lock is [Owner.LockWith].
+func (k Taker) Lock(ctx context.Context, r Request, options table.LockOptions) error {
 	return k.o.LockOn(ctx, r, options)
 }
 
@@ -263,7 +265,7 @@ func (k Taker) Others(r Range, scope table.Scope) ([]Lock, error) {
 
 // OthersContext is Others, and gives up when ctx ends.
 func (k Taker) OthersContext(ctx context.Context, r Range, scope table.Scope) ([]Lock, error) {
-	return publicLocks(k.o.inner().OthersContext(ctx, table.Range(r), scope))
+	return publicLocks(k.o.inner().HeldByOthers(ctx, table.Range(r), scope))
 }
 
 // Query is [Owner.Query].
@@ -273,4 +275,4 @@ func (k Taker) Query(ctx context.Context, r Request, scope table.Scope) (*Lock, 
 }
 
 // Settled says that the close that Flush recorded was not the last.
-func (k Taker) Settled() { k.o.inner().Settled() }
+func (k Taker) Settled() { k.o.inner().ClearClosing() }

@@ -14,7 +14,7 @@ func (h *Handover) inner() *table.Handover { return (*table.Handover)(h) }
 func (who Identity) inner() table.Identity {
 	return table.Identity{
 		PID: who.PID, UID: who.UID, Handle: who.Handle, Mount: who.Mount,
-		Group: who.Group, Family: who.Family, Flock: who.Flock,
+		LockOwner: who.Group, DescriptionID: who.Family, Flock: who.Flock,
 	}
 }
 
@@ -25,7 +25,7 @@ func (r *Request) inner() table.Request {
 func publicTable(t *table.Table, err error) (*Table, error) { return (*Table)(t), err }
 
 func publicIdentity(who table.Identity) Identity {
-	return Identity{who.PID, who.UID, who.Handle, who.Mount, who.Group, who.Family, who.Flock}
+	return Identity{who.PID, who.UID, who.Handle, who.Mount, who.LockOwner, who.DescriptionID, who.Flock}
 }
 
 func publicLock(l *table.Lock) Lock {

@@ -34,10 +34,10 @@ func (h *Handover) Add(o *Owner) (Ticket, error) {
 
 // OutlastHeir lets the owners that have been added live for as long as any
 // process has [Handover.FD] open, unless the recipient adopts them.
-func (h *Handover) OutlastHeir() { h.inner().OutlastHeir() }
+func (h *Handover) OutlastHeir() { h.inner().OutliveRecipient() }
 
 // Name says which process is the recipient.
-func (h *Handover) Name(pid int) { h.inner().Name(pid) }
+func (h *Handover) Name(pid int) { h.inner().SetRecipient(pid) }
 
 // Finish leaves the owners to the recipient.
 func (h *Handover) Finish() { h.inner().Finish() }

@@ -113,25 +113,25 @@ func (e *exam) sharedMemory() {
 }
 
 func (e *exam) mounts() {
-	all, err := mounts.Mounts()
+	all, err := mounts.List()
 	if err != nil {
 		e.say("FAIL", "list the mounts: %v", err)
 	}
-	health := make([]mounts.Health, len(all))
+	health := make([]mounts.State, len(all))
 	var probes sync.WaitGroup
 	for i, mount := range all {
-		probes.Go(func() { health[i] = mount.Probe().Health })
+		probes.Go(func() { health[i] = mount.Probe().State })
 	}
 	probes.Wait()
 	for i, mount := range all {
 		switch health[i] {
-		case mounts.Answers:
+		case mounts.Responsive:
 			e.say("ok", "mount %s answers", mount.Dir)
 			e.insiders(mount, all)
 		case mounts.Dead:
 			e.say("FAIL", "mount %s is dead: repeat its 'rlfs mount' command, or run 'rlfs unmount' on it", mount.Dir)
-		case mounts.Silent:
-			e.say("FAIL", "mount %s: %v", mount.Dir, mounts.ErrSilent)
+		case mounts.Unresponsive:
+			e.say("FAIL", "mount %s: %v", mount.Dir, mounts.ErrUnresponsive)
 		}
 	}
 }

@@ -29,7 +29,7 @@ func (e *exam) fstab() {
 			e.say("warn", "%s: mount(8) from util-linux 2.39 on refuses or drops owner=: write %s=", where, ownerOption)
 		}
 		dir, _ := proc.Resolve(line.Dir)
-		mount, _ := mounts.MountAt(dir)
+		mount, _ := mounts.At(dir)
 		shared := slices.ContainsFunc(lines, func(other fstab.Line) bool {
 			return other.Number != line.Number && filepath.Clean(other.Dir) == filepath.Clean(line.Dir)
 		})

@@ -115,8 +115,8 @@ func execute(root *cobra.Command, args []string) error {
 	return root.ExecuteContext(context.WithValue(context.Background(), argsKey{}, rest))
 }
 
-// play runs the part that this process was started for.
-func play() error {
+// runRole runs the part that this process was started for.
+func runRole() error {
 	if resume := keeper.Resumed(); resume != nil {
 		return clearAway(resume(keeperLogger))
 	} else if link := keeper.Linked(); link != nil {
@@ -129,7 +129,7 @@ func play() error {
 }
 
 func main() {
-	err := play()
+	err := runRole()
 	if err == nil {
 		return
 	}

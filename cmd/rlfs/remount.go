@@ -49,7 +49,7 @@ func (m *mountFlags) remount(flags *pflag.FlagSet) error {
 
 // changesTo returns the options that would give a mount some settings. It fails if any of them cannot change.
 func changesTo(mount mounts.Mount, wanted []setting, flags *pflag.FlagSet) (changes []string, err error) {
-	status, err := keeper.Ask(mount)
+	status, err := keeper.GetStatus(mount)
 	if err != nil || status.Settings == nil {
 		return nil, fmt.Errorf("option %s cannot change, since the mount's daemon does not tell its options: run 'rlfs restart' on it first", wanted[0].name)
 	}

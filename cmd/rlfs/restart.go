@@ -64,13 +64,13 @@ func outermostAt(dir string) (mounts.Mount, error) {
 	if err != nil {
 		return mounts.Mount{}, err
 	}
-	mount, err := mounts.MountAt(dir)
+	mount, err := mounts.At(dir)
 	if err != nil {
 		return mounts.Mount{}, err
 	} else if mount == nil {
 		return mounts.Mount{}, errors.New("not an rlfs mount: see 'rlfs status'")
 	}
-	all, _ := mounts.Mounts()
+	all, _ := mounts.List()
 	return outermost(append(all, *mount), *mount), nil
 }
 
@@ -78,7 +78,7 @@ func restart(mount mounts.Mount) error {
 	err := keeper.Restart(mount)
 	if !errors.Is(err, keeper.ErrNoKeeper) {
 		return err
-	} else if mount.Probe().Health == mounts.Dead {
+	} else if mount.Probe().State == mounts.Dead {
 		return errors.New("its daemon is gone: repeat its 'rlfs mount' command")
 	}
 	return fmt.Errorf("%w within reach (it was mounted by rlfs 0.1.0, by a program that embeds rlfs, or in another network namespace): "+

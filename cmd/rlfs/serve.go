@@ -31,7 +31,7 @@ func serve(link *keeper.Link) (err error) {
 		return err
 	}
 	raiseLimits()
-	tenure, err := link.Begin()
+	recovery, err := link.Begin()
 	if err != nil {
 		return err
 	}
@@ -49,7 +49,7 @@ func serve(link *keeper.Link) (err error) {
 	if m.metrics != "" {
 		metrics = newMetrics(&m.options)
 	}
-	server, err := daemon.Kept(m.options, tenure)
+	server, err := daemon.Kept(m.options, recovery)
 	if err != nil {
 		return err
 	}

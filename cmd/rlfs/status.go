@@ -34,7 +34,7 @@ type mountRow struct {
 	Options     []string `json:"options"`
 }
 
-var healthNames = map[mounts.Health]string{mounts.Answers: "serving", mounts.Dead: "dead", mounts.Silent: "silent"}
+var healthNames = map[mounts.State]string{mounts.Responsive: "serving", mounts.Dead: "dead", mounts.Unresponsive: "silent"}
 
 func statusCommand() *cobra.Command {
 	var asJSON bool
@@ -74,14 +74,14 @@ A mount without a keeper, such as one that a program embeds, shows no version.`,
 // outermost returns the mount that was asked for, of which a mount may be a bind mount or an inner part.
 func outermost(all []mounts.Mount, mount mounts.Mount) mounts.Mount {
 	mount = all[slices.IndexFunc(all, func(m mounts.Mount) bool { return m.Dev == mount.Dev })]
-	if at := slices.IndexFunc(all, func(m mounts.Mount) bool { return m.Holds(mount) }); at >= 0 && !keeper.Keeps(mount) {
+	if at := slices.IndexFunc(all, func(m mounts.Mount) bool { return m.IsOuterOf(mount) }); at >= 0 && !keeper.HasKeeper(mount) {
 		return outermost(all, all[at])
 	}
 	return mount
 }
 
 func outermostMounts() (tops []mounts.Mount, err error) {
-	all, err := mounts.Mounts()
+	all, err := mounts.List()
 	for _, mount := range all {
 		if outermost(all, mount) == mount && !slices.Contains(tops, mount) {
 			tops = append(tops, mount)
@@ -103,11 +103,11 @@ func mountRows() ([]mountRow, error) {
 
 func rowOf(mount mounts.Mount) mountRow {
 	row := mountRow{Dir: mount.Dir, Source: mount.Source, Options: genericOptions(mount)}
-	status, err := keeper.Ask(mount)
+	status, err := keeper.GetStatus(mount)
 	if err != nil {
 		found := mount.Probe()
-		row.PID, row.State = found.PID, healthNames[found.Health]
-		if status, err = keeper.Ask(mount); err != nil { // a keeper listens before its mount answers
+		row.PID, row.State = found.PID, healthNames[found.State]
+		if status, err = keeper.GetStatus(mount); err != nil { // a keeper listens before its mount answers
 			return row
 		}
 	}
@@ -118,12 +118,12 @@ func rowOf(mount mounts.Mount) mountRow {
 			row.Options = append(row.Options, string(option))
 		}
 	}
-	if stat, _ := proc.ReadStat(proc.Shown(row.PID)); row.PID == 0 {
+	if stat, _ := proc.ReadStat(proc.PIDInProc(row.PID)); row.PID == 0 {
 		row.State = "restarting"
 	} else if stat.State == 'T' || stat.State == 't' {
-		row.State = healthNames[mounts.Silent]
+		row.State = healthNames[mounts.Unresponsive]
 	} else {
-		row.State = healthNames[mounts.Answers]
+		row.State = healthNames[mounts.Responsive]
 	}
 	return row
 }

@@ -28,7 +28,7 @@ is busy, too, while a container uses it or has it as a volume.`,
 
 func unmount(dir string) error {
 	path, _ := proc.Resolve(dir) // daemon.Unmount reports what is wrong with it
-	mount, _ := mounts.MountAt(path)
+	mount, _ := mounts.At(path)
 	if mount == nil {
 		return daemon.Unmount(dir)
 	}

@@ -35,7 +35,7 @@ func (f *filesystem) Release(cancel <-chan struct{}, in *fuse.ReleaseIn) {
 	f.FS.Release(cancel, in)
 }
 
-// StatFs answers only after earlier releases; recheck.Settler relies on that.
+// StatFs answers only after earlier releases; recheck.rechecker relies on that.
 func (f *filesystem) StatFs(cancel <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
 	ctx, stop := context.WithTimeout(context.Background(), time.Second)
 	defer stop()
@@ -46,21 +46,21 @@ func (f *filesystem) StatFs(cancel <-chan struct{}, in *fuse.InHeader, out *fuse
 func (f *filesystem) Ioctl(cancel <-chan struct{}, in *fuse.IoctlIn, input []byte, result *fuse.IoctlOut, output []byte) fuse.Status {
 	var answer any
 	switch in.Cmd {
-	case ioctl.CardIoctl, ioctl.TermsIoctl:
+	case ioctl.GetTableID, ioctl.GetTableAccess:
 		card, terms, err := f.locks.Card(in.Fh)
 		if err != nil {
 			return fuse.EIO
 		}
-		answer = map[uint32]any{ioctl.CardIoctl: card, ioctl.TermsIoctl: terms}[in.Cmd]
-	case ioctl.BeneathIoctl:
-		var message ioctl.Beneath
+		answer = map[uint32]any{ioctl.GetTableID: card, ioctl.GetTableAccess: terms}[in.Cmd]
+	case ioctl.Backing:
+		var message ioctl.BackingRequest
 		if _, err := binary.Decode(input, binary.NativeEndian, &message); err != nil || in.Flags&fuse.IOCTL_DIR != 0 {
 			return fuse.EINVAL
 		} else if code := f.locks.Beneath(in.Fh, &message); !code.Ok() {
 			return code
 		}
 		answer = message
-	case ioctl.ControlIoctl:
+	case ioctl.SendControl:
 		return f.obey(&in.Caller, input)
 	default:
 		return f.FS.Ioctl(cancel, in, input, result, output)

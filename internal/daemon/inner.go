@@ -105,7 +105,7 @@ func (s *Server) align() {
 	table := readMountTable()
 	s.unaligned = len(table) == 0 // it could not be read
 	top := table.find(s.top)
-	source, err := os.Readlink(proc.FD(s.source))
+	source, err := os.Readlink(proc.FDPath(s.source))
 	if top == nil || err != nil {
 		return
 	}
@@ -268,7 +268,7 @@ func (s *Server) remount(v *volume, dir string) error {
 	return err
 }
 
-// control answers ioctl.ControlIoctl.
+// control answers ioctl.SendControl.
 func (s *Server) control(message ioctl.Control) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()

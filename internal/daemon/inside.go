@@ -53,7 +53,7 @@ func socketsIn(dir string) (sockets []string) {
 
 // isOwn reports whether a process is this one, its spare, or one of the commands that started it.
 func isOwn(pid int) bool {
-	if stat, _ := proc.ReadStat(pid); stat.Parent == os.Getpid() && proc.Command(pid) == proc.SpareName {
+	if stat, _ := proc.ReadStat(pid); stat.Parent == os.Getpid() && proc.Command(pid) == proc.FDHolderName {
 		return true
 	}
 	for own := os.Getpid(); own > 0 && strings.HasPrefix(proc.Command(own), "rlfs"); {

@@ -18,13 +18,13 @@ import (
 )
 
 // Kept is how the rlfs command mounts, or takes over the mount of a server that has died. Other programs use [Mount].
-func Kept(options Options, tenure *statelog.Tenure) (*Server, error) {
+func Kept(options Options, tenure *statelog.RecoveryConfig) (*Server, error) {
 	s := newServer(tenure)
-	s.counts = (*locks.Counts)(tenure.Ledger.Counters())
-	books := tenure.Ledger.Books()
+	s.counts = (*locks.Counts)(tenure.Log.Counters())
+	books := tenure.Log.Buckets()
 	if len(books) == 0 {
-		tenure.Ledger.Inherited.Close()
-		s.book = tenure.Ledger.NewBook()
+		tenure.Log.Inherited.Close()
+		s.book = tenure.Log.NewBucket()
 		return s, s.mount(options)
 	}
 	s.book = books[0]
@@ -90,8 +90,8 @@ func (v *volume) save() {
 }
 
 // resume cleans up nothing when it fails, so that another server can try.
-func (s *Server) resume(options Options, books []*statelog.Book) (err error) {
-	inherited := s.tenure.Ledger.Inherited
+func (s *Server) resume(options Options, books []*statelog.Bucket) (err error) {
+	inherited := s.tenure.Log.Inherited
 	saved, texts := statelog.Cut[statelog.Server](s.book.Get(statelog.KindServer, 0))
 	source, texts := statelog.CutText(texts)
 	dir, texts := statelog.CutText(texts)
@@ -100,7 +100,7 @@ func (s *Server) resume(options Options, books []*statelog.Book) (err error) {
 		return err
 	}
 	s.settings.source, s.settings.dir, s.flags = source, dir, uintptr(saved.Flags)
-	if inherited.Claim(int(saved.Source)) {
+	if inherited.Take(int(saved.Source)) {
 		s.source = int(saved.Source)
 	}
 	s.top = s.newVolume("") // stands if the mount has all but ended
@@ -140,7 +140,7 @@ func (s *Server) resume(options Options, books []*statelog.Book) (err error) {
 	return nil
 }
 
-func (s *Server) resumeVolume(book *statelog.Book) (*volume, error) {
+func (s *Server) resumeVolume(book *statelog.Bucket) (*volume, error) {
 	saved, texts := statelog.Cut[statelog.Volume](book.Get(statelog.KindVolume, 0))
 	inner, _ := statelog.CutText(texts)
 	v := s.newVolume(inner)
@@ -151,10 +151,10 @@ func (s *Server) resumeVolume(book *statelog.Book) (*volume, error) {
 	if saved.AtimeKnown {
 		v.atime = new(uintptr(saved.Atime))
 	}
-	if book.Inherited().Claim(int(saved.Private)) {
+	if book.Inherited().Take(int(saved.Private)) {
 		v.private = os.NewFile(uintptr(saved.Private), v.Source)
 	}
-	if !book.Inherited().Claim(v.device) || !book.Inherited().Claim(v.root) {
+	if !book.Inherited().Take(v.device) || !book.Inherited().Take(v.root) {
 		return v, errors.New("its descriptors were not handed over")
 	} else if err := s.assemble(v); err != nil {
 		return v, err

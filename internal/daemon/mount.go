@@ -26,8 +26,8 @@ type Server struct {
 	source   int // the source itself, from which the mounts inside it can be reached
 	top      *volume
 	counts   *locks.Counts
-	tenure   *statelog.Tenure
-	book     *statelog.Book
+	tenure   *statelog.RecoveryConfig
+	book     *statelog.Bucket
 	volumes  sync.WaitGroup
 	done     chan struct{}
 	*changing
@@ -59,14 +59,14 @@ type Stats struct {
 // Mount mounts, and returns once the mount works. A dead rlfs mount at the same
 // place is cleared first. On failure nothing is left mounted or made.
 func Mount(options Options) (*Server, error) {
-	s := newServer(&statelog.Tenure{Daemon: os.Getpid(), Mounted: func(string, string, uint64) {}})
+	s := newServer(&statelog.RecoveryConfig{Daemon: os.Getpid(), Mounted: func(string, string, uint64) {}})
 	if err := s.mount(options); err != nil {
 		return nil, err
 	}
 	return s, nil
 }
 
-func newServer(tenure *statelog.Tenure) *Server {
+func newServer(tenure *statelog.RecoveryConfig) *Server {
 	return &Server{source: -1, tenure: tenure, counts: new(locks.Counts), done: make(chan struct{}), changing: &changing{inner: map[int]*volume{}, letIn: func() {}}}
 }
 
@@ -120,14 +120,14 @@ func clearMountPoint(dir string) (_ string, err error) {
 	if dir, err = proc.Resolve(dir); err != nil {
 		return "", err
 	}
-	if old, err := mounts.MountAt(dir); err != nil {
+	if old, err := mounts.At(dir); err != nil {
 		return "", err
 	} else if old != nil {
-		switch old.Probe().Health {
-		case mounts.Answers:
+		switch old.Probe().State {
+		case mounts.Responsive:
 			return "", errors.New("already mounted: run 'rlfs unmount' on it first")
-		case mounts.Silent:
-			return "", fmt.Errorf("already mounted, and %w", mounts.ErrSilent)
+		case mounts.Unresponsive:
+			return "", fmt.Errorf("already mounted, and %w", mounts.ErrUnresponsive)
 		}
 		if err := fusedev.Unmount(old.Dir, true); err != nil {
 			return "", fmt.Errorf("clear the dead mount: %w", err)
@@ -147,11 +147,11 @@ func (s *Server) openSource(source string) (err error) {
 	set := s.settings
 	if s.source, err = unix.Open(source, unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0); err != nil {
 		return fmt.Errorf("source %s: %w", source, err)
-	} else if set.source, err = os.Readlink(proc.FD(s.source)); err != nil {
+	} else if set.source, err = os.Readlink(proc.FDPath(s.source)); err != nil {
 		return err
 	} else if strings.HasPrefix(set.dir, strings.TrimSuffix(set.source, "/")+"/") {
 		return fmt.Errorf("the mount point is inside its source %s: choose one outside, or mount the source in place", source)
-	} else if err := unix.Access(proc.FD(s.source), unix.X_OK); err != nil {
+	} else if err := unix.Access(proc.FDPath(s.source), unix.X_OK); err != nil {
 		return fmt.Errorf("source %s: %w", source, err)
 	}
 	return nil

@@ -42,7 +42,7 @@ func control(dir string, message ioctl.Control) error {
 	path, err := proc.Resolve(dir)
 	if err != nil {
 		return err
-	} else if mount, err := mounts.MountAt(path); mount == nil {
+	} else if mount, err := mounts.At(path); mount == nil {
 		return errors.Join(errors.New("not an rlfs mount"), err)
 	}
 	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
@@ -50,5 +50,5 @@ func control(dir string, message ioctl.Control) error {
 		return err
 	}
 	defer unix.Close(fd)
-	return ioctl.Send(fd, ioctl.ControlIoctl, &message)
+	return ioctl.Send(fd, ioctl.SendControl, &message)
 }

@@ -34,7 +34,7 @@ func (s *Server) locate() (mounts.Mount, error) {
 	if at := readMountTable().find(s.top); at != nil {
 		mount.Dir = at.Mountpoint
 	}
-	if now, err := mounts.MountAt(mount.Dir); err != nil || now == nil || now.Dev != mount.Dev {
+	if now, err := mounts.At(mount.Dir); err != nil || now == nil || now.Dev != mount.Dev {
 		return mount, errors.Join(fmt.Errorf("unmount %s: the mount is no longer uppermost there", mount.Dir), err)
 	}
 	return mount, nil
@@ -49,17 +49,17 @@ func Unmount(dir string) error {
 	if err != nil {
 		return fmt.Errorf("unmount %s: %w", dir, err)
 	}
-	mount, err := mounts.MountAt(path)
+	mount, err := mounts.At(path)
 	if err != nil {
 		return fmt.Errorf("unmount %s: %w", dir, err)
 	} else if mount == nil {
 		return fmt.Errorf("unmount %s: not an rlfs mount", dir)
 	}
 	found := mount.Probe()
-	if found.Health == mounts.Dead {
+	if found.State == mounts.Dead {
 		return unmount(*mount, true, nil)
-	} else if found.Health == mounts.Silent && len(innerMounts(*mount)) > 0 { // they are reached through it
-		return fmt.Errorf("unmount %s: %w", dir, mounts.ErrSilent)
+	} else if found.State == mounts.Unresponsive && len(innerMounts(*mount)) > 0 { // they are reached through it
+		return fmt.Errorf("unmount %s: %w", dir, mounts.ErrUnresponsive)
 	}
 	daemon := -1
 	if found.PID != os.Getpid() {
@@ -151,9 +151,9 @@ func tryUnmount(mount mounts.Mount, detach bool, restore func()) (err error) {
 
 // innerMounts returns those of the filesystems inside a mount's source, innermost first.
 func innerMounts(outer mounts.Mount) []mounts.Mount {
-	list, _ := mounts.Mounts()
+	list, _ := mounts.List()
 	at := slices.IndexFunc(list, func(m mounts.Mount) bool { return m.Dev == outer.Dev && m.Dir == outer.Dir })
-	list = slices.DeleteFunc(list[at+1:], func(m mounts.Mount) bool { return !outer.Holds(m) })
+	list = slices.DeleteFunc(list[at+1:], func(m mounts.Mount) bool { return !outer.IsOuterOf(m) })
 	slices.SortFunc(list, func(a, b mounts.Mount) int { return cmp.Compare(b.Dir, a.Dir) })
 	return list
 }

@@ -38,11 +38,11 @@ type volume struct {
 	filesystem int64    // the origin's type
 	remote     bool     // other hosts may change it
 	mapsDirect bool     // the kernel has been told that files with direct I/O can be mapped
-	birth      uint32   // see table.Mount
+	birth      uint32   // see table.MountID
 	// The descriptors of /dev/fuse and of the source.
 	device, root int
 
-	book    *statelog.Book
+	book    *statelog.Bucket
 	journal *fusedev.Journal
 	conn    *fusedev.Conn
 	files   *passthrough.FS
@@ -82,12 +82,12 @@ func (s *Server) mountVolume(v *volume, source int, target string) (err error) {
 	if err == nil {
 		v.private, source = os.NewFile(uintptr(root), v.Source), root
 	}
-	before, _ := mounts.Mounts()
+	before, _ := mounts.List()
 	if v.device, err = fusedev.Mount(spec); err != nil {
 		_ = v.private.Close()
 		return err
 	}
-	v.book = s.tenure.Ledger.NewBook()
+	v.book = s.tenure.Log.NewBucket()
 	if err = s.equip(v, source, before); err != nil {
 		v.book.Close()
 		_, _ = unix.Close(v.device), v.private.Close()
@@ -107,7 +107,7 @@ func (s *Server) mountVolume(v *volume, source int, target string) (err error) {
 
 // equip readies a new mount, which nothing may touch before it is served.
 func (s *Server) equip(v *volume, source int, before []mounts.Mount) error {
-	list, err := mounts.Mounts()
+	list, err := mounts.List()
 	stacked := false
 	for _, mount := range list {
 		stacked = stacked || mount.Dev == v.origin.dev
@@ -122,8 +122,8 @@ func (s *Server) equip(v *volume, source int, before []mounts.Mount) error {
 	// Only a mount with pages of its own needs that, and a mapping would get round enforced locks.
 	passesThrough := s.passthrough(v) && creds.IsRealRoot()
 	v.mapsDirect = s.settings.enforced == nil && !passesThrough
-	v.birth = table.MountOf(v.Dev).Birth
-	if v.root, err = unix.Open(proc.FD(source), unix.O_PATH|unix.O_CLOEXEC, 0); err != nil {
+	v.birth = table.MountIDOf(v.Dev).Birth
+	if v.root, err = unix.Open(proc.FDPath(source), unix.O_PATH|unix.O_CLOEXEC, 0); err != nil {
 		return err
 	} else if err = s.assemble(v); err != nil {
 		_ = unix.Close(v.root)
@@ -154,7 +154,7 @@ func (s *Server) assemble(v *volume) (err error) {
 	v.apply(s.flags)
 	v.journal = fusedev.NewJournal(v.book, v.files)
 	v.locks = locks.New(locks.Config{
-		Files: v.files, Mount: table.Mount{Dev: uint32(v.Dev), Birth: v.birth}, Top: set.dir, Inner: v.inner,
+		Files: v.files, Mount: table.MountID{Dev: uint32(v.Dev), Birth: v.birth}, Top: set.dir, Inner: v.inner,
 		Prefix: set.prefix, Rules: set.rules, Detect: !set.NoDeadlock, Fair: set.Fair, Mirror: set.mirroring(), Remote: v.remote,
 		Log: set.log, OnWait: set.OnWait, Counts: s.counts, Book: v.book, PID: s.tenure.Daemon,
 	})

@@ -16,20 +16,20 @@ import (
 // ErrNoKeeper is the error for a mount whose keeper cannot be found.
 var ErrNoKeeper = errors.New("it has no keeper")
 
-var errSilent = errors.New("its keeper does not answer: continue it, or kill it and mount again")
+var errNoAnswer = errors.New("its keeper does not answer: continue it, or kill it and mount again")
 
 const statusTime = time.Second
 
-// Keeps reports whether the mount has a keeper.
-func Keeps(mount mounts.Mount) bool {
+// HasKeeper reports whether the mount has a keeper.
+func HasKeeper(mount mounts.Mount) bool {
 	conn, _ := connect(mount)
 	return conn.Close() == nil
 }
 
-// Ask returns within seconds.
-func Ask(mount mounts.Mount) (Status, error) {
+// GetStatus returns within seconds.
+func GetStatus(mount mounts.Mount) (Status, error) {
 	r, keeper, err := call(mount, []byte{askStatus}, statusTime)
-	if errors.Is(err, errSilent) || err == nil && r.Status.Keeper != keeper { // it is in another pid namespace
+	if errors.Is(err, errNoAnswer) || err == nil && r.Status.Keeper != keeper { // it is in another pid namespace
 		r.Status.Keeper, r.Status.Server, err = keeper, serverOf(keeper), nil
 	}
 	return r.Status, err
@@ -53,7 +53,7 @@ func command(mount mounts.Mount, request []byte) error {
 		return err
 	}
 	r, _, err := call(mount, request, checkTime+drainTime+3*startTime)
-	if errors.Is(err, errSilent) {
+	if errors.Is(err, errNoAnswer) {
 		return errors.New("it is not over yet: the source may be holding up the old server; see 'rlfs status' and the log")
 	} else if err == nil && len(r.Error) > 0 {
 		return errors.New(string(r.Error))
@@ -62,8 +62,8 @@ func command(mount mounts.Mount, request []byte) error {
 }
 
 // call tries again if the keeper hangs up, as it does when it replaces itself.
-func call(mount mounts.Mount, request []byte, patience time.Duration) (r reply, keeper int, err error) {
-	for deadline := time.Now().Add(patience); time.Now().Before(deadline); time.Sleep(time.Millisecond) {
+func call(mount mounts.Mount, request []byte, timeout time.Duration) (r reply, keeper int, err error) {
+	for deadline := time.Now().Add(timeout); time.Now().Before(deadline); time.Sleep(time.Millisecond) {
 		var conn *os.File
 		if conn, keeper = connect(mount); conn == nil {
 			return r, 0, ErrNoKeeper
@@ -76,7 +76,7 @@ func call(mount mounts.Mount, request []byte, patience time.Duration) (r reply, 
 			return r, keeper, nil
 		}
 	}
-	return r, keeper, errSilent
+	return r, keeper, errNoAnswer
 }
 
 // connect believes only a socket of root, or of the user who mounted.
@@ -115,5 +115,5 @@ func serverOf(keeper int) int {
 // IsHelper reports whether a process is the server or the spare of some keeper.
 func IsHelper(pid int) bool {
 	name := proc.Command(pid)
-	return name == serverName || name == proc.SpareName
+	return name == serverName || name == proc.FDHolderName
 }

@@ -18,12 +18,12 @@ const forever = time.Duration(math.MaxInt64)
 
 // events are what wakes a keeper. One goroutine handles them all.
 type events struct {
-	signals  <-chan os.Signal
-	children chan os.Signal
-	readable chan struct{} // the link is
-	clients  chan *request
-	lastCall <-chan time.Time
-	buf      []byte
+	signals    <-chan os.Signal
+	children   chan os.Signal
+	readable   chan struct{} // the link is
+	clients    chan *request
+	forcedStop <-chan time.Time
+	buf        []byte
 
 	client *request               // the one that is next, or under way
 	status atomic.Pointer[Status] // for other goroutines
@@ -31,26 +31,26 @@ type events struct {
 
 // server is what the keeper knows of the latest one.
 type server struct {
-	pid       int // 0 until it is born
-	serves    time.Time
-	warnings  []string
-	respared  bool
-	dead      bool // or dying
-	exit      *unix.WaitStatus
-	complaint string
-	unfit     bool // the complaint is of something that waiting will not mend
+	pid            int // 0 until it is born
+	servingSince   time.Time
+	warnings       []string
+	holderReplaced bool
+	dead           bool // or dying
+	exit           *unix.WaitStatus
+	failure        string
+	cannotStart    bool // the complaint is of something that waiting will not mend
 	// early has the children that were reaped while pid was 0. A server can end before the word of its birth is read.
 	early map[int]*unix.WaitStatus
 }
 
-func (s *server) settled() bool { return s.dead || !s.serves.IsZero() }
+func (s *server) startedOrDead() bool { return s.dead || !s.servingSince.IsZero() }
 
 func (s *server) killed() bool { return s.exit != nil && s.exit.Signal() == unix.SIGKILL }
 
 func (s *server) cause() string {
 	switch {
-	case s.complaint != "":
-		return s.complaint
+	case s.failure != "":
+		return s.failure
 	case s.exit == nil:
 		return "unknown"
 	case s.killed():
@@ -64,7 +64,7 @@ func (s *server) cause() string {
 }
 
 func (e *events) subscribe() {
-	e.signals, e.children, e.readable, e.clients = notify(), make(chan os.Signal, 1), make(chan struct{}), make(chan *request)
+	e.signals, e.children, e.readable, e.clients = stopSignals(), make(chan os.Signal, 1), make(chan struct{}), make(chan *request)
 	e.buf = make([]byte, maxMessage)
 	signal.Notify(e.children, unix.SIGCHLD)
 	reserveThreads()
@@ -81,17 +81,17 @@ func (k *keeper) watchLink() {
 }
 
 // await handles events until done holds or the time is up. An error ends the keeper.
-func (k *keeper) await(patience time.Duration, done func() bool) error {
+func (k *keeper) await(timeout time.Duration, done func() bool) error {
 	began := time.Now()
-	for left := patience; left > 0 && !done(); left = patience - time.Since(began) {
-		if err := k.step(time.After(left)); err != nil {
+	for left := timeout; left > 0 && !done(); left = timeout - time.Since(began) {
+		if err := k.handleNextEvent(time.After(left)); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (k *keeper) step(timeout <-chan time.Time) error {
+func (k *keeper) handleNextEvent(timeout <-chan time.Time) error {
 	defer k.publish()
 	clients := k.clients
 	if k.client != nil {
@@ -110,10 +110,10 @@ func (k *keeper) step(timeout <-chan time.Time) error {
 		if signal != unix.SIGUSR1 {
 			k.Signals++
 		}
-		if k.Signals > 1 && k.lastCall == nil {
-			k.lastCall = time.After(time.Second) // one kill can arrive twice, directly and through the process group
+		if k.Signals > 1 && k.forcedStop == nil {
+			k.forcedStop = time.After(time.Second) // one kill can arrive twice, directly and through the process group
 		}
-	case <-k.lastCall:
+	case <-k.forcedStop:
 		return fmt.Errorf("%s: stopped while in use: locks last while their takers live; run 'rlfs unmount' or 'rlfs mount' on it", k.Dir)
 	}
 	return nil
@@ -123,11 +123,11 @@ func (k *keeper) beginStop() {
 	if !k.Stopping {
 		k.Stopping = true
 		announceStop()
-		k.tell(stop)
+		k.send(stop)
 	}
 }
 
-func (k *keeper) tell(what kind) {
+func (k *keeper) send(what kind) {
 	send(k.Link, header{Kind: what, Server: int32(k.server.pid)}, body{Restarts: k.Restarts, Changes: k.Changes}, unix.MSG_DONTWAIT)
 }
 
@@ -161,12 +161,12 @@ func (k *keeper) readLink() error {
 
 func (k *keeper) handle(m message) error {
 	s := &k.server
-	if m.Kind == born && s.pid == 0 {
+	if m.Kind == forked && s.pid == 0 {
 		s.pid = int(m.Server)
 		s.exit = s.early[s.pid]
 		s.dead = unix.Kill(s.pid, 0) == unix.ESRCH
 	}
-	if m.Kind == spared && (int(m.Server) != s.pid || s.dead && k.SpareOf != s.pid) {
+	if m.Kind == holderStarted && (int(m.Server) != s.pid || s.dead && k.HolderOf != s.pid) {
 		// Its server never began. If that is still there, as a wrapper's child can be, it would fork one spare after another.
 		k.signal(int(m.Server), unix.SIGKILL)
 		k.signal(int(m.Value), unix.SIGKILL)
@@ -175,18 +175,18 @@ func (k *keeper) handle(m message) error {
 		return nil
 	}
 	switch m.Kind {
-	case spared:
-		k.changeSpare(int(m.Value))
+	case holderStarted:
+		k.adoptHolder(int(m.Value))
 	case mounted:
 		k.Source, k.Dir, k.Dev = m.Source, m.Dir, m.Dev
 		k.listen()
-		k.tell(proceed)
+		k.send(proceed)
 	case serving:
-		s.serves, s.warnings, k.Release = time.Now(), convert[string](m.Texts), m.Release
+		s.servingSince, s.warnings, k.Release = time.Now(), convert[string](m.Texts), m.Release
 		k.takeSettings(m.Settings)
 	case described:
 		k.takeSettings(m.Settings)
-	case refused:
+	case requestBlamed:
 		k.shortLived = 0
 	case stopping:
 		k.beginStop()
@@ -194,13 +194,13 @@ func (k *keeper) handle(m message) error {
 		announceBusy(string(m.Texts[0]))
 	case failed:
 		s.dead = true
-		s.complaint = string(m.Texts[0])
-		s.unfit = !m.Shortage
+		s.failure = string(m.Texts[0])
+		s.cannotStart = !m.Shortage
 	case died:
 		s.dead = true
 		if m.Value != 0 {
-			s.complaint = "it cannot be run: " + unix.Errno(m.Value).Error()
-			s.unfit = !shortage.Is(unix.Errno(m.Value))
+			s.failure = "it cannot be run: " + unix.Errno(m.Value).Error()
+			s.cannotStart = !shortage.Is(unix.Errno(m.Value))
 		}
 	case ended:
 		return errUnmounted
@@ -208,26 +208,26 @@ func (k *keeper) handle(m message) error {
 	return nil
 }
 
-// changeSpare lets a new server begin. While the old spare lives, it holds open whatever that one closes.
-func (k *keeper) changeSpare(pid int) {
-	if k.SpareOf == k.server.pid {
-		k.Spare, k.server.respared = pid, true
+// adoptHolder lets a new server begin. While the old spare lives, it holds open whatever that one closes.
+func (k *keeper) adoptHolder(pid int) {
+	if k.HolderOf == k.server.pid {
+		k.Holder, k.server.holderReplaced = pid, true
 		return
 	}
-	if k.signal(k.Spare, unix.SIGKILL) {
-		for began := time.Now(); !proc.Stilled(k.Spare) && time.Since(began) < time.Second; {
+	if k.signal(k.Holder, unix.SIGKILL) {
+		for began := time.Now(); !proc.CanNoLongerAct(k.Holder) && time.Since(began) < time.Second; {
 			time.Sleep(100 * time.Microsecond)
 		}
 	}
-	k.Spare, k.SpareOf = pid, k.server.pid
-	k.tell(proceed)
+	k.Holder, k.HolderOf = pid, k.server.pid
+	k.send(proceed)
 	if k.Stopping {
-		k.tell(stop)
+		k.send(stop)
 	}
 }
 
-// bury returns when the server can do nothing more. A thread that is held up in the source delays that.
-func (k *keeper) bury() error {
+// awaitServerEnd returns when the server can do nothing more. A thread that is held up in the source delays that.
+func (k *keeper) awaitServerEnd() error {
 	s := &k.server
 	if s.pid == 0 {
 		return nil
@@ -235,13 +235,13 @@ func (k *keeper) bury() error {
 		k.signal(s.pid, unix.SIGKILL)
 	}
 	reaped := func() bool { return s.exit != nil }
-	for pause := time.Millisecond; !reaped() && !proc.Stilled(s.pid); pause = min(pause+pause/4, 100*time.Millisecond) {
+	for pause := time.Millisecond; !reaped() && !proc.CanNoLongerAct(s.pid); pause = min(pause+pause/4, 100*time.Millisecond) {
 		if err := k.await(pause, reaped); err != nil {
 			return err
 		}
 	}
 	k.reap()
-	if stat, err := proc.ReadStat(proc.Shown(s.pid)); !reaped() && err == nil {
+	if stat, err := proc.ReadStat(proc.PIDInProc(s.pid)); !reaped() && err == nil {
 		s.exit = &stat.Exit
 	}
 	s.dead = true

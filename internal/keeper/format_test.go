@@ -19,11 +19,11 @@ func TestJSONIsAsReleased(t *testing.T) {
 }
 
 func TestNumbersAreAsReleased(t *testing.T) {
-	kinds := []kind{born, spared, died, mounted, serving, failed, refused, stopping, busy, ended, described, proceed, stop, retire, describe}
+	kinds := []kind{forked, holderStarted, died, mounted, serving, failed, requestBlamed, stopping, busy, ended, described, proceed, stop, drainAndExit, describe}
 	if !slices.Equal(kinds, []kind{1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 101, 102, 103, 104}) {
 		t.Errorf("the messages are numbered %v", kinds)
 	}
-	fds := []int{linkFD, lifelineFD, ledgerFD, programFD, logFD, metricsFD}
+	fds := []int{linkFD, killPipeFD, stateLogFD, programFD, logFD, metricsFD}
 	if !slices.Equal(fds, []int{3, 4, 5, 6, 7, 8}) {
 		t.Errorf("a server starts with the descriptors %v", fds)
 	}

@@ -36,8 +36,8 @@ type Job struct {
 	Ready func(warnings []string)
 }
 
-// order is the part of a job that a server needs.
-type order struct {
+// serverConfig is the part of a job that a server needs.
+type serverConfig struct {
 	Logging
 	Keeper    int    `json:"Keeper"`
 	Installed []byte `json:"Installed"`

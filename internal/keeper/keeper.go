@@ -15,8 +15,8 @@ import (
 )
 
 const (
-	// maxUnfit is how many servers in a row may say that they cannot start, for a cause other than a shortage, before the mount is given up.
-	maxUnfit = 10
+	// maxFailedStarts is how many servers in a row may say that they cannot start, for a cause other than a shortage, before the mount is given up.
+	maxFailedStarts = 10
 	// A server that dies sooner than this after it began to serve, and was not killed, has not stayed up.
 	shortLife = 200 * time.Millisecond
 	// After quickRetries such servers in a row, each waits twice as long as the last, from firstDelay to longestDelay.
@@ -26,7 +26,7 @@ const (
 
 var (
 	errUnmounted = errors.New("the mount has ended")
-	errNoSpare   = errors.New("its server and the spare have both died")
+	errNoHolder  = errors.New("its server and the spare have both died")
 )
 
 // GivenUpError is the end of a mount whose server cannot be kept running.
@@ -41,15 +41,15 @@ func (e GivenUpError) Error() string {
 
 // state is what a keeper hands to the binary that replaces it.
 type state struct {
-	order
+	serverConfig
 	Name     string    `json:"Name"` // of the process
 	Link     int       `json:"Link"`
-	Lifeline int       `json:"Lifeline"`
+	KillPipe int       `json:"Lifeline"`
 	Log      int       `json:"Log"`
 	Socket   int       `json:"Socket"`
 	Group    int       `json:"Group"` // of servers and spares
-	Spare    int       `json:"Spare"`
-	SpareOf  int       `json:"SpareOf"`
+	Holder   int       `json:"Spare"`
+	HolderOf int       `json:"SpareOf"`
 	Source   []byte    `json:"Source"`
 	Dir      []byte    `json:"Dir"`
 	Dev      uint64    `json:"Dev"`
@@ -71,12 +71,12 @@ type keeper struct {
 	newLogger func(Logging) *slog.Logger
 	server    server
 	// These count the latest servers in a row that did not stay up, and that could not start.
-	shortLived, unfit int
+	shortLived, failedStarts int
 }
 
 // Run mounts, and returns when the mount has ended.
 func Run(job Job, newLogger func(Logging, *os.File) *slog.Logger) error {
-	k := &keeper{state: state{order: order{Logging: job.Logging, Keeper: os.Getpid()}, Socket: -1}}
+	k := &keeper{state: state{serverConfig: serverConfig{Logging: job.Logging, Keeper: os.Getpid()}, Socket: -1}}
 	k.openLog(newLogger, job.Log)
 	k.subscribe()
 	if err := k.startFirst(job); err != nil {
@@ -84,14 +84,14 @@ func Run(job Job, newLogger func(Logging, *os.File) *slog.Logger) error {
 	}
 	_ = os.Chdir("/") // so as to keep no other filesystem busy
 	k.watchLink()
-	err := k.await(forever, k.server.settled)
-	if err == nil && k.server.serves.IsZero() {
+	err := k.await(forever, k.server.startedOrDead)
+	if err == nil && k.server.servingSince.IsZero() {
 		return k.failFirst()
 	} else if err == nil {
 		job.Ready(k.server.warnings)
 		k.log.Info("mounted", "source", string(k.Source), "dir", string(k.Dir), "pid", os.Getpid())
 		notifySystemd(daemon.SdNotifyReady)
-		err = k.keep()
+		err = k.supervise()
 	}
 	return k.end(err)
 }
@@ -107,17 +107,17 @@ func (k *keeper) startFirst(job Job) error {
 		return err
 	}
 	k.Installed = []byte(installed)
-	var lifeline [2]int
+	var killPipe [2]int
 	link, errLink := unix.Socketpair(unix.AF_UNIX, unix.SOCK_SEQPACKET|unix.SOCK_CLOEXEC, 0)
 	memory, errMemory := unix.MemfdCreate("rlfs-ledger", unix.MFD_CLOEXEC)
 	program, errProgram := unix.Open("/proc/self/exe", unix.O_PATH|unix.O_CLOEXEC, 0)
-	err = errors.Join(errLink, errMemory, errProgram, unix.Pipe2(lifeline[:], unix.O_CLOEXEC), unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0))
+	err = errors.Join(errLink, errMemory, errProgram, unix.Pipe2(killPipe[:], unix.O_CLOEXEC), unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0))
 	if err != nil {
 		return err
 	}
-	k.Link, k.Lifeline, k.Log = link[0], lifeline[1], int(job.Log.Fd())
+	k.Link, k.KillPipe, k.Log = link[0], killPipe[1], int(job.Log.Fd())
 	files := []uintptr{
-		0, 1, 2, linkFD: uintptr(link[1]), lifelineFD: uintptr(lifeline[0]), ledgerFD: uintptr(memory), programFD: uintptr(program),
+		0, 1, 2, linkFD: uintptr(link[1]), killPipeFD: uintptr(killPipe[0]), stateLogFD: uintptr(memory), programFD: uintptr(program),
 		logFD: uintptr(k.Log), metricsFD: uintptr(program), // a stand-in
 	}
 	if job.Metrics != nil {
@@ -126,76 +126,76 @@ func (k *keeper) startFirst(job Job) error {
 	}
 	_ = os.Unsetenv(serverVar)
 	k.Group, err = syscall.ForkExec("/proc/self/exe", append([]string{os.Args[0], serveWord}, job.Args...), &syscall.ProcAttr{
-		Env: append(os.Environ(), encode(serverVar, k.order)), Files: files, Sys: &syscall.SysProcAttr{Setpgid: true},
+		Env: append(os.Environ(), encode(serverVar, k.serverConfig)), Files: files, Sys: &syscall.SysProcAttr{Setpgid: true},
 	})
 	if err != nil {
 		return err
 	}
 	k.server = server{pid: k.Group}
 	for _, setting := range [][2]int{{unix.F_SETOWN, -k.Group}, {unix.F_SETSIG, int(unix.SIGKILL)}, {unix.F_SETFL, unix.O_ASYNC}} {
-		if _, err := unix.FcntlInt(uintptr(lifeline[0]), setting[0], setting[1]); err != nil {
+		if _, err := unix.FcntlInt(uintptr(killPipe[0]), setting[0], setting[1]); err != nil {
 			return err
 		}
 	}
-	return errors.Join(unix.Close(link[1]), unix.Close(lifeline[0]), unix.Close(memory), unix.Close(program))
+	return errors.Join(unix.Close(link[1]), unix.Close(killPipe[0]), unix.Close(memory), unix.Close(program))
 }
 
 func (k *keeper) failFirst() error {
-	err := k.bury()
+	err := k.awaitServerEnd()
 	k.killAll()
 	switch {
 	case err != nil:
 		return err
-	case k.server.complaint != "":
-		return errors.New(k.server.complaint)
+	case k.server.failure != "":
+		return errors.New(k.server.failure)
 	case k.Dev == 0:
 		return fmt.Errorf("the server ended before it had mounted: %s", k.server.cause())
 	}
 	return k.giveUp(fmt.Errorf("its first server ended at once: %s", k.server.cause()))
 }
 
-// keep returns why it can do so no longer.
-func (k *keeper) keep() (err error) {
+// supervise returns why it can do so no longer.
+func (k *keeper) supervise() (err error) {
 	k.publish()
 	go k.accept()
 	for err == nil {
 		switch {
 		case k.server.dead:
-			err = k.recover()
+			err = k.replaceDeadServer()
 		case k.client != nil && k.client.changes != nil:
 			err = k.reconfigure()
 		case k.client != nil:
 			err = k.upgrade()
-		case k.server.respared && !k.server.serves.IsZero():
+		case k.server.holderReplaced && !k.server.servingSince.IsZero():
 			// A spare that was forked so late has the server's mappings, and would keep their tables in use.
 			k.log.Warn("the server's spare has died: restarting both", "dir", string(k.Dir))
-			if err = k.retire(); err == nil {
-				err = k.succeed(runSame)
+			if err = k.drainServer(); err == nil {
+				err = k.startSuccessor(runSame)
 			}
 		default:
-			err = k.step(nil)
+			err = k.handleNextEvent(nil)
 		}
 	}
 	return err
 }
 
-// recover starts another server in place of a dead one. The mount's locks would end with it, so it
+// replaceDeadServer starts another server in place of a dead one. The mount's locks would end with it, so it
 // waits out any shortage, and gives up only on a server that can never start.
-func (k *keeper) recover() error {
-	if err := k.bury(); err != nil {
+func (k *keeper) replaceDeadServer() error {
+	if err := k.awaitServerEnd(); err != nil {
 		return err
 	}
 	s := &k.server
 	k.shortLived++
-	if !s.serves.IsZero() && (s.killed() || time.Since(s.serves) > shortLife) {
+	if !s.servingSince.IsZero() && (s.killed() || time.Since(s.servingSince) > shortLife) {
 		k.shortLived = 0
 	}
-	k.unfit++
-	if !s.unfit {
-		k.unfit = 0
+	k.failedStarts++
+	if !s.cannotStart {
+		k.failedStarts = 0
 	}
-	if k.unfit >= maxUnfit {
-		return k.giveUp(fmt.Errorf("%d servers in a row could not start; the last: %s", k.unfit, s.cause()))
+	if k.failedStarts >= maxFailedStarts {
+		return k.giveUp(fmt.Errorf("%d servers in a row could not start; the last: %s", k.failedStarts, s.cause()))
 	}
 
 	delay := retryDelay(k.shortLived)
@@ -208,7 +208,7 @@ func (k *keeper) recover() error {
 	if err := k.await(delay, func() bool { return false }); err != nil {
 		return err
 	}
-	return k.succeed(runSame)
+	return k.startSuccessor(runSame)
 }
 
 // retryDelay returns the pause before the next server, after so many in a row have not stayed up.
@@ -220,16 +220,16 @@ func retryDelay(shortLived int) time.Duration {
 	return min(firstDelay<<doublings, longestDelay)
 }
 
-// succeed has the spare start a server, and returns when that exists or has failed to.
-func (k *keeper) succeed(order unix.Signal) error {
+// startSuccessor has the spare start a server, and returns when that exists or has failed to.
+func (k *keeper) startSuccessor(order unix.Signal) error {
 	k.server = server{}
 	k.Restarts++
-	k.signal(k.Spare, unix.SIGCONT)
-	k.signal(k.Spare, order)
+	k.signal(k.Holder, unix.SIGCONT)
+	k.signal(k.Holder, order)
 	exists := func() bool { return k.server.pid != 0 || k.server.dead }
 	for !exists() {
-		if !k.signal(k.Spare, 0) {
-			return k.giveUp(errNoSpare)
+		if !k.signal(k.Holder, 0) {
+			return k.giveUp(errNoHolder)
 		} else if err := k.await(100*time.Millisecond, exists); err != nil {
 			return err
 		}
@@ -249,7 +249,7 @@ func (k *keeper) giveUp(reason error) error {
 
 // killAll closes the mount's device, at which the kernel fails whatever waits for it.
 func (k *keeper) killAll() {
-	_ = unix.Close(k.Lifeline)
+	_ = unix.Close(k.KillPipe)
 	for began := time.Now(); time.Since(began) < time.Second; time.Sleep(200 * time.Microsecond) {
 		if _, err := unix.Wait4(-k.Group, nil, unix.WNOHANG, nil); err == unix.ECHILD {
 			return

@@ -12,8 +12,8 @@ import (
 // The descriptors that every server starts with.
 const (
 	linkFD      = 3 // a socket to the keeper
-	lifelineFD  = 4 // a pipe, whose other end's closing kills the process group
-	ledgerFD    = 5
+	killPipeFD  = 4 // a pipe, whose other end's closing kills the process group
+	stateLogFD  = 5
 	programFD   = 6 // the last binary that has served
 	logFD       = 7
 	metricsFD   = 8
@@ -24,25 +24,25 @@ type kind int32
 
 // The messages to the keeper.
 const (
-	born      kind = 1  // a server is about to be executed
-	spared    kind = 2  // it has a new spare
-	died      kind = 3  // or, without a server, none could be forked
-	mounted   kind = 4  // to be answered with proceed
-	serving   kind = 5  // it has caught up with the requests that were left
-	failed    kind = 6  // it cannot serve, and will exit
-	refused   kind = 7  // a request has been blamed for the latest deaths
-	stopping  kind = 8  // it was told to by a signal of its own
-	busy      kind = 9  // it cannot unmount yet
-	ended     kind = 10 // the mount has
-	described kind = 11 // it answers describe
+	forked        kind = 1  // a server is about to be executed
+	holderStarted kind = 2  // it has a new spare
+	died          kind = 3  // or, without a server, none could be forked
+	mounted       kind = 4  // to be answered with proceed
+	serving       kind = 5  // it has caught up with the requests that were left
+	failed        kind = 6  // it cannot serve, and will exit
+	requestBlamed kind = 7  // a request has been blamed for the latest deaths
+	stopping      kind = 8  // it was told to by a signal of its own
+	busy          kind = 9  // it cannot unmount yet
+	ended         kind = 10 // the mount has
+	described     kind = 11 // it answers describe
 )
 
 // The messages to a server.
 const (
-	proceed  kind = 101
-	stop     kind = 102 // unmount
-	retire   kind = 103 // finish what is under way, and die
-	describe kind = 104 // say the settings again
+	proceed      kind = 101
+	stop         kind = 102 // unmount
+	drainAndExit kind = 103 // finish what is under way, and die
+	describe     kind = 104 // say the settings again
 )
 
 // header is all that a spare can write.

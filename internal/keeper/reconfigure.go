@@ -32,7 +32,7 @@ func (k *keeper) takeSettings(settings *Settings) {
 // learnSettings follows an upgrade. The server has told its settings to the old keeper, and one of release 0.2.0 passes none on.
 func (k *keeper) learnSettings() error {
 	k.Settings = nil
-	k.tell(describe)
+	k.send(describe)
 	return k.await(time.Second, func() bool { return k.Settings != nil || k.server.dead })
 }
 

@@ -22,7 +22,7 @@ const drainTime = 5 * time.Second
 
 // Link is a server's end of its link to the keeper.
 type Link struct {
-	order
+	serverConfig
 	Args     []string // of 'rlfs mount'
 	Restarts int      // before this server
 	// Changes are the options that remounts have added to Args, as -o takes them. Begin sets them.
@@ -34,17 +34,17 @@ type Link struct {
 
 	dir       string // if this server mounted it
 	inherited statelog.Descriptors
-	ledger    *statelog.Ledger
+	stateLog  *statelog.Log
 	proceed   chan body
-	retire    chan struct{}
+	drain     chan struct{}
 	stop      func()
 	settings  atomic.Pointer[Settings] // nil until it serves
 }
 
 // Linked returns nil unless this process was started as a server.
 func Linked() *Link {
-	l := &Link{inherited: statelog.Descriptors{}, proceed: make(chan body, 1), retire: make(chan struct{})}
-	if len(os.Args) < 2 || os.Args[1] != serveWord || !decode(serverVar, &l.order) {
+	l := &Link{inherited: statelog.Descriptors{}, proceed: make(chan body, 1), drain: make(chan struct{})}
+	if len(os.Args) < 2 || os.Args[1] != serveWord || !decode(serverVar, &l.serverConfig) {
 		return nil
 	}
 	l.Args = os.Args[2:]
@@ -57,12 +57,12 @@ func Linked() *Link {
 	stopped := make(chan struct{})
 	l.Stop, l.stop = stopped, sync.OnceFunc(func() { close(stopped) })
 	go l.listen()
-	go l.watchSignals(notify())
+	go l.watchSignals(stopSignals())
 	return l
 }
 
-// notify returns the signals that stop a mount. A lost terminal or log reader does not.
-func notify() <-chan os.Signal {
+// stopSignals returns the signals that stop a mount. A lost terminal or log reader does not.
+func stopSignals() <-chan os.Signal {
 	signals := make(chan os.Signal, 4)
 	signal.Notify(signals, unix.SIGINT, unix.SIGTERM, unix.SIGUSR1)
 	signal.Ignore(unix.SIGHUP, unix.SIGPIPE, unix.SIGTTOU)
@@ -71,12 +71,12 @@ func notify() <-chan os.Signal {
 
 func (l *Link) watchSignals(signals <-chan os.Signal) {
 	<-signals
-	l.tell(stopping, body{})
+	l.send(stopping, body{})
 	l.stop()
 }
 
 func (l *Link) listen() {
-	retireOnce := sync.OnceFunc(func() { close(l.retire) })
+	drainOnce := sync.OnceFunc(func() { close(l.drain) })
 	for buf := make([]byte, maxMessage); ; {
 		m, ok := receive(linkFD, buf, 0)
 		switch {
@@ -87,15 +87,15 @@ func (l *Link) listen() {
 			l.proceed <- m.body
 		case m.Kind == stop:
 			l.stop()
-		case m.Kind == retire:
-			retireOnce()
+		case m.Kind == drainAndExit:
+			drainOnce()
 		case m.Kind == describe:
-			l.tell(described, body{Settings: l.settings.Load()})
+			l.send(described, body{Settings: l.settings.Load()})
 		}
 	}
 }
 
-func (l *Link) tell(what kind, b body) {
+func (l *Link) send(what kind, b body) {
 	send(linkFD, header{Kind: what, Server: int32(os.Getpid())}, b, 0)
 }
 
@@ -111,31 +111,31 @@ func copyOf(fd int) *os.File {
 }
 
 // Begin returns when the mount is this server's. Until then it must change nothing.
-func (l *Link) Begin() (*statelog.Tenure, error) {
+func (l *Link) Begin() (*statelog.RecoveryConfig, error) {
 	// Once this server has a spare, whatever it opens outlasts it. So it must not get that far only to fail.
 	if err := checkDescriptors(); err != nil {
 		return nil, fmt.Errorf("open a descriptor: %w", err)
 	}
 	forked := make(chan error)
-	go newSpare(l.Keeper, string(l.Installed)).maintain(forked)
+	go newFDHolder(l.Keeper, string(l.Installed)).maintain(forked)
 	if err := <-forked; err != nil {
 		return nil, fmt.Errorf("fork the server's spare: %w", err)
 	}
-	terms := <-l.proceed
-	l.Restarts = terms.Restarts
-	l.Changes = convert[string](terms.Changes)
+	start := <-l.proceed
+	l.Restarts = start.Restarts
+	l.Changes = convert[string](start.Changes)
 	var err error
-	if l.ledger, err = statelog.Open(ledgerFD, l.inherited); err != nil {
+	if l.stateLog, err = statelog.Open(stateLogFD, l.inherited); err != nil {
 		return nil, err
 	}
-	l.ledger.OnFull(l.Exit)
+	l.stateLog.OnFull(l.Exit)
 	l.CrashReport = takeStderr()
-	return &statelog.Tenure{
-		Ledger: l.ledger, Daemon: l.Keeper, Faulted: isOwnFault(l.CrashReport),
-		Refused: func() { l.tell(refused, body{}) },
+	return &statelog.RecoveryConfig{
+		Log: l.stateLog, Daemon: l.Keeper, Faulted: isOwnFault(l.CrashReport),
+		Refused: func() { l.send(requestBlamed, body{}) },
 		Mounted: func(source, dir string, dev uint64) {
 			l.dir = dir
-			l.tell(mounted, body{Source: []byte(source), Dir: []byte(dir), Dev: dev})
+			l.send(mounted, body{Source: []byte(source), Dir: []byte(dir), Dev: dev})
 			<-l.proceed
 		},
 	}, nil
@@ -167,11 +167,11 @@ func (l *Link) Serving(release string, settings Settings, warnings []string, dra
 		_ = unix.Setrlimit(unix.RLIMIT_NOFILE, &limit)
 	}
 	l.settings.Store(&settings)
-	l.tell(serving, body{Release: release, Settings: &settings, Texts: convert[[]byte](warnings)})
+	l.send(serving, body{Release: release, Settings: &settings, Texts: convert[[]byte](warnings)})
 	go func() {
-		<-l.retire
+		<-l.drain
 		drain(time.Now().Add(drainTime))
-		l.ledger.Freeze()
+		l.stateLog.Freeze()
 		_ = unix.Kill(os.Getpid(), unix.SIGKILL) // an upgrade takes the path that a crash does
 	}()
 }
@@ -200,15 +200,15 @@ func keepProgram(dir string) error {
 }
 
 // Busy says why the mount cannot end yet.
-func (l *Link) Busy(reason error) { l.tell(busy, body{Texts: [][]byte{[]byte(reason.Error())}}) }
+func (l *Link) Busy(reason error) { l.send(busy, body{Texts: [][]byte{[]byte(reason.Error())}}) }
 
 // Exit ends the server: with nil because the mount has ended, or else because it cannot serve.
 func (l *Link) Exit(err error) {
 	if err == nil {
-		l.tell(ended, body{})
+		l.send(ended, body{})
 		os.Exit(0)
 	}
 	text := []byte(err.Error())
-	l.tell(failed, body{Texts: [][]byte{text[:min(len(text), maxMessage/2)]}, Shortage: shortage.Is(err)})
+	l.send(failed, body{Texts: [][]byte{text[:min(len(text), maxMessage/2)]}, Shortage: shortage.Is(err)})
 	os.Exit(1)
 }

@@ -57,7 +57,7 @@ func (k *keeper) listen() {
 // publish does nothing before the first server has served.
 func (k *keeper) publish() {
 	status := &Status{Keeper: k.Keeper, Release: k.Release, Restarts: k.Restarts, Settings: k.Settings}
-	if !k.server.serves.IsZero() && !k.server.dead {
+	if !k.server.servingSince.IsZero() && !k.server.dead {
 		status.Server = k.server.pid
 	}
 	if k.Release != "" {
@@ -77,11 +77,11 @@ func (k *keeper) accept() {
 			<-room
 			continue
 		}
-		go func() { k.attend(fd); <-room }()
+		go func() { k.serveClient(fd); <-room }()
 	}
 }
 
-func (k *keeper) attend(fd int) {
+func (k *keeper) serveClient(fd int) {
 	peer, err := unix.GetsockoptUcred(fd, unix.SOL_SOCKET, unix.SO_PEERCRED)
 	client := os.NewFile(uintptr(fd), "client")
 	_ = client.SetReadDeadline(time.Now().Add(time.Second))

@@ -19,7 +19,7 @@ const (
 )
 
 func stderrIsCaptured() bool {
-	name, _ := os.Readlink(proc.FD(unix.Stderr))
+	name, _ := os.Readlink(proc.FDPath(unix.Stderr))
 	return strings.HasPrefix(name, "/memfd:"+stderrName)
 }
 

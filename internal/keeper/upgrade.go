@@ -61,7 +61,7 @@ func (k *keeper) replaceServer() error {
 		} else if err := k.await(2*time.Millisecond, func() bool { return k.server.dead }); err != nil {
 			return err
 		} else if k.server.dead {
-			if err := k.recover(); err != nil {
+			if err := k.replaceDeadServer(); err != nil {
 				return err
 			}
 		}
@@ -80,57 +80,57 @@ func (k *keeper) replaceServer() error {
 // trySuccessor replaces the server. If the new one does not come to serve, it
 // calls undo, starts the last binary that has served, and returns the cause.
 func (k *keeper) trySuccessor(order unix.Signal, undo func()) (cause string, err error) {
-	if err := k.retire(); err != nil {
+	if err := k.drainServer(); err != nil {
 		return "", err
-	} else if err := k.succeed(order); err != nil {
+	} else if err := k.startSuccessor(order); err != nil {
 		return "", err
-	} else if err := k.await(startTime, k.server.settled); err != nil || !k.server.serves.IsZero() {
+	} else if err := k.await(startTime, k.server.startedOrDead); err != nil || !k.server.servingSince.IsZero() {
 		return "", err
 	}
 
 	if !k.server.dead {
-		k.server.complaint = "it was not ready in " + startTime.String()
+		k.server.failure = "it was not ready in " + startTime.String()
 	}
-	if err := k.bury(); err != nil {
+	if err := k.awaitServerEnd(); err != nil {
 		return "", err
 	}
 	cause = k.server.cause()
 	undo()
-	if err := k.succeed(runSame); err != nil {
+	if err := k.startSuccessor(runSame); err != nil {
 		return "", err
 	}
-	return cause, k.await(startTime, k.server.settled)
+	return cause, k.await(startTime, k.server.startedOrDead)
 }
 
-// retire ends the server, gently if it will.
-func (k *keeper) retire() error {
-	k.tell(retire)
+// drainServer ends the server, gently if it will.
+func (k *keeper) drainServer() error {
+	k.send(drainAndExit)
 	k.signal(k.server.pid, unix.SIGCONT)
 	if err := k.await(drainTime+time.Second, func() bool { return k.server.dead }); err != nil {
 		return err
 	}
-	return k.bury()
+	return k.awaitServerEnd()
 }
 
 // replaceSelf executes the binary that the new server runs.
 func (k *keeper) replaceSelf() error {
 	for len(k.signals) > 0 {
-		if err := k.step(nil); err != nil {
+		if err := k.handleNextEvent(nil); err != nil {
 			return err
 		}
 	}
-	if k.lastCall != nil {
+	if k.forcedStop != nil {
 		return refusal{errors.New("the mount is being stopped")}
 	}
-	k.Server, k.Client, k.Name = k.server.pid, int(k.client.conn.Fd()), proc.Command(proc.Shown(os.Getpid()))
+	k.Server, k.Client, k.Name = k.server.pid, int(k.client.conn.Fd()), proc.Command(proc.PIDInProc(os.Getpid()))
 	k.setDescriptorFlags(0)
 	defer k.setDescriptorFlags(unix.FD_CLOEXEC)
-	err := unix.Exec(fmt.Sprintf("/proc/%d/exe", proc.Shown(k.Server)), os.Args, append(os.Environ(), encode(keeperVar, k.state)))
+	err := unix.Exec(fmt.Sprintf("/proc/%d/exe", proc.PIDInProc(k.Server)), os.Args, append(os.Environ(), encode(keeperVar, k.state)))
 	return refusal{fmt.Errorf("the server is the new one, but the keeper could not be replaced: %w: try again", err)}
 }
 
 func (k *keeper) setDescriptorFlags(flags int) {
-	for _, fd := range []int{k.Link, k.Lifeline, k.Log, k.Socket, k.Client} {
+	for _, fd := range []int{k.Link, k.KillPipe, k.Log, k.Socket, k.Client} {
 		_, _ = unix.FcntlInt(uintptr(fd), unix.F_SETFD, flags)
 	}
 }
@@ -148,8 +148,8 @@ func Resumed() func(logger func(Logging, *os.File) *slog.Logger) error {
 		setName(k.Name)
 		k.setDescriptorFlags(unix.FD_CLOEXEC)
 		k.openLog(logger, copyOf(k.Log))
-		k.server = server{pid: k.Server, serves: time.Now()}
-		k.server.dead = proc.Stilled(k.Server)
+		k.server = server{pid: k.Server, servingSince: time.Now()}
+		k.server.dead = proc.CanNoLongerAct(k.Server)
 		k.watchLink()
 		if k.Stopping {
 			announceStop()
@@ -159,6 +159,6 @@ func Resumed() func(logger func(Logging, *os.File) *slog.Logger) error {
 		}
 		k.log.Info("restarted", "dir", string(k.Dir), "version", k.Release)
 		answer(os.NewFile(uintptr(k.Client), "client"), reply{})
-		return k.end(k.keep())
+		return k.end(k.supervise())
 	}
 }

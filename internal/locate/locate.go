@@ -13,38 +13,38 @@ import (
 	"github.com/rlfs/rlfs/internal/table"
 )
 
-// Place is where the locks of an open file belong.
-type Place struct {
+// Location is where the locks of an open file belong.
+type Location struct {
 	backing.File
-	Way
-	// Family is that of the open file, if it was opened through a mount.
-	Family uint64
+	Route
+	// DescriptionID is that of the open file, if it was opened through a mount.
+	DescriptionID uint64
 	// Filesystem is the type of the one that the descriptor is on.
 	Filesystem int64
 }
 
-// Way is how a process reaches a file's locks.
-type Way uint8
+// Route is how a process reaches a file's locks.
+type Route uint8
 
 // The ways.
 const (
-	Plain   Way = 0 // the file is not on a mount
-	Joined  Way = 1 // it is, and this process can join the mount's table
-	Through Way = 2 // it is, and this process has to lock through the mount
+	NoMount      Route = 0 // the file is not on a mount
+	MountTable   Route = 1 // it is, and this process can join the mount's table
+	ThroughMount Route = 2 // it is, and this process has to lock through the mount
 )
 
-// PlaceOf looks at a descriptor, which must stay open while Path and Writers are used. prefix is for a file that is not on a mount.
-func PlaceOf(fd int, prefix string) (p Place, err error) {
+// Of looks at a descriptor, which must stay open while Path and Writers are used. prefix is for a file that is not on a mount.
+func Of(fd int, prefix string) (p Location, err error) {
 	var fs unix.Statfs_t
 	if err := unix.Fstatfs(fd, &fs); err != nil {
 		return p, err
 	}
 	p.Filesystem = int64(fs.Type)
-	p.Path = func() string { path, _ := os.Readlink(proc.FD(fd)); return path }
+	p.Path = func() string { path, _ := os.Readlink(proc.FDPath(fd)); return path }
 	p.Writers = func() backing.Writers { return backing.WritersOf(fd) }
 	if fs.Type == unix.FUSE_SUPER_MAGIC {
-		if card, err := askFUSE(fd); err != nil || card != nil {
-			p.onMount(fd, card)
+		if id, err := askFUSE(fd); err != nil || id != nil {
+			p.onMount(fd, id)
 			return p, err
 		}
 	}
@@ -57,27 +57,27 @@ func PlaceOf(fd int, prefix string) (p Place, err error) {
 	return p, err
 }
 
-func (p *Place) onMount(fd int, card *ioctl.Card) {
-	if card == nil {
+func (p *Location) onMount(fd int, id *ioctl.TableID) {
+	if id == nil {
 		return
 	}
-	p.Prefix, p.Dev, p.Ino, p.Family, p.Way = unix.ByteSliceToString(card.Prefix[:]), card.Dev, card.Ino, card.Family, Through
-	var theirs ioctl.Terms
-	if ours := OwnTerms(); ioctl.Send(fd, ioctl.TermsIoctl, &theirs) == nil && theirs.Shm == ours.Shm && theirs.Format == ours.Format &&
+	p.Prefix, p.Dev, p.Ino, p.DescriptionID, p.Route = unix.ByteSliceToString(id.Prefix[:]), id.Dev, id.Ino, id.DescriptionID, ThroughMount
+	var theirs ioctl.TableAccess
+	if ours := OwnTableAccess(); ioctl.Send(fd, ioctl.GetTableAccess, &theirs) == nil && theirs.Shm == ours.Shm && theirs.Format == ours.Format &&
 		theirs.Group == ours.Group && (theirs.UID == ours.UID || ours.Group >= 0) {
-		p.Way, p.Generation, p.Private = Joined, theirs.Generation, theirs.UID == 0
+		p.Route, p.Generation, p.Private = MountTable, theirs.Generation, theirs.UID == 0
 	}
 }
 
-// OwnTerms returns those of this process's tables.
-func OwnTerms() ioctl.Terms {
+// OwnTableAccess returns those of this process's tables.
+func OwnTableAccess() ioctl.TableAccess {
 	dir, _ := proc.InodeAt("/dev/shm")
-	group, format := table.TermsOf()
-	return ioctl.Terms{Shm: dir.Dev, UID: uint32(os.Geteuid()), Group: int32(group), Format: format}
+	group, format := table.Sharing()
+	return ioctl.TableAccess{Shm: dir.Dev, UID: uint32(os.Geteuid()), Group: int32(group), Format: format}
 }
 
-// Ask returns the card of a file on an rlfs mount, and nil for any other file.
-func Ask(fd int) (*ioctl.Card, error) {
+// TableIDOf returns the card of a file on an rlfs mount, and nil for any other file.
+func TableIDOf(fd int) (*ioctl.TableID, error) {
 	var fs unix.Statfs_t
 	if err := unix.Fstatfs(fd, &fs); err != nil || fs.Type != unix.FUSE_SUPER_MAGIC {
 		return nil, err
@@ -85,11 +85,11 @@ func Ask(fd int) (*ioctl.Card, error) {
 	return askFUSE(fd)
 }
 
-func askFUSE(fd int) (*ioctl.Card, error) {
-	card := new(ioctl.Card)
-	switch err := ioctl.Send(fd, ioctl.CardIoctl, card); {
-	case err == nil && card.Magic == ioctl.CardMagic:
-		return card, nil
+func askFUSE(fd int) (*ioctl.TableID, error) {
+	id := new(ioctl.TableID)
+	switch err := ioctl.Send(fd, ioctl.GetTableID, id); {
+	case err == nil && id.Magic == ioctl.TableIDMagic:
+		return id, nil
 	case err == nil || !isRlfs(fd):
 		return nil, nil
 	default:

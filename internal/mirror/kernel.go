@@ -25,7 +25,7 @@ type Kernel struct {
 
 var flockOperations = [...]int{table.Read: unix.LOCK_SH, table.Write: unix.LOCK_EX, table.Unlock: unix.LOCK_UN}
 
-// Set never waits. A conflict is table.ErrOutside.
+// Set never waits. A conflict is table.ErrKernelConflict.
 func (k Kernel) Set(typ table.Type, at table.Range) (err error) {
 	if typ == table.Read && k.WriteOnly && !k.Flock {
 		typ = table.Write
@@ -33,9 +33,9 @@ func (k Kernel) Set(typ table.Type, at table.Range) (err error) {
 	for err = unix.EINTR; err == unix.EINTR; {
 		switch {
 		case k.Mounted && k.Flock:
-			err = ioctl.Send(k.FD, ioctl.BeneathIoctl, &ioctl.Beneath{Do: ioctl.SetFlock, Type: uint32(typ)})
+			err = ioctl.Send(k.FD, ioctl.Backing, &ioctl.BackingRequest{Op: ioctl.SetFlock, Type: uint32(typ)})
 		case k.Mounted:
-			err = ioctl.Send(k.FD, ioctl.BeneathIoctl, &ioctl.Beneath{Do: ioctl.SetRange, Type: uint32(typ), Start: at.Start, End: at.End})
+			err = ioctl.Send(k.FD, ioctl.Backing, &ioctl.BackingRequest{Op: ioctl.SetRange, Type: uint32(typ), Start: at.Start, End: at.End})
 		case k.Flock:
 			err = unix.Flock(k.FD, flockOperations[typ]|unix.LOCK_NB)
 		default:
@@ -50,7 +50,7 @@ func explain(err error) error {
 	case nil:
 		return nil
 	case unix.EAGAIN, unix.EACCES:
-		return table.ErrOutside
+		return table.ErrKernelConflict
 	case unix.ENOSYS, unix.EOPNOTSUPP, unix.ENOLCK:
 		return fmt.Errorf("lock the file in the kernel: %w: %w", ErrNoLocks, unix.ENOLCK)
 	}
@@ -71,14 +71,14 @@ func (k Kernel) Get(typ table.Type, at table.Range) (lowest *table.Lock, err err
 }
 
 func (k Kernel) any(typ table.Type, at table.Range) (*table.Lock, error) {
-	found := ioctl.Beneath{Do: ioctl.Get, Type: uint32(typ), Start: at.Start, End: at.End}
+	found := ioctl.BackingRequest{Op: ioctl.GetRange, Type: uint32(typ), Start: at.Start, End: at.End}
 	var err error
 	if k.Mounted {
-		err = ioctl.Send(k.FD, ioctl.BeneathIoctl, &found)
+		err = ioctl.Send(k.FD, ioctl.Backing, &found)
 	} else {
 		lock := unix.Flock_t{Type: int16(typ), Start: at.Start, Len: at.Len()}
 		err = unix.FcntlFlock(uintptr(k.FD), unix.F_OFD_GETLK, &lock)
-		found = ioctl.Beneath{Type: uint32(lock.Type), Start: lock.Start, End: lock.Start + lock.Len - 1, PID: lock.Pid}
+		found = ioctl.BackingRequest{Type: uint32(lock.Type), Start: lock.Start, End: lock.Start + lock.Len - 1, PID: lock.Pid}
 		if lock.Len == 0 {
 			found.End = table.Infinity
 		}

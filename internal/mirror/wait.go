@@ -31,16 +31,16 @@ func (k Kernel) Wait(ctx context.Context, typ table.Type, at table.Range) error 
 	case k.Mounted && (k.Flock || typ != table.Write):
 		return ErrCannotWait
 	case k.Mounted:
-		return k.waitBeneath(ctx, at)
+		return k.waitThroughMount(ctx, at)
 	case k.Flock:
 		return k.waitForFlock(ctx, typ)
 	}
 	return k.waitForRange(ctx, typ, at)
 }
 
-func (k Kernel) waitBeneath(ctx context.Context, at table.Range) error {
+func (k Kernel) waitThroughMount(ctx context.Context, at table.Range) error {
 	for ctx.Err() == nil {
-		err := ioctl.Send(k.FD, ioctl.BeneathIoctl, &ioctl.Beneath{Do: ioctl.WaitRange, Type: unix.F_WRLCK, Start: at.Start, End: at.End})
+		err := ioctl.Send(k.FD, ioctl.Backing, &ioctl.BackingRequest{Op: ioctl.WaitRange, Type: unix.F_WRLCK, Start: at.Start, End: at.End})
 		if err != unix.EAGAIN {
 			return err
 		}

@@ -22,21 +22,21 @@ type Mount struct {
 	UID         int // of the user who mounted it
 }
 
-// Mounts lists the rlfs mounts that this process can see, oldest first.
-func Mounts() ([]Mount, error) {
+// List lists the rlfs mounts that this process can see, oldest first.
+func List() ([]Mount, error) {
 	infos, err := mountinfo.GetMounts(mountinfo.FSTypeFilter(Type))
-	mounts := make([]Mount, len(infos))
+	all := make([]Mount, len(infos))
 	for i, info := range infos {
-		mounts[i] = Mount{Source: info.Source, Dir: info.Mountpoint, Dev: unix.Mkdev(uint32(info.Major), uint32(info.Minor))}
+		all[i] = Mount{Source: info.Source, Dir: info.Mountpoint, Dev: unix.Mkdev(uint32(info.Major), uint32(info.Minor))}
 		_, owner, _ := strings.Cut(info.VFSOptions, "user_id=")
-		_, _ = fmt.Sscanf(owner, "%d", &mounts[i].UID)
+		_, _ = fmt.Sscanf(owner, "%d", &all[i].UID)
 	}
-	return mounts, err
+	return all, err
 }
 
 // OfDevice returns the rlfs mount that has a device number, or nil if this process cannot see one.
 func OfDevice(dev uint64) (*Mount, error) {
-	all, err := Mounts()
+	all, err := List()
 	for i := range all {
 		if all[i].Dev == dev {
 			return &all[i], nil
@@ -45,13 +45,13 @@ func OfDevice(dev uint64) (*Mount, error) {
 	return nil, err
 }
 
-// MountAt returns the uppermost rlfs mount on a path without symbolic links, or nil.
-func MountAt(dir string) (*Mount, error) {
-	mounts, err := Mounts()
+// At returns the uppermost rlfs mount on a path without symbolic links, or nil.
+func At(dir string) (*Mount, error) {
+	all, err := List()
 	top, _ := proc.InodeAt(dir)
-	for i := range mounts {
-		if mounts[i].Dir == dir && mounts[i].Dev == top.Dev {
-			return &mounts[i], nil
+	for i := range all {
+		if all[i].Dir == dir && all[i].Dev == top.Dev {
+			return &all[i], nil
 		}
 	}
 	return nil, err
@@ -76,9 +76,9 @@ func (m Mount) Locate() (Mount, bool) {
 	return m, false
 }
 
-// Holds reports whether a later mount is that of a filesystem inside this one's source.
-func (m Mount) Holds(later Mount) bool {
-	dir, shown := m.Shows(later.Source)
+// IsOuterOf reports whether a later mount is that of a filesystem inside this one's source.
+func (m Mount) IsOuterOf(later Mount) bool {
+	dir, shown := m.PathOf(later.Source)
 	return shown && dir == later.Dir && dir != m.Dir
 }
 
@@ -95,8 +95,8 @@ func Below(path, dir string) (rest string, ok bool) {
 	return strings.TrimSuffix("/"+rest, "/"), ok
 }
 
-// Shows returns where the mount shows a path of its source.
-func (m Mount) Shows(name string) (string, bool) {
+// PathOf returns where the mount shows a path of its source.
+func (m Mount) PathOf(name string) (string, bool) {
 	rest, ok := Below(name, m.Source)
 	return path.Join(m.Dir, rest), ok
 }

@@ -13,26 +13,26 @@ import (
 	"github.com/rlfs/rlfs/internal/sys/rawfork"
 )
 
-// Health is how a mount takes a request.
-type Health uint8
+// State is how a mount takes a request.
+type State uint8
 
 // The kinds of health.
 const (
-	Answers Health = iota
+	Responsive State = iota
 	Dead
-	Silent
+	Unresponsive
 )
 
-// ErrSilent says what to do about a silent mount.
-var ErrSilent = errors.New("it does not answer: continue its server, or run 'rlfs restart' on it")
+// ErrUnresponsive says what to do about a silent mount.
+var ErrUnresponsive = errors.New("it does not answer: continue its server, or run 'rlfs restart' on it")
 
-// Finding is the result of a probe.
-type Finding struct {
-	Health
+// ProbeResult is the result of a probe.
+type ProbeResult struct {
+	State
 	PID int // of the daemon, or 0 if it has not said
 }
 
-const probePatience = 2 * time.Second
+const probeTimeout = 2 * time.Second
 
 type probe struct {
 	dir    *byte
@@ -40,26 +40,26 @@ type probe struct {
 	statfs unix.Statfs_t
 	answer struct {
 		result int
-		card   ioctl.Card
+		card   ioctl.TableID
 	}
 }
 
 // Probe returns within seconds. A request that a daemon has read and not answered
 // cannot even be killed, so the one who makes it is a process that can be left behind.
-func (m Mount) Probe() Finding {
+func (m Mount) Probe() ProbeResult {
 	var pipe [2]int
 	p := &probe{}
 	p.dir, _ = unix.BytePtrFromString(m.Dir)
 	if unix.Pipe2(pipe[:], unix.O_CLOEXEC) != nil {
-		return Finding{Health: Silent}
+		return ProbeResult{State: Unresponsive}
 	}
 	defer unix.Close(pipe[0])
 	p.report = pipe[1]
-	pid, err := rawfork.Fork(0, ask, p)
+	pid, err := rawfork.Fork(0, runProbe, p)
 	runtime.KeepAlive(p)
 	_ = unix.Close(pipe[1])
 	if err != nil {
-		return Finding{Health: Silent}
+		return ProbeResult{State: Unresponsive}
 	}
 	heard, gone := make(chan struct{}), make(chan struct{})
 	go func() {
@@ -72,30 +72,30 @@ func (m Mount) Probe() Finding {
 	defer close(heard)
 	select {
 	case <-gone:
-	case <-time.After(probePatience):
+	case <-time.After(probeTimeout):
 		_ = unix.Kill(pid, unix.SIGKILL)
 		select {
 		case <-gone: // and keeps the mount busy no longer
 		case <-time.After(100 * time.Millisecond):
 		}
-		return Finding{Health: Silent}
+		return ProbeResult{State: Unresponsive}
 	}
 	_ = unix.SetNonblock(pipe[0], true)
 	_, _ = unix.Read(pipe[0], unsafe.Slice((*byte)(unsafe.Pointer(&p.answer)), unsafe.Sizeof(p.answer)))
 	if errno := unix.Errno(-p.answer.result); errno == unix.ENOTCONN || errno == unix.ECONNABORTED {
-		return Finding{Health: Dead}
+		return ProbeResult{State: Dead}
 	}
-	return Finding{Answers, int(p.answer.card.PID)}
+	return ProbeResult{Responsive, int(p.answer.card.PID)}
 }
 
 //go:nosplit
 //go:norace
 //go:nocheckptr
-func ask(p *probe) {
+func runProbe(p *probe) {
 	rawfork.Call(unix.SYS_DUP3, uintptr(p.report), 0, 0, 0, 0)
 	rawfork.Call(unix.SYS_CLOSE_RANGE, 1, math.MaxUint32, 0, 0, 0)
 	p.answer.result = rawfork.Call(unix.SYS_STATFS, uintptr(unsafe.Pointer(p.dir)), uintptr(unsafe.Pointer(&p.statfs)), 0, 0, 0)
 	fd := rawfork.Call(unix.SYS_OPENAT, rawfork.Here, uintptr(unsafe.Pointer(p.dir)), unix.O_RDONLY, 0, 0)
-	rawfork.Call(unix.SYS_IOCTL, uintptr(fd), uintptr(ioctl.CardIoctl), uintptr(unsafe.Pointer(&p.answer.card)), 0, 0)
+	rawfork.Call(unix.SYS_IOCTL, uintptr(fd), uintptr(ioctl.GetTableID), uintptr(unsafe.Pointer(&p.answer.card)), 0, 0)
 	rawfork.Call(unix.SYS_WRITE, 0, uintptr(unsafe.Pointer(&p.answer)), unsafe.Sizeof(p.answer), 0, 0)
 }

@@ -9,8 +9,8 @@ import (
 // Descriptors are those of earlier servers that nothing has claimed yet. Only the goroutine that resumes uses them.
 type Descriptors map[int]bool
 
-// Claim takes a descriptor that a record names, and reports whether it was there to take.
-func (d Descriptors) Claim(fd int) bool {
+// Take takes a descriptor that a record names, and reports whether it was there to take.
+func (d Descriptors) Take(fd int) bool {
 	found := d[fd]
 	delete(d, fd)
 	return found

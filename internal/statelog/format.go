@@ -15,22 +15,22 @@ type Kind uint8
 
 // The kinds, each with its key and its value. Texts are ended by NUL.
 const (
-	KindServer    Kind = 0  // 0: Server, then the source, the mount point and that as it was given
-	KindVolume    Kind = 1  // 0: Volume, then its path below the outermost one
-	KindGreeting  Kind = 2  // 0: the kernel's INIT request
-	KindRequest   Kind = 3  // unique: Request, then its bytes unless an inbox has them
-	KindStep      Kind = 4  // unique: a uint64 that tells whether the request's one step was taken
-	KindAnswer    Kind = 5  // unique: the reply, which the records of nodes and handles already count
-	KindFiles     Kind = 6  // 0: Files
-	KindNode      Kind = 7  // node: Node, its file handle, and a Link and a name for each link
-	KindEnforced  Kind = 8  // inode number on the mount: Enforced
-	KindHandle    Kind = 9  // handle: Handle
-	KindListing   Kind = 10 // handle: a uint64 offset, and the directory entries from there
-	KindFamilies  Kind = 11 // 0: a uint64 that a description's family adds its handle to
-	KindFile      Kind = 12 // node: File, then the prefix of its table
-	KindBeneath   Kind = 13 // handle: Beneath
-	KindUnwritten Kind = 14 // any: a uint64 node, and a writeback.Unwritten
-	kinds         Kind = 15
+	KindServer          Kind = 0  // 0: Server, then the source, the mount point and that as it was given
+	KindVolume          Kind = 1  // 0: Volume, then its path below the outermost one
+	KindInit            Kind = 2  // 0: the kernel's INIT request
+	KindRequest         Kind = 3  // unique: Request, then its bytes unless an inbox has them
+	KindIntent          Kind = 4  // unique: a uint64 that tells whether the request's one step was taken
+	KindAnswer          Kind = 5  // unique: the reply, which the records of nodes and handles already count
+	KindFiles           Kind = 6  // 0: Files
+	KindNode            Kind = 7  // node: Node, its file handle, and a Link and a name for each link
+	KindEnforced        Kind = 8  // inode number on the mount: Enforced
+	KindHandle          Kind = 9  // handle: Handle
+	KindListing         Kind = 10 // handle: a uint64 offset, and the directory entries from there
+	KindDescriptionBase Kind = 11 // 0: a uint64 that a description's family adds its handle to
+	KindFile            Kind = 12 // node: File, then the prefix of its table
+	KindBackingLocks    Kind = 13 // handle: Beneath
+	KindUnwritten       Kind = 14 // any: a uint64 node, and a writeback.Unwritten
+	kinds               Kind = 15
 )
 
 // Server is what all volumes share.
@@ -68,7 +68,7 @@ type Node struct {
 	Dev, Ino, Lookups uint64
 	Birth             int64
 	ACL               uint64
-	Doubtful          int64 // on CLOCK_BOOTTIME
+	StaleUntil        int64 // on CLOCK_BOOTTIME
 	UID, GID          uint32
 	HandleType        int32
 	Mode              uint16
@@ -76,10 +76,10 @@ type Node struct {
 	Enforced          bool
 }
 
-// Link is a name of a node.
-type Link struct {
+// Dentry is a name of a node.
+type Dentry struct {
 	Parent uint64
-	Fate   uint64
+	State  uint64
 }
 
 // Enforced is a file that has had an enforced name.
@@ -98,19 +98,19 @@ type Handle struct {
 
 // File is a file that has a lock table.
 type File struct {
-	Dev, Ino, Session uint64
-	Filesystem        int64
-	Generation        uint32
-	Table             int32    // a descriptor, or -1
-	Mirrors           [2]int32 // the descriptors that hold its kernel locks, for ranges and for flock, or -1
-	Modes             [2]uint8 // their access modes
-	Way, Name, Owner  uint8
-	Shared            bool // only release 0.2.0 uses it
-	_                 [2]byte
+	Dev, Ino, Session  uint64
+	Filesystem         int64
+	Generation         uint32
+	Table              int32    // a descriptor, or -1
+	Mirrors            [2]int32 // the descriptors that hold its kernel locks, for ranges and for flock, or -1
+	Modes              [2]uint8 // their access modes
+	Route, Name, Owner uint8
+	Shared             bool // only release 0.2.0 uses it
+	_                  [2]byte
 }
 
-// Beneath has the descriptors that hold one description's own kernel locks, or -1.
-type Beneath struct{ FDs [2]int32 }
+// BackingLocks has the descriptors that hold one description's own kernel locks, or -1.
+type BackingLocks struct{ FDs [2]int32 }
 
 // The memory is a header's page and then blocks. A block is free, a segment of the log, or an inbox.
 const (
@@ -135,9 +135,9 @@ type header struct {
 type blockUse uint32
 
 const (
-	free    blockUse = 0
-	segment blockUse = 1
-	inbox   blockUse = 2
+	free          blockUse = 0
+	segment       blockUse = 1
+	requestBuffer blockUse = 2
 )
 
 type blockHeader struct {

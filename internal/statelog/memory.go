@@ -24,27 +24,29 @@ type block struct {
 	bytes []byte
 }
 
-// A place is a block's index, and below that in offsetBits an offset. It is never 0.
-type place uint64
+// A position is a block's index, and below that in offsetBits an offset. It is never 0.
+type position uint64
 
-func (b *block) placeOf(offset uint64) place { return place(b.index<<offsetBits | offset) }
+func (b *block) positionOf(offset uint64) position { return position(b.index<<offsetBits | offset) }
 
-func (b *block) become(use blockUse) { atomic.StoreUint32((*uint32)(&b.Use), uint32(use)) }
+func (b *block) setUse(use blockUse) { atomic.StoreUint32((*uint32)(&b.Use), uint32(use)) }
 
 // entries yields the places of a segment's records.
-func (b *block) entries(yield func(place) bool) {
-	for at := uint64(blockStart); at < b.Length && yield(b.placeOf(at)); {
+func (b *block) entries(yield func(position) bool) {
+	for at := uint64(blockStart); at < b.Length && yield(b.positionOf(at)); {
 		at += uint64((*entry)(unsafe.Pointer(&b.bytes[at])).span())
 	}
 }
 
 func (e *entry) span() int { return int(unsafe.Sizeof(*e)) + (int(e.Size)+7)&^7 }
 
-func (m *memory) from(at place) []byte { return m.blocks[at>>offsetBits].bytes[at&(1<<offsetBits-1):] }
+func (m *memory) from(at position) []byte {
+	return m.blocks[at>>offsetBits].bytes[at&(1<<offsetBits-1):]
+}
 
-func (m *memory) entry(at place) *entry { return (*entry)(unsafe.Pointer(&m.from(at)[0])) }
+func (m *memory) entry(at position) *entry { return (*entry)(unsafe.Pointer(&m.from(at)[0])) }
 
-func (m *memory) value(at place) []byte {
+func (m *memory) value(at position) []byte {
 	return m.from(at)[unsafe.Sizeof(entry{}):][:m.entry(at).Size]
 }
 
@@ -109,7 +111,7 @@ func (m *memory) take() *block {
 
 // release keeps the pages of one block for the next segment.
 func (m *memory) release(b *block) {
-	b.become(free)
+	b.setUse(free)
 	if last := len(m.unused) - 1; last >= 0 {
 		_ = unix.Madvise(m.unused[last].bytes, unix.MADV_REMOVE)
 	}

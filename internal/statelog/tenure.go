@@ -1,8 +1,8 @@
 package statelog
 
-// Tenure is the terms on which a server holds a mount.
-type Tenure struct {
-	Ledger *Ledger // nil for a server that has no keeper
+// RecoveryConfig is the terms on which a server holds a mount.
+type RecoveryConfig struct {
+	Log *Log // nil for a server that has no keeper
 	// Daemon is the process whose end is the mount's.
 	Daemon int
 	// Faulted says that the last server died of a bug, which a request that it had begun may have set off.

@@ -16,48 +16,48 @@ type OwnsFunc func(l Lock, label uint32, abandoned bool) bool
 
 // Access begins a read or write that has to respect locks.
 func (t *Table) Access(ctx context.Context, r Range, typ Type, owns OwnsFunc) (done func(), err error) {
-	if err := (&Request{Range: r, Type: typ}).check(Alone); err != nil {
+	if err := (&Request{Range: r, Type: typ}).check(SameOwnerOnly); err != nil {
 		return nil, err
 	}
-	claim, st := rules.Claim{Range: r, Write: typ == Write}, &t.run.Store
+	claim, st := rules.Claim{Range: r, Write: typ == Write}, &t.runner.Store
 	for {
 		var met store.Entry
 		var guard layout.ID
 		var refusal error
-		err := t.run.Update(ctx, txn.Patience, func() {
-			if !claim.Opposed(&st.View, func(n layout.ID) bool {
+		err := t.runner.Update(ctx, txn.RequestTimeout, func() {
+			if !claim.EachOfConflictingType(&st.View, func(n layout.ID) bool {
 				met = st.Entry(n)
-				return owns(describe(&met, t.run.Session), met.Span.Label, rules.Abandoned(&met.Owner, &met.Span))
+				return owns(describe(&met, t.runner.Session), met.Span.Label, rules.Abandoned(&met.Owner, &met.Span))
 			}) {
 				return
 			} else if refusal = st.Reserve(2); refusal == nil {
-				guard = st.AddLock(layout.Accesses, &layout.Span{Start: r.Start, End: r.End, Owner: t.site.Clerk.In(st), Flags: claim.Flags()})
+				guard = st.AddLock(layout.Accesses, &layout.Span{Start: r.Start, End: r.End, Owner: t.waitTable.InternalOwner.Ensure(st), Flags: claim.Flags()})
 			}
 		})
-		if err := cmp.Or(err, t.run.Fail(refusal)); err != nil {
+		if err := cmp.Or(err, t.runner.WrapError(refusal)); err != nil {
 			return nil, err
 		} else if guard != 0 {
-			return func() { t.run.Eventually(txn.Promptly, func() { st.Delete(guard) }) }, nil
+			return func() { t.runner.Eventually(txn.BookkeepingTimeout, func() { st.Delete(guard) }) }, nil
 		}
-		if reaped, err := t.reaper.IfDead(ctx, txn.Patience, &met); err != nil {
+		if reaped, err := t.reaper.ReapIfDead(ctx, txn.RequestTimeout, &met); err != nil {
 			return nil, err
 		} else if !reaped {
-			return nil, &Conflict{identify(&met, t.run.Session)}
+			return nil, &Conflict{identify(&met, t.runner.Session)}
 		}
 	}
 }
 
-// drain waits for the accesses that began before a grant and conflict with it.
+// waitForAccesses waits for the accesses that began before a grant and conflict with it.
 // No new one can begin. It cannot be cancelled, since the lock is held by now;
 // an access is one system call long.
-func (t *Table) drain(r *Request, grantedAt uint64) error {
+func (t *Table) waitForAccesses(r *Request, grantedAt uint64) error {
 	claim, ctx := rules.Claim{Range: r.Range, Space: layout.Accesses, Write: r.Type == Write}, context.Background()
 	for pause := 10 * time.Microsecond; ; pause = min(2*pause, 10*time.Millisecond) {
 		var earlier store.Entry
-		err := t.run.Look(ctx, txn.Forever, func(v *store.View) {
+		err := t.runner.View(ctx, txn.NoTimeout, func(v *store.View) {
 			earlier.ID = 0
-			claim.Opposed(v, func(n layout.ID) bool {
-				if v.Recs[n].Life.Txn() < grantedAt {
+			claim.EachOfConflictingType(v, func(n layout.ID) bool {
+				if v.Records[n].Tag.Txn() < grantedAt {
 					earlier = v.Entry(n)
 				}
 				return earlier.ID == 0
@@ -65,33 +65,33 @@ func (t *Table) drain(r *Request, grantedAt uint64) error {
 		})
 		if err != nil || earlier.ID == 0 {
 			return err
-		} else if _, err := t.reaper.IfDead(ctx, txn.Forever, &earlier); err != nil {
+		} else if _, err := t.reaper.ReapIfDead(ctx, txn.NoTimeout, &earlier); err != nil {
 			return err
 		}
 		time.Sleep(pause)
 	}
 }
 
-// TakeTurn keeps other processes from their turn for a group until done is called.
-func (t *Table) TakeTurn(group uint64) (done func(), err error) {
-	at := int64(group >> 1)
-	claim, st, ctx := rules.Claim{Range: Range{Start: at, End: at}, Space: layout.Notes}, &t.run.Store, context.Background()
+// LockDescription keeps other processes from their turn for a group until done is called.
+func (t *Table) LockDescription(lockOwner uint64) (done func(), err error) {
+	at := int64(lockOwner >> 1)
+	claim, st, ctx := rules.Claim{Range: Range{Start: at, End: at}, Space: layout.WaitEdges}, &t.runner.Store, context.Background()
 	for pause := 10 * time.Microsecond; ; pause = min(2*pause, 10*time.Millisecond) {
 		var other store.Entry
 		var turn layout.ID
 		var refusal error
-		err := t.run.Update(ctx, txn.Forever, func() {
+		err := t.runner.Update(ctx, txn.NoTimeout, func() {
 			if !claim.Locks(&st.View, func(n layout.ID) bool { other = st.Entry(n); return false }) {
 				return
-			} else if refusal = st.ReserveSpare(2); refusal == nil {
-				turn = st.AddLock(layout.Notes, &layout.Span{Start: at, End: at, Owner: t.site.Clerk.In(st)})
+			} else if refusal = st.ReserveForUnlock(2); refusal == nil {
+				turn = st.AddLock(layout.WaitEdges, &layout.Span{Start: at, End: at, Owner: t.waitTable.InternalOwner.Ensure(st)})
 			}
 		})
-		if err := cmp.Or(err, t.run.Fail(refusal)); err != nil {
+		if err := cmp.Or(err, t.runner.WrapError(refusal)); err != nil {
 			return nil, err
 		} else if turn != 0 {
-			return func() { t.run.Eventually(txn.Promptly, func() { st.Delete(turn) }) }, nil
-		} else if _, err := t.reaper.IfDead(ctx, txn.Forever, &other); err != nil {
+			return func() { t.runner.Eventually(txn.BookkeepingTimeout, func() { st.Delete(turn) }) }, nil
+		} else if _, err := t.reaper.ReapIfDead(ctx, txn.NoTimeout, &other); err != nil {
 			return nil, err
 		}
 		time.Sleep(pause)

@@ -18,7 +18,7 @@ import (
 type Handover struct {
 	session uint64
 	fd      int
-	anchors *registry.Anchors
+	markers *registry.Markers
 	owners  []*Owner
 }
 
@@ -30,11 +30,11 @@ type Ticket struct {
 
 // NewHandover starts a handover. End it with Finish or Cancel.
 func NewHandover() (*Handover, error) {
-	session, fd, err := live.NewHeir()
+	session, fd, err := live.NewHandover()
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", err, unix.ENOLCK)
 	}
-	return &Handover{session: session, fd: fd, anchors: registry.NewAnchors(fd)}, nil
+	return &Handover{session: session, fd: fd, markers: registry.NewMarkers(fd)}, nil
 }
 
 // FD returns the descriptor that the heir must inherit. It is close-on-exec.
@@ -42,30 +42,30 @@ func (h *Handover) FD() int { return h.fd }
 
 // Add gives the heir a co-owner of each of o's locks.
 func (h *Handover) Add(o *Owner) (Ticket, error) {
-	if err := h.anchors.Add(&o.t.member.File); err != nil {
-		return Ticket{}, o.t.run.Fail(err)
+	if err := h.markers.Add(&o.t.member.File); err != nil {
+		return Ticket{}, o.t.runner.WrapError(err)
 	}
 	record := o.record
 	record.Session, record.PID, record.Birth = h.session, 0, 0
-	heir, err := o.clone(record)
+	recipient, err := o.clone(record)
 	if err != nil {
 		return Ticket{}, err
 	}
-	h.owners = append(h.owners, heir)
-	return Ticket{h.session, uint32(heir.rec())}, nil
+	h.owners = append(h.owners, recipient)
+	return Ticket{h.session, uint32(recipient.recordID())}, nil
 }
 
 // edit changes the record of an heir's owner, unless that has been adopted or reaped.
 func (h *Handover) edit(o *Owner, change func(*layout.Owner)) {
-	o.t.run.Eventually(txn.Closing, func() {
-		if owner := ticketed(o.t, Ticket{h.session, uint32(o.rec())}); owner != nil {
+	o.t.runner.Eventually(txn.CloseTimeout, func() {
+		if owner := ownerOfTicket(o.t, Ticket{h.session, uint32(o.recordID())}); owner != nil {
 			change(owner)
 		}
 	})
 }
 
-func ticketed(t *Table, ticket Ticket) *layout.Owner {
-	if n := layout.ID(ticket.Owner); n < t.queue.H.Top && t.queue.Recs[n].Life.Is(layout.KindOwner) {
+func ownerOfTicket(t *Table, ticket Ticket) *layout.Owner {
+	if n := layout.ID(ticket.Owner); n < t.queue.Header.Top && t.queue.Records[n].Tag.Is(layout.KindOwner) {
 		if owner := t.queue.Owner(n); owner.Session == ticket.Session {
 			return owner
 		}
@@ -73,30 +73,30 @@ func ticketed(t *Table, ticket Ticket) *layout.Owner {
 	return nil
 }
 
-// OutlastHeir lets the owners that have been added live for as long as any process has [Handover.FD] open, unless the heir adopts them.
-func (h *Handover) OutlastHeir() {
+// OutliveRecipient lets the owners that have been added live for as long as any process has [Handover.FD] open, unless the heir adopts them.
+func (h *Handover) OutliveRecipient() {
 	for _, o := range h.owners {
-		h.edit(o, func(owner *layout.Owner) { owner.Flags |= layout.Left })
+		h.edit(o, func(owner *layout.Owner) { owner.Flags |= layout.TakerClosed })
 	}
 }
 
-// Name says which process is the heir.
-func (h *Handover) Name(pid int) {
-	var heir layout.Owner
-	name(&heir, pid)
+// SetRecipient says which process is the heir.
+func (h *Handover) SetRecipient(pid int) {
+	var recipient layout.Owner
+	setProcess(&recipient, pid)
 	for _, o := range h.owners {
-		h.edit(o, func(owner *layout.Owner) { rename(owner, &heir) })
+		h.edit(o, func(owner *layout.Owner) { copyProcess(owner, &recipient) })
 	}
 }
 
-func rename(owner, as *layout.Owner) {
-	owner.Host = as.PID
-	live.Name(owner, live.ProcessOf(as), unix.ByteSliceToString(as.Command[:]))
+func copyProcess(owner, as *layout.Owner) {
+	owner.SessionPID = as.PID
+	live.SetProcess(owner, live.ProcessOf(as), unix.ByteSliceToString(as.Command[:]))
 }
 
 // Finish leaves the owners to the heir.
 func (h *Handover) Finish() {
-	h.anchors.Bequeath()
+	h.markers.LeaveToRecipient()
 	_ = unix.Close(h.fd)
 	for _, o := range h.owners {
 		o.t.Close()
@@ -106,7 +106,7 @@ func (h *Handover) Finish() {
 // Cancel removes the owners, since there is no heir.
 func (h *Handover) Cancel() {
 	for _, o := range h.owners {
-		h.edit(o, func(*layout.Owner) { o.t.reaper.Drop(o.rec()) })
+		h.edit(o, func(*layout.Owner) { o.t.reaper.Drop(o.recordID()) })
 	}
 	h.Finish()
 }
@@ -115,17 +115,17 @@ func (h *Handover) Cancel() {
 // the heir should close the handover's descriptor.
 func (t *Table) Adopt(ctx context.Context, ticket Ticket) (*Owner, error) {
 	o := t.NewOwner(Identity{PID: self()})
-	err := t.run.Update(ctx, txn.Patience, func() {
-		if owner := ticketed(t, ticket); owner != nil {
-			rename(owner, &o.record)
-			owner.Session = t.run.Session
-			owner.Flags &^= layout.Left
+	err := t.runner.Update(ctx, txn.RequestTimeout, func() {
+		if owner := ownerOfTicket(t, ticket); owner != nil {
+			copyProcess(owner, &o.record)
+			owner.Session = t.runner.Session
+			owner.Flags &^= layout.TakerClosed
 			o.record = *owner
 			o.id.Store(ticket.Owner)
 		}
 	})
-	if err == nil && o.rec() == 0 {
-		err = t.run.Fail(fmt.Errorf("the locks of an inherited descriptor are gone: %w", unix.ESTALE))
+	if err == nil && o.recordID() == 0 {
+		err = t.runner.WrapError(fmt.Errorf("the locks of an inherited descriptor are gone: %w", unix.ESTALE))
 	}
 	if err != nil {
 		o.Close()

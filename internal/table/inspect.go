@@ -20,7 +20,7 @@ func Inspect(key Key) (*Table, error) {
 	if err := registry.CheckPrefix(key.Prefix); err != nil {
 		return nil, err
 	}
-	member, err := registry.Visit(key)
+	member, err := registry.Inspect(key)
 	if err != nil {
 		return nil, tableError(key, err)
 	}
@@ -28,22 +28,24 @@ func Inspect(key Key) (*Table, error) {
 }
 
 // Path returns the name that the file had at its first lock, or "".
-func (t *Table) Path() string { return t.run.Path() }
+func (t *Table) Path() string { return t.runner.Path() }
 
 // Check verifies the table's invariants, after recovery if its last writer died.
-func (t *Table) Check(ctx context.Context) error { return t.run.Look(ctx, txn.Patience, rules.Check) }
+func (t *Table) Check(ctx context.Context) error {
+	return t.runner.View(ctx, txn.RequestTimeout, rules.Check)
+}
 
 // Locks lists the locks, by start, and then the waiters, oldest first. It
 // changes nothing and delays nobody.
 func (t *Table) Locks() ([]Lock, error) {
-	entries, err := txn.Scan(t.run.Memory)
+	entries, err := txn.Scan(t.runner.Memory)
 	if err != nil {
-		return nil, t.run.Fail(err)
+		return nil, t.runner.WrapError(err)
 	}
-	entries = t.reaper.Living(slices.DeleteFunc(entries, func(e store.Entry) bool { return e.Span.Life.Kind() == layout.KindFree }))
+	entries = t.reaper.Living(slices.DeleteFunc(entries, func(e store.Entry) bool { return e.Span.Tag.Kind() == layout.KindFree }))
 	slices.SortFunc(entries, func(a, b store.Entry) int {
 		if a.Waits() || b.Waits() {
-			return cmp.Or(cmp.Compare(a.Span.Life.Kind(), b.Span.Life.Kind()), cmp.Compare(a.Span.Life, b.Span.Life))
+			return cmp.Or(cmp.Compare(a.Span.Tag.Kind(), b.Span.Tag.Kind()), cmp.Compare(a.Span.Tag, b.Span.Tag))
 		}
 		return cmp.Or(cmp.Compare(a.Span.Start, b.Span.Start), cmp.Compare(a.Span.Owner, b.Span.Owner))
 	})
@@ -52,7 +54,7 @@ func (t *Table) Locks() ([]Lock, error) {
 	seen := map[layout.ID]*Lock{}
 	for i := range entries {
 		e, l := &entries[i], &locks[i]
-		*l = describe(e, t.run.Session)
+		*l = describe(e, t.runner.Session)
 		if other := seen[e.Span.Owner]; other != nil {
 			l.PID, l.Exited = other.PID, other.Exited
 			continue
@@ -94,19 +96,19 @@ func findBlockers(entries []store.Entry, locks []Lock) {
 			owners[span.Owner] = st.AddOwner(entries[i].Owner)
 		}
 		span.Owner = owners[span.Owner]
-		st.H.Begun++
+		st.Header.Begun++
 		if !l.Waiting {
 			position[st.AddLock(span.Space(), &span)] = i
 			continue
 		}
 		role := span.Role()
-		span.Flags &^= layout.Called
+		span.Flags &^= layout.Notified
 		n := st.AddWaiter(span.Space(), &span, span.Owner)
 		position[n] = i
 		st.SetRole(n, max(role, layout.Waiting))
-		turn, named := queue.TurnOf(&st.View, n), map[layout.ID]bool{}
+		turn, named := queue.QueuedClaimOf(&st.View, n), map[layout.ID]bool{}
 		turn.Blockers(&st.View, func(lock layout.ID) bool {
-			if owner := st.Recs[lock].Owner; !named[owner] {
+			if owner := st.Records[lock].Owner; !named[owner] {
 				named[owner] = true
 				l.Blockers = append(l.Blockers, position[lock])
 			}

@@ -49,10 +49,10 @@ func Collect(key Key, damaged bool) (removed bool, err error) {
 	if err := registry.CheckPrefix(key.Prefix); err != nil {
 		return false, err
 	}
-	registry.TidyRoll()
-	ctx, cancel := context.WithTimeoutCause(context.Background(), txn.Closing, segment.ErrBusy)
+	registry.RemoveUnusedMarkerFile()
+	ctx, cancel := context.WithTimeoutCause(context.Background(), txn.CloseTimeout, segment.ErrBusy)
 	defer cancel()
-	removed, err = registry.Collect(ctx, key, vacant, func(fault error) bool { return damaged && !errors.Is(fault, ErrForeign) })
+	removed, err = registry.Collect(ctx, key, isUnused, func(fault error) bool { return damaged && !errors.Is(fault, ErrForeign) })
 	return removed, tableError(key, err)
 }
 

@@ -52,7 +52,7 @@ func TestWaiterLimit(t *testing.T) {
 	asleep.Add(store.MaxWaiters)
 	for i := range int64(store.MaxWaiters) {
 		done.Go(func() {
-			if err := o.LockOn(waiting, Request{Range: Range{Start: 2 * i, End: 2 * i}, Type: Write, Wait: true}, Terms{Sleeps: asleep.Done}); err != nil {
+			if err := o.LockWith(waiting, Request{Range: Range{Start: 2 * i, End: 2 * i}, Type: Write, Wait: true}, LockOptions{BeforeSleep: asleep.Done}); err != nil {
 				t.Error(err)
 			}
 		})

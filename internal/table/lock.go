@@ -35,17 +35,17 @@ type Request struct {
 func (r *Request) check(scope Scope) error {
 	validRange := 0 <= r.Start && r.Start <= r.End
 	validType := r.Type == Read || r.Type == Write || r.Type == Unlock
-	if validRange && validType && scope <= ByBoth {
+	if validRange && validType && scope <= SameBoth {
 		return nil
 	}
 	return fmt.Errorf("bad request (type %d, bytes %d to %d): %w", r.Type, r.Start, r.End, unix.EINVAL)
 }
 
-// A call is an owner's request, on a mount's terms if it has any.
-type call struct {
+// A operation is an owner's request, on a mount's terms if it has any.
+type operation struct {
 	*Owner
 	request Request
-	terms   Terms
+	options LockOptions
 }
 
 // Locks are stamped with CLOCK_BOOTTIME, which Go can read only by a system call.
@@ -57,47 +57,47 @@ func now() int64 { return int64(bootAtStart + time.Since(clockStart)) }
 // Lock carries out a request. Its errors are a [*Conflict], a [*Deadlock], the
 // cause of ctx, os.ErrClosed, or match unix.EINVAL or unix.ENOLCK.
 func (o *Owner) Lock(ctx context.Context, r Request) error {
-	if err := r.check(Alone); err != nil {
+	if err := r.check(SameOwnerOnly); err != nil {
 		return err
-	} else if o.InSlot(r.Range, r.Type) {
+	} else if o.TryFastPath(r.Range, r.Type) {
 		return nil
 	}
-	c := call{o, r, Terms{}}
+	c := operation{o, r, LockOptions{}}
 	return c.lock(ctx)
 }
 
-// InSlot carries out a request that needs no transaction, and reports whether this was one.
+// TryFastPath carries out a request that needs no transaction, and reports whether this was one.
 // On a file that was opened through a mount each request needs one, for Host.Sync.
-func (o *Owner) InSlot(at Range, typ Type) bool {
-	slot, run := layout.Slot{Start: at.Start, End: at.End, Owner: o.rec()}, o.t.run
-	if slot.Owner == 0 || o.space != layout.Ranges || o.record.Family != 0 || o.record.Mount != 0 {
+func (o *Owner) TryFastPath(at Range, typ Type) bool {
+	slot, run := layout.Slot{Start: at.Start, End: at.End, Owner: o.recordID()}, o.t.runner
+	if slot.Owner == 0 || o.space != layout.Ranges || o.record.DescriptionID != 0 || o.record.Mount != 0 {
 		return false
 	} else if typ == Unlock {
-		return run.Directly(func() bool { return !o.closed.Load() && fastpath.Unlock(&run.Store.View, run.Session, &slot) })
+		return run.TryFastPath(func() bool { return !o.closed.Load() && fastpath.Unlock(&run.Store.View, run.Session, &slot) })
 	}
 	slot.Since = now()
 	if typ == Write {
 		slot.Flags = layout.Write
 	}
-	return run.Directly(func() bool { return !o.closed.Load() && fastpath.Lock(&run.Store.View, run.Session, &slot) })
+	return run.TryFastPath(func() bool { return !o.closed.Load() && fastpath.Lock(&run.Store.View, run.Session, &slot) })
 }
 
-// LockOn is Lock on further terms.
-func (o *Owner) LockOn(ctx context.Context, r Request, terms Terms) error {
-	if err := r.check(terms.Scope); err != nil {
+// LockWith is Lock on further terms.
+func (o *Owner) LockWith(ctx context.Context, r Request, options LockOptions) error {
+	if err := r.check(options.Scope); err != nil {
 		return err
 	}
-	c := call{o, r, terms}
+	c := operation{o, r, options}
 	err := c.lock(ctx)
-	if err == ErrOutside && r.Wait {
-		return c.waitOutside(ctx)
+	if err == ErrKernelConflict && r.Wait {
+		return c.waitForKernelLock(ctx)
 	}
 	return err
 }
 
-func (c *call) lock(ctx context.Context) error {
+func (c *operation) lock(ctx context.Context) error {
 	if c.request.Type == Unlock {
-		return c.transact(ctx, txn.Forever, c.unlock)
+		return c.transact(ctx, txn.NoTimeout, c.unlock)
 	}
 	for {
 		obstacle, err := c.attempt(ctx, nil)
@@ -106,28 +106,28 @@ func (c *call) lock(ctx context.Context) error {
 		} else if c.request.Wait {
 			return c.asWaiter(ctx, (*waiter).wait)
 		}
-		if reaped, err := c.t.reaper.IfDead(ctx, txn.Patience, obstacle); err != nil {
+		if reaped, err := c.t.reaper.ReapIfDead(ctx, txn.RequestTimeout, obstacle); err != nil {
 			return err
 		} else if !reaped {
-			return &Conflict{identify(obstacle, c.t.run.Session)}
+			return &Conflict{identify(obstacle, c.t.runner.Session)}
 		}
 	}
 }
 
-func (c *call) claim() rules.Claim {
-	kin := rules.KinOf(&c.record, c.terms.Scope)
-	kin.Also = c.terms.also()
-	return rules.Claim{Range: c.request.Range, Space: c.space, Write: c.request.Type == Write, Owner: c.rec(), Kin: kin}
+func (c *operation) claim() rules.Claim {
+	set := rules.OwnerSetOf(&c.record, c.options.Scope)
+	set.Also = c.options.also()
+	return rules.Claim{Range: c.request.Range, Space: c.space, Write: c.request.Type == Write, Owner: c.recordID(), OwnerSet: set}
 }
 
 // transact runs a step of the request as one transaction.
-func (c *call) transact(ctx context.Context, limit time.Duration, step func() error) error {
+func (c *operation) transact(ctx context.Context, limit time.Duration, step func() error) error {
 	verdict, dense := os.ErrClosed, false
-	err := c.t.run.Update(ctx, limit, func() {
+	err := c.t.runner.Update(ctx, limit, func() {
 		c.changes++
 		dense = c.changes%2048 == 0 && c.record.Mount == 0
 		if !c.closed.Load() {
-			verdict = c.t.run.Fail(step())
+			verdict = c.t.runner.WrapError(step())
 		}
 	})
 	if dense {
@@ -137,15 +137,15 @@ func (c *call) transact(ctx context.Context, limit time.Duration, step func() er
 	return cmp.Or(err, verdict)
 }
 
-func (c *call) unlock() error {
+func (c *operation) unlock() error {
 	t, claim := c.t, c.claim()
 	t.plan.Reset()
-	if t.census.HasKin(&claim) {
-		t.plan.UnlockKin(&t.queue.View, &claim)
+	if t.ownerCounts.HasRelated(&claim) {
+		t.plan.UnlockRelated(&t.queue.View, &claim)
 	}
 	t.plan.Unlock(&t.queue.View, &claim)
 	var err error
-	t.counted(func() { err = t.plan.Release(t.queue.Store, c.space) })
+	t.countRanges(func() { err = t.plan.Release(t.queue.Store, c.space) })
 	if err == nil && t.plan.Relaxes {
 		t.queue.Offer(c.space, claim.Range)
 	}
@@ -153,20 +153,20 @@ func (c *call) unlock() error {
 }
 
 // attempt takes the lock, or returns what is in its way. With a waiter, a request that is blocked queues.
-func (c *call) attempt(ctx context.Context, w *waiter) (*store.Entry, error) {
-	if c.terms.Admit == nil {
+func (c *operation) attempt(ctx context.Context, w *waiter) (*store.Entry, error) {
+	if c.options.BeforeGrant == nil {
 		return c.take(ctx, w)
 	}
-	obstacle, err := c.judged(ctx, w, func(rules.Claim) error { return nil })
+	obstacle, err := c.ifUnblocked(ctx, w, func(rules.Claim) error { return nil })
 	if err != nil || obstacle != nil {
 		return obstacle, err
 	}
-	return c.admitted(ctx, w)
+	return c.takeWithBeforeGrant(ctx, w)
 }
 
-// admitted works on a copy of the call, which escapes so that others need not.
-func (c call) admitted(ctx context.Context, w *waiter) (obstacle *store.Entry, err error) {
-	err = c.terms.Admit(func() (err error) {
+// takeWithBeforeGrant works on a copy of the call, which escapes so that others need not.
+func (c operation) takeWithBeforeGrant(ctx context.Context, w *waiter) (obstacle *store.Entry, err error) {
+	err = c.options.BeforeGrant(func() (err error) {
 		if obstacle, err = c.take(ctx, w); obstacle != nil {
 			return unix.EAGAIN
 		}
@@ -178,38 +178,38 @@ func (c call) admitted(ctx context.Context, w *waiter) (obstacle *store.Entry, e
 	return nil, err
 }
 
-func (c *call) take(ctx context.Context, w *waiter) (*store.Entry, error) {
-	stamp := rules.Stamp{Label: c.terms.label(), Since: now()}
+func (c *operation) take(ctx context.Context, w *waiter) (*store.Entry, error) {
+	stamp := rules.Stamp{Label: c.options.label(), Since: now()}
 	var accessed uint64 // the transaction of the grant, if accesses are under way
-	obstacle, err := c.judged(ctx, w, func(claim rules.Claim) error {
+	obstacle, err := c.ifUnblocked(ctx, w, func(claim rules.Claim) error {
 		if v := &c.t.queue.View; v.HasLocks(layout.Accesses) && c.space == layout.Ranges {
-			accessed = v.H.Begun
+			accessed = v.Header.Begun
 		}
 		return c.grant(&claim, stamp, w)
 	})
 	if accessed != 0 && err == nil {
-		err = c.t.drain(&c.request, accessed)
+		err = c.t.waitForAccesses(&c.request, accessed)
 	}
 	return obstacle, err
 }
 
-// judged runs free, in the same transaction, if nothing is in the request's way.
-func (c *call) judged(ctx context.Context, w *waiter, free func(rules.Claim) error) (obstacle *store.Entry, err error) {
-	t, limit, crowded := c.t, txn.Patience, false
+// ifUnblocked runs free, in the same transaction, if nothing is in the request's way.
+func (c *operation) ifUnblocked(ctx context.Context, w *waiter, free func(rules.Claim) error) (obstacle *store.Entry, err error) {
+	t, limit, sweepDue := c.t, txn.RequestTimeout, false
 	if c.request.Wait {
-		limit = txn.Forever
+		limit = txn.NoTimeout
 	}
 	err = c.transact(ctx, limit, func() error {
-		if c.rec() == 0 {
+		if c.recordID() == 0 {
 			if err := c.register(); err != nil {
 				return err
 			}
-			crowded = t.reaper.Crowded()
+			sweepDue = t.reaper.SweepDue()
 		}
 		claim := c.claim()
 		n := claim.Blocker(&t.queue.View)
 		if c.request.Wait {
-			turn := w.turn(queue.Turn{Claim: claim, Fair: c.request.Fair, Age: queue.Newcomer})
+			turn := w.queuedClaim(queue.QueuedClaim{Claim: claim, Fair: c.request.Fair, Age: queue.Newcomer})
 			if n == 0 {
 				n = turn.Ahead(&t.queue.View)
 			}
@@ -218,27 +218,27 @@ func (c *call) judged(ctx context.Context, w *waiter, free func(rules.Claim) err
 			return free(claim)
 		}
 		obstacle = new(t.queue.Entry(n))
-		return w.stay(&claim, n)
+		return w.keepWaiting(&claim, n)
 	})
-	if crowded {
+	if sweepDue {
 		t.reaper.Sweep(ctx)
 	}
 	return obstacle, err
 }
 
-func (c *call) grant(claim *rules.Claim, stamp rules.Stamp, w *waiter) error {
+func (c *operation) grant(claim *rules.Claim, stamp rules.Stamp, w *waiter) error {
 	t := c.t
 	t.plan.Reset()
-	if t.census.HasKin(claim) {
-		t.plan.LockKin(&t.queue.View, claim)
+	if t.ownerCounts.HasRelated(claim) {
+		t.plan.LockRelated(&t.queue.View, claim)
 	}
 	t.plan.Lock(&t.queue.View, claim, stamp)
 	var err error
-	t.counted(func() { err = t.plan.Grant(t.queue.Store, c.space) })
+	t.countRanges(func() { err = t.plan.Grant(t.queue.Store, c.space) })
 	if err != nil {
 		return err
 	}
-	t.queue.Owner(claim.Owner).Flags &^= layout.Left
+	t.queue.Owner(claim.Owner).Flags &^= layout.TakerClosed
 	if w != nil {
 		w.dequeue(t.queue.Served)
 	}
@@ -246,32 +246,32 @@ func (c *call) grant(claim *rules.Claim, stamp rules.Stamp, w *waiter) error {
 		t.queue.Offer(c.space, claim.Range)
 	}
 	if c.follower != nil {
-		t.queue.Untie(c.follower.id)
+		t.queue.Detach(c.follower.id)
 	}
-	if t.census.HasTwins(claim) {
-		t.untieKin(&c.record)
+	if t.ownerCounts.HasSameOwner(claim) {
+		t.detachRelatedWaiters(&c.record)
 	}
 	return nil
 }
 
 // Query returns the lowest lock that would block the request, or nil.
 func (o *Owner) Query(ctx context.Context, r Request) (*Lock, error) {
-	return o.QueryWith(ctx, r, Terms{})
+	return o.QueryWith(ctx, r, LockOptions{})
 }
 
 // QueryWith is Query with further options, of which only those that say who owns a lock matter.
-func (o *Owner) QueryWith(ctx context.Context, r Request, terms Terms) (*Lock, error) {
-	c := call{o, r, terms}
+func (o *Owner) QueryWith(ctx context.Context, r Request, options LockOptions) (*Lock, error) {
+	c := operation{o, r, options}
 	return c.query(ctx)
 }
 
-func (c *call) query(ctx context.Context) (*Lock, error) {
-	if err := c.request.check(c.terms.Scope); err != nil {
+func (c *operation) query(ctx context.Context) (*Lock, error) {
+	if err := c.request.check(c.options.Scope); err != nil {
 		return nil, err
 	}
 	for t := c.t; ; {
 		var blocker store.Entry
-		err := t.run.Look(ctx, txn.Patience, func(v *store.View) {
+		err := t.runner.View(ctx, txn.RequestTimeout, func(v *store.View) {
 			claim := c.claim()
 			blocker = claim.Report(v)
 		})
@@ -280,10 +280,10 @@ func (c *call) query(ctx context.Context) (*Lock, error) {
 		} else if err != nil || blocker.ID == 0 {
 			return nil, err
 		}
-		if reaped, err := t.reaper.IfDead(ctx, txn.Patience, &blocker); err != nil {
+		if reaped, err := t.reaper.ReapIfDead(ctx, txn.RequestTimeout, &blocker); err != nil {
 			return nil, err
 		} else if !reaped {
-			return new(identify(&blocker, t.run.Session)), nil
+			return new(identify(&blocker, t.runner.Session)), nil
 		}
 	}
 }

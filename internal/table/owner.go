@@ -24,8 +24,8 @@ type Identity struct {
 	// or 0 if the owner is this process's own. A mount's owner outlives this
 	// process for as long as process PID lives.
 	Mount uint32
-	// Group and Family say which of a mount's owners can be kin.
-	Group, Family uint64
+	// LockOwner and Family say which of a mount's owners can be kin.
+	LockOwner, DescriptionID uint64
 	// Flock puts the owner's locks in a space of their own.
 	Flock bool
 }
@@ -48,48 +48,48 @@ func self() int { return int(live.Self().PID) }
 
 var selfCommand = sync.OnceValue(func() string { return proc.Command(self()) })
 
-func name(record *layout.Owner, pid int) {
+func setProcess(record *layout.Owner, pid int) {
 	if pid == self() {
-		live.Name(record, live.Self(), selfCommand())
+		live.SetProcess(record, live.Self(), selfCommand())
 	} else {
-		live.Name(record, live.Identify(pid), proc.Command(pid))
+		live.SetProcess(record, live.Identify(pid), proc.Command(pid))
 	}
 }
 
 func (t *Table) recordOf(who Identity) layout.Owner {
 	record := layout.Owner{
-		Session: t.run.Session, Host: int32(self()), Flags: layout.Classic,
-		UID: who.UID, Handle: who.Handle, Mount: who.Mount, Group: who.Group, Family: who.Family,
+		Session: t.runner.Session, SessionPID: int32(self()), Flags: layout.Classic,
+		UID: who.UID, Handle: who.Handle, Mount: who.Mount, LockOwner: who.LockOwner, DescriptionID: who.DescriptionID,
 	}
-	name(&record, who.PID)
+	setProcess(&record, who.PID)
 	return record
 }
 
 // NewOwner returns an owner with no locks. The table must be open.
 func (t *Table) NewOwner(who Identity) *Owner {
 	o := &Owner{t: t, record: t.recordOf(who)}
-	o.closed.Store(!t.run.Retain())
+	o.closed.Store(!t.runner.Retain())
 	if who.Mount != 0 {
-		t.stampHosted()
+		t.markUsedByMount()
 	}
 	if who.Flock {
-		o.space, o.record.Flags = layout.Flocks, layout.Flocker
+		o.space, o.record.Flags = layout.Flocks, layout.Flock
 	}
 	return o
 }
 
-func (o *Owner) rec() layout.ID { return layout.ID(o.id.Load()) }
+func (o *Owner) recordID() layout.ID { return layout.ID(o.id.Load()) }
 
 // register, within a transaction, enters the owner in the table.
 func (o *Owner) register() error {
-	st := &o.t.run.Store
-	if st.H.Owners >= store.MaxOwners {
+	st := &o.t.runner.Store
+	if st.Header.Owners >= store.MaxOwners {
 		return store.Limit(store.MaxOwners, "owners")
 	} else if err := st.Reserve(1); err != nil {
 		return err
 	}
 	o.id.Store(uint32(st.AddOwner(o.record)))
-	o.t.census.Count(&o.record, 1)
+	o.t.ownerCounts.Count(&o.record, 1)
 	return nil
 }
 
@@ -101,8 +101,8 @@ func (o *Owner) Close() {
 	t := o.t
 	defer t.Close()
 	var registered bool
-	t.run.Locally(func() {
-		registered = o.rec() != 0
+	t.runner.WithLocalMutex(func() {
+		registered = o.recordID() != 0
 		for w := range o.waits {
 			w.cancel(os.ErrClosed)
 		}
@@ -110,12 +110,12 @@ func (o *Owner) Close() {
 	if !registered {
 		return
 	}
-	t.run.Eventually(txn.Closing, func() {
+	t.runner.Eventually(txn.CloseTimeout, func() {
 		for w := range o.waits {
 			w.dequeue(t.queue.Withdraw)
 		}
-		t.census.Count(&o.record, -1)
-		t.counted(func() { t.reaper.Drop(o.rec()) })
+		t.ownerCounts.Count(&o.record, -1)
+		t.countRanges(func() { t.reaper.Drop(o.recordID()) })
 	})
 }
 
@@ -128,29 +128,29 @@ func (o *Owner) Clone(handle uint32) (*Owner, error) {
 
 func (o *Owner) clone(record layout.Owner) (*Owner, error) {
 	t := o.t
-	if o.closed.Load() || !t.run.Retain() {
+	if o.closed.Load() || !t.runner.Retain() {
 		return nil, os.ErrClosed
 	}
-	twin := &Owner{t: t, space: o.space, record: record}
+	clone := &Owner{t: t, space: o.space, record: record}
 	var refusal error
-	err := t.run.Update(context.Background(), txn.Patience, func() { refusal = o.copyTo(twin) })
+	err := t.runner.Update(context.Background(), txn.RequestTimeout, func() { refusal = o.copyTo(clone) })
 	if err := cmp.Or(err, refusal); err != nil {
-		twin.Close()
+		clone.Close()
 		return nil, err
 	}
-	return twin, nil
+	return clone, nil
 }
 
-func (o *Owner) copyTo(twin *Owner) error {
+func (o *Owner) copyTo(clone *Owner) error {
 	t := o.t
 	if o.closed.Load() {
 		return os.ErrClosed
-	} else if err := twin.register(); err != nil || o.rec() == 0 {
-		return t.run.Fail(err)
+	} else if err := clone.register(); err != nil || o.recordID() == 0 {
+		return t.runner.WrapError(err)
 	}
 	t.plan.Reset()
-	t.plan.Copy(&t.run.Store.View, o.rec(), twin.rec())
-	return t.run.Fail(t.plan.Grant(&t.run.Store, o.space))
+	t.plan.Copy(&t.runner.Store.View, o.recordID(), clone.recordID())
+	return t.runner.WrapError(t.plan.Grant(&t.runner.Store, o.space))
 }
 
 // Table returns the table that the owner is in, which stays open for as long as the owner does.

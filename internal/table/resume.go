@@ -12,19 +12,19 @@ import (
 
 // A mount's server may be replaced. Its successor goes on with its session, so to others nothing has died.
 
-// Seat returns what ResumeFile needs.
-func (t *Table) Seat() Seat {
-	return Seat{Session: t.member.Session, FD: t.member.FD(), Name: t.member.Named}
+// SessionState returns what ResumeFile needs.
+func (t *Table) SessionState() SessionState {
+	return SessionState{Session: t.member.Session, FD: t.member.FD(), Name: t.member.NameIndex}
 }
 
 // ResumeFile is OpenFile for such a successor. It takes the seat's descriptor over, unless the table is open already.
-func ResumeFile(file backing.File, seat Seat) (*Table, error) {
+func ResumeFile(file backing.File, seat SessionState) (*Table, error) {
 	if known, found := tables.Get(&file); found {
 		return known.Table, nil
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), txn.Patience)
+	ctx, cancel := context.WithTimeout(context.Background(), txn.RequestTimeout)
 	defer cancel()
-	member, err := registry.Joining{File: file, Vacant: vacant}.Resume(ctx, seat.Session, seat.Name, seat.FD)
+	member, err := registry.JoinRequest{File: file, IsUnused: isUnused}.Resume(ctx, seat.Session, seat.Name, seat.FD)
 	if err != nil {
 		return nil, tableError(registry.KeyOf(&file), err)
 	}
@@ -32,23 +32,23 @@ func ResumeFile(file backing.File, seat Seat) (*Table, error) {
 	if err != nil {
 		return nil, err
 	}
-	if _, err := tables.Put(&member.File, shared{t}); err != nil {
+	if _, err := tables.Put(&member.File, cachedTable{t}); err != nil {
 		t.Close()
-		return nil, t.run.Fail(err)
+		return nil, t.runner.WrapError(err)
 	}
-	t.run.Eventually(txn.Promptly, t.takeOver)
+	t.runner.Eventually(txn.BookkeepingTimeout, t.takeOver)
 	return t, nil
 }
 
 // takeOver, within a transaction, makes this process the host of its session's owners. Their waits and accesses will be asked for again.
 func (t *Table) takeOver() {
-	t.run.Resume()
+	t.runner.ResetForeignUses()
 	q := &t.queue
-	for n := range q.H.Top {
-		if !q.Recs[n].Life.Is(layout.KindOwner) || q.Owner(n).Session != t.run.Session {
+	for n := range q.Header.Top {
+		if !q.Records[n].Tag.Is(layout.KindOwner) || q.Owner(n).Session != t.runner.Session {
 			continue
 		}
-		q.Owner(n).Host = int32(self())
+		q.Owner(n).SessionPID = int32(self())
 		if q.Owner(n).Flags&layout.Internal != 0 {
 			q.Evict(n)
 			t.reaper.Drop(n)
@@ -56,48 +56,48 @@ func (t *Table) takeOver() {
 	}
 }
 
-// Resumed is a taker that an earlier server has made.
-type Resumed struct {
+// ResumedTaker is a taker that an earlier server has made.
+type ResumedTaker struct {
 	Owner *Owner
 	Identity
-	Call Call
-	// Left says that its process has closed a descriptor, and Closing that one has just been closed.
-	Left, Closing bool
+	Call CallKind
+	// TakerClosed says that its process has closed a descriptor, and Closing that one has just been closed.
+	TakerClosed, Closing bool
 	// Holds is the type of one of its locks, or Unlock.
 	Holds Type
 }
 
-// Takers returns those that the mount has in a resumed table. Only one call may be made.
-func (h Host) Takers() ([]*Resumed, error) {
+// ResumeTakers returns those that the mount has in a resumed table. Only one call may be made.
+func (h MountView) ResumeTakers() ([]*ResumedTaker, error) {
 	t := h.t
 	entries, err := txn.Scan(t.member.Segment)
-	found := map[layout.ID]*Resumed{}
-	var takers []*Resumed
+	found := map[layout.ID]*ResumedTaker{}
+	var takers []*ResumedTaker
 	for i := range entries {
 		e := &entries[i]
-		if !h.keeps(&e.Owner) || e.Waits() {
+		if !h.belongsToMount(&e.Owner) || e.Waits() {
 			continue
 		} else if found[e.Span.Owner] == nil {
 			found[e.Span.Owner] = t.resumed(e)
 			takers = append(takers, found[e.Span.Owner])
 		}
 		if e.ID != 0 {
-			found[e.Span.Owner].Holds = describe(e, t.run.Session).Type
-			t.host.ranges.Add(1)
+			found[e.Span.Owner].Holds = describe(e, t.runner.Session).Type
+			t.mountState.ranges.Add(1)
 		}
 	}
-	return takers, t.run.Fail(err)
+	return takers, t.runner.WrapError(err)
 }
 
-func (t *Table) resumed(e *store.Entry) *Resumed {
+func (t *Table) resumed(e *store.Entry) *ResumedTaker {
 	record := &e.Owner
-	r := &Resumed{
-		Identity: Identity{PID: int(record.PID), UID: record.UID, Group: record.Group, Family: record.Family},
-		Left:     record.Flags&layout.Left != 0, Closing: record.Flags&layout.Closing != 0, Holds: Unlock,
+	r := &ResumedTaker{
+		Identity:    Identity{PID: int(record.PID), UID: record.UID, LockOwner: record.LockOwner, DescriptionID: record.DescriptionID},
+		TakerClosed: record.Flags&layout.TakerClosed != 0, Closing: record.Flags&layout.Closing != 0, Holds: Unlock,
 	}
 	for call, flag := range callFlags {
 		if record.Flags&flag != 0 {
-			r.Call = Call(call)
+			r.Call = CallKind(call)
 		}
 	}
 	r.Owner = &Owner{t: t, record: *record}
@@ -105,7 +105,7 @@ func (t *Table) resumed(e *store.Entry) *Resumed {
 		r.Owner.space = layout.Flocks
 	}
 	r.Owner.id.Store(uint32(e.Span.Owner))
-	t.run.Retain()
-	t.run.Locally(func() { t.census.Count(record, 1) })
+	t.runner.Retain()
+	t.runner.WithLocalMutex(func() { t.ownerCounts.Count(record, 1) })
 	return r
 }

@@ -29,32 +29,32 @@ var (
 
 // Table is this process's hold on the lock table of one file.
 type Table struct {
-	member *registry.Member
-	run    *txn.Runner
-	queue  queue.Queue
-	post   wake.Post
-	reaper reap.Reaper
-	site   waits.Site
-	host   hostState
+	member     *registry.Member
+	runner     *txn.Runner
+	queue      queue.Queue
+	notifier   wake.Notifier
+	reaper     reap.Reaper
+	waitTable  waits.Table
+	mountState mountState
 
 	// Only transactions use these.
-	plan   rules.Plan
-	census rules.Census
+	plan        rules.Plan
+	ownerCounts rules.OwnerCounts
 
-	offers reap.Offers // only the patrol uses it
-	notes  atomic.Pointer[Table]
-	sweep  sync.Once // of the dead owners that a handover leaves
+	offers    reap.Offers // only the patrol uses it
+	waitEdges atomic.Pointer[Table]
+	sweep     sync.Once // of the dead owners that a handover leaves
 }
 
-// A shared lets the cache count a table's references.
-type shared struct{ *Table }
+// A cachedTable lets the cache count a table's references.
+type cachedTable struct{ *Table }
 
-func (c shared) Retain() bool { return c.run.Retain() }
+func (c cachedTable) Retain() bool { return c.runner.Retain() }
 
-func (c shared) Release() { c.run.Release() }
+func (c cachedTable) Release() { c.runner.Release() }
 
 var (
-	tables  = registry.NewCache[shared]()
+	tables  = registry.NewCache[cachedTable]()
 	reopens atomic.Uint32
 )
 
@@ -71,25 +71,25 @@ func Find(ctx context.Context, key Key) (*Table, error) {
 
 // OpenFile is Open for a file that can be told from earlier ones with its inode number.
 func OpenFile(ctx context.Context, file backing.File) (*Table, error) {
-	return join(ctx, registry.Joining{File: file, Create: true, Vacant: vacant})
+	return join(ctx, registry.JoinRequest{File: file, Create: true, IsUnused: isUnused})
 }
 
 // FindFile is Find for such a file.
 func FindFile(ctx context.Context, file backing.File) (*Table, error) {
-	return join(ctx, registry.Joining{File: file, Vacant: vacant})
+	return join(ctx, registry.JoinRequest{File: file, IsUnused: isUnused})
 }
 
-func join(parent context.Context, joining registry.Joining) (*Table, error) {
+func join(parent context.Context, joining registry.JoinRequest) (*Table, error) {
 	file := &joining.File
 	if known, found := tables.Get(file); found {
 		if reopens.Add(1)%256 == 0 {
-			registry.Sweep(file.Prefix, vacant)
+			registry.Sweep(file.Prefix, isUnused)
 		}
 		return known.Table, nil
 	} else if err := registry.CheckPrefix(file.Prefix); err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeoutCause(parent, txn.Patience, segment.ErrBusy)
+	ctx, cancel := context.WithTimeoutCause(parent, txn.RequestTimeout, segment.ErrBusy)
 	defer cancel()
 	t, err := attach(ctx, joining)
 	if err != nil && parent.Err() != nil {
@@ -98,7 +98,7 @@ func join(parent context.Context, joining registry.Joining) (*Table, error) {
 	return t, tableError(registry.KeyOf(file), err)
 }
 
-func attach(ctx context.Context, joining registry.Joining) (*Table, error) {
+func attach(ctx context.Context, joining registry.JoinRequest) (*Table, error) {
 	member, err := joining.Join(ctx)
 	if err != nil {
 		return nil, err
@@ -107,9 +107,9 @@ func attach(ctx context.Context, joining registry.Joining) (*Table, error) {
 	if err != nil {
 		return nil, err
 	}
-	kept := shared{}
-	if err = t.vet(ctx); err == nil {
-		kept, err = tables.Put(&member.File, shared{t})
+	kept := cachedTable{}
+	if err = t.checkAtJoin(ctx); err == nil {
+		kept, err = tables.Put(&member.File, cachedTable{t})
 	}
 	if kept.Table != t {
 		t.Close()
@@ -117,104 +117,104 @@ func attach(ctx context.Context, joining registry.Joining) (*Table, error) {
 	if err != nil {
 		return nil, err
 	}
-	registry.Sweep(member.File.Prefix, vacant)
+	registry.Sweep(member.File.Prefix, isUnused)
 	return kept.Table, nil
 }
 
-// vet checks all of a small table, and gives an idle one the file's present name.
-func (t *Table) vet(ctx context.Context) error {
+// checkAtJoin checks all of a small table, and gives an idle one the file's present name.
+func (t *Table) checkAtJoin(ctx context.Context) error {
 	const small = 1024
 	var renamed bool
-	steady, err := t.run.Peek(func(v *store.View) {
-		renamed = v.H.Committed != 0 && v.H.Ranges == 0 && v.Slots() == 0
-		if v.H.Top <= small {
+	steady, err := t.runner.TryView(func(v *store.View) {
+		renamed = v.Header.Committed != 0 && v.Header.Ranges == 0 && v.Slots() == 0
+		if v.Header.Top <= small {
 			rules.Check(v)
 		}
 	})
 	if !steady {
 		return nil
 	} else if path := t.member.File.Path; err == nil && renamed && path != nil {
-		name, h := path(), t.run.Store.H
-		_ = t.run.Update(ctx, 0, func() { h.PathLen = uint32(copy(h.Path[:], name)) })
+		name, h := path(), t.runner.Store.Header
+		_ = t.runner.Update(ctx, 0, func() { h.PathLen = uint32(copy(h.Path[:], name)) })
 	}
 	return err
 }
 
 // newTable puts the rooms together around a member.
 func newTable(m *registry.Member) (t *Table, err error) {
-	t = &Table{member: m, census: rules.Census{}}
-	t.run, err = txn.New(txn.Config{
+	t = &Table{member: m, ownerCounts: rules.OwnerCounts{}}
+	t.runner, err = txn.New(txn.Config{
 		Name: m.Name, Memory: m.Segment, Session: m.Session, Alive: m.Alive,
-		Recovered: t.recovered, Committed: t.post.Committed, Released: t.leave,
+		Recovered: t.recovered, Committed: t.notifier.Committed, Released: t.leave,
 	})
 	if err != nil {
 		m.Leave()
 		return nil, err
 	}
-	t.queue = queue.Queue{Store: &t.run.Store, Summon: t.post.Call}
-	t.reaper = reap.Reaper{Judge: judgeOf(m), Run: t.run, Queue: &t.queue}
-	t.post.Run, t.post.Patrol, t.post.Unheard = t.run, t.patrol, t.reaper.PassIfStopped
-	t.site = waits.Site{Reaper: &t.reaper, Address: waits.Address{Dev: m.File.Dev, Ino: m.File.Ino, Name: m.Named}}
-	t.post.Inbox.Record = t.recordOf(Identity{PID: self()})
-	t.site.Clerk.Record = t.post.Inbox.Record
+	t.queue = queue.Queue{Store: &t.runner.Store, Notify: t.notifier.Notify}
+	t.reaper = reap.Reaper{Checker: checkerOf(m), Runner: t.runner, Queue: &t.queue}
+	t.notifier.Runner, t.notifier.PeriodicCheck, t.notifier.NoListener = t.runner, t.periodicCheck, t.reaper.SkipIfStopped
+	t.waitTable = waits.Table{Reaper: &t.reaper, ID: waits.TableID{Dev: m.File.Dev, Ino: m.File.Ino, Name: m.NameIndex}}
+	t.notifier.Inbox.Record = t.recordOf(Identity{PID: self()})
+	t.waitTable.InternalOwner.Record = t.notifier.Inbox.Record
 	return t, nil
 }
 
-func judgeOf(m *registry.Member) reap.Judge {
-	return reap.Judge{Session: m.Session, Alive: m.Alive, Ino: m.File.Ino}
+func checkerOf(m *registry.Member) reap.Checker {
+	return reap.Checker{Session: m.Session, Alive: m.Alive, Ino: m.File.Ino}
 }
 
-// vacant reports whether nothing alive is in a table.
-func vacant(m *registry.Member) (bool, error) {
+// isUnused reports whether nothing alive is in a table.
+func isUnused(m *registry.Member) (bool, error) {
 	entries, err := txn.Scan(m.Segment)
-	judge := judgeOf(m)
+	judge := checkerOf(m)
 	return len(judge.Living(entries)) == 0, err
 }
 
 // recovered has each waiter look again, since the offers went with the dead holder of the mutex.
 func (t *Table) recovered() {
 	for _, n := range t.queue.All() {
-		t.post.CallAgain(n)
+		t.notifier.NotifyAfterRecovery(n)
 	}
 	t.queue.OfferAll()
 }
 
 // Close undoes one Open, Find or Inspect. Owners keep the table open for as
 // long as they last. The last user removes it, at once unless it is opened again and again.
-func (t *Table) Close() { t.run.Release() }
+func (t *Table) Close() { t.runner.Release() }
 
 func (t *Table) leave() {
-	tables.Remove(&t.member.File, shared{t})
-	if internal := []layout.ID{t.post.Inbox.ID, t.site.Clerk.ID}; internal[0]|internal[1] != 0 {
+	tables.Remove(&t.member.File, cachedTable{t})
+	if internal := []layout.ID{t.notifier.Inbox.ID, t.waitTable.InternalOwner.ID}; internal[0]|internal[1] != 0 {
 		// If the mutex is not to be had, the records are a dead session's.
-		_ = t.run.Update(context.Background(), 0, func() { t.reaper.Drop(internal[0]); t.reaper.Drop(internal[1]) })
+		_ = t.runner.Update(context.Background(), 0, func() { t.reaper.Drop(internal[0]); t.reaper.Drop(internal[1]) })
 	}
-	t.run.Shut()
+	t.runner.Shut()
 	t.member.Leave()
-	if notes := t.notes.Load(); notes != nil {
+	if notes := t.waitEdges.Load(); notes != nil {
 		notes.Close()
 	}
 }
 
-// openNotes returns the table of notes, which stays open for as long as t does.
-func (t *Table) openNotes(ctx context.Context) (*waits.Site, error) {
-	if t.notes.Load() == nil {
-		notes, err := Open(ctx, registry.NotesKey(t.member.File.Prefix, t.member.Group), "")
+// openWaitEdges returns the table of notes, which stays open for as long as t does.
+func (t *Table) openWaitEdges(ctx context.Context) (*waits.Table, error) {
+	if t.waitEdges.Load() == nil {
+		notes, err := Open(ctx, registry.WaitEdgesKey(t.member.File.Prefix, t.member.Group), "")
 		if err != nil {
 			return nil, err
-		} else if !t.notes.CompareAndSwap(nil, notes) {
+		} else if !t.waitEdges.CompareAndSwap(nil, notes) {
 			notes.Close()
 		}
 	}
-	return &t.notes.Load().site, nil
+	return &t.waitEdges.Load().waitTable, nil
 }
 
-// visit opens another table of t's prefix, or returns nil.
-func (t *Table) visit(at waits.Address) *waits.Site {
+// inspectOther opens another table of t's prefix, or returns nil.
+func (t *Table) inspectOther(at waits.TableID) *waits.Table {
 	other, err := Inspect(registry.Key{Prefix: t.member.File.Prefix, Dev: at.Dev, Ino: at.Ino}.Named(at.Name))
 	if err != nil {
 		return nil
 	}
-	other.site.Address = at
-	return &other.site
+	other.waitTable.ID = at
+	return &other.waitTable
 }

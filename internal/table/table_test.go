@@ -255,12 +255,12 @@ func TestAReleaseWakesOnlyWhomItSatisfies(t *testing.T) {
 	asleep, granted := make(chan struct{}), make(chan int64, 1000)
 	var waiters sync.WaitGroup
 	t.Cleanup(waiters.Wait)
-	options := Terms{Mark: func() uint32 { attempts.Add(1); return 1 }, Sleeps: func() { asleep <- struct{}{} }}
+	options := LockOptions{Mark: func() uint32 { attempts.Add(1); return 1 }, BeforeSleep: func() { asleep <- struct{}{} }}
 	// Two waiters on each of 500 bytes.
 	for i := range int64(1000) {
 		o := newOwner(t, table)
 		waiters.Go(func() {
-			if o.LockOn(ctx, Request{Range: Range{Start: i / 2, End: i / 2}, Type: Write, Wait: true}, options) == nil {
+			if o.LockWith(ctx, Request{Range: Range{Start: i / 2, End: i / 2}, Type: Write, Wait: true}, options) == nil {
 				granted <- i
 			}
 		})

@@ -69,7 +69,7 @@ type Lock struct {
 // identify is describe with what takes system calls: the pid of a process of another namespace, and whether it is still there.
 func identify(e *store.Entry, session uint64) Lock {
 	l := describe(e, session)
-	if l.PID == 0 || e.Owner.Flags&layout.Left != 0 {
+	if l.PID == 0 || e.Owner.Flags&layout.TakerClosed != 0 {
 		l.PID, l.Exited = holderOf(&e.Owner, l.PID)
 	}
 	return l
@@ -79,8 +79,8 @@ func identify(e *store.Entry, session uint64) Lock {
 // exited and left its locks to others, it returns one of those.
 func holderOf(owner *layout.Owner, had int) (pid int, exited bool) {
 	pid, exited = live.ProcessOf(owner).Find()
-	if exited && owner.Session >= live.Heirs {
-		pid = live.HolderOfHeir(owner.Session)
+	if exited && owner.Session >= live.Handovers {
+		pid = live.HolderOfHandover(owner.Session)
 		return pid, pid == 0
 	}
 	return cmp.Or(pid, had), exited
@@ -93,7 +93,7 @@ func describe(e *store.Entry, session uint64) Lock {
 		Range: rules.RangeOf(&e.Span), Type: Read, Waiting: e.Waits(),
 		Identity: Identity{
 			PID: int(o.PID), UID: o.UID, Handle: o.Handle, Mount: o.Mount,
-			Group: o.Group, Family: o.Family, Flock: o.Flags&layout.Flocker != 0,
+			LockOwner: o.LockOwner, DescriptionID: o.DescriptionID, Flock: o.Flags&layout.Flock != 0,
 		},
 		Owner: int(e.Span.Owner), Command: e.Command(), Since: time.Duration(e.Span.Since),
 		Classic: o.Mount != 0 && o.Flags&layout.Classic != 0,

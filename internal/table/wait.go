@@ -21,13 +21,13 @@ import (
 const (
 	// watchAfter spares short waits the cost of a pidfd.
 	watchAfter = 5 * time.Millisecond
-	// blindEvery paces the checks on a blocker whose end has no event here.
-	blindEvery = 25 * time.Millisecond
+	// pollEvery paces the checks on a blocker whose end has no event here.
+	pollEvery = 25 * time.Millisecond
 )
 
 // A waiter is one blocked request of this process.
 type waiter struct {
-	call
+	operation
 	sleeper *wake.Sleeper
 	cancel  context.CancelCauseFunc
 	id      layout.ID // its record, or 0; changes in transactions
@@ -38,17 +38,17 @@ type waiter struct {
 }
 
 // asWaiter runs work with a waiter that ends, as does its context, when the owner is closed.
-func (c *call) asWaiter(parent context.Context, work func(*waiter, context.Context) error) error {
+func (c *operation) asWaiter(parent context.Context, work func(*waiter, context.Context) error) error {
 	t := c.t
-	if !t.run.Retain() {
+	if !t.runner.Retain() {
 		return os.ErrClosed
 	}
 	defer t.Close()
 	ctx, cancel := context.WithCancelCause(parent)
 	defer cancel(nil)
-	w := &waiter{call: *c, sleeper: t.post.NewSleeper(), cancel: cancel}
-	w.detector = waits.Detector{Home: &t.site, Notes: t.openNotes, Visit: t.visit}
-	t.run.Locally(func() {
+	w := &waiter{operation: *c, sleeper: t.notifier.NewSleeper(), cancel: cancel}
+	w.detector = waits.Detector{Home: &t.waitTable, OpenEdges: t.openWaitEdges, Inspect: t.inspectOther}
+	t.runner.WithLocalMutex(func() {
 		if c.waits == nil {
 			c.waits = map[*waiter]struct{}{}
 		}
@@ -66,8 +66,8 @@ func (w *waiter) wait(ctx context.Context) error {
 	if obstacle == nil || err != nil {
 		return err
 	}
-	if w.terms.Sleeps != nil {
-		w.terms.Sleeps()
+	if w.options.BeforeSleep != nil {
+		w.options.BeforeSleep()
 	}
 	defer context.AfterFunc(ctx, w.sleeper.Wake)()
 	for obstacle != nil && err == nil {
@@ -78,20 +78,20 @@ func (w *waiter) wait(ctx context.Context) error {
 	return err
 }
 
-// turn, within a transaction, gives a claim the waiter's place, if it has one.
-func (w *waiter) turn(fresh queue.Turn) queue.Turn {
+// queuedClaim, within a transaction, gives a claim the waiter's place, if it has one.
+func (w *waiter) queuedClaim(fresh queue.QueuedClaim) queue.QueuedClaim {
 	if w != nil && w.id != 0 {
 		q := &w.t.queue
-		q.Answer(w.id)
-		q.Resume(w.id)
-		stored := queue.TurnOf(&q.View, w.id)
+		q.RemoveFromInbox(w.id)
+		q.MarkRunning(w.id)
+		stored := queue.QueuedClaimOf(&q.View, w.id)
 		fresh.Fair, fresh.Age = stored.Fair, stored.Age
 	}
 	return fresh
 }
 
-// stay, within a transaction, makes the waiter wait behind an obstacle. A nil waiter does not.
-func (w *waiter) stay(claim *rules.Claim, obstacle layout.ID) error {
+// keepWaiting, within a transaction, makes the waiter wait behind an obstacle. A nil waiter does not.
+func (w *waiter) keepWaiting(claim *rules.Claim, obstacle layout.ID) error {
 	if w == nil {
 		return nil
 	} else if w.id == 0 {
@@ -100,7 +100,7 @@ func (w *waiter) stay(claim *rules.Claim, obstacle layout.ID) error {
 		}
 	}
 	q := &w.t.queue
-	w.watched = q.Entry(q.Stay(w.id, obstacle))
+	w.watched = q.Entry(q.KeepWaiting(w.id, obstacle))
 	w.sleeper.Ready(w.id)
 	return nil
 }
@@ -114,13 +114,13 @@ func (w *waiter) enqueue(claim *rules.Claim) (err error) {
 	if w.request.Detect && w.space == layout.Ranges {
 		span.Flags |= layout.Detect
 	}
-	if w.id, err = q.Add(w.space, &span, &t.post.Inbox); err != nil {
+	if w.id, err = q.Add(w.space, &span, &t.notifier.Inbox); err != nil {
 		return err
 	}
 	w.detector.Waiter = q.Entry(w.id)
 	// Its own locks, and its kin's, let a waiter pass where a stranger could not.
-	privileged := t.census.HasTwins(claim) || claim.Opposes(&q.View, claim.Range, true) || w.request.Fair && q.Owner(claim.Owner).Root != 0
-	if !privileged && w.follower == nil {
+	mayPassLine := t.ownerCounts.HasSameOwner(claim) || claim.HoldsConflicting(&q.View, claim.Range, true) || w.request.Fair && q.Owner(claim.Owner).Root != 0
+	if !mayPassLine && w.follower == nil {
 		w.follower = w
 		q.Follow(w.id)
 	}
@@ -134,16 +134,16 @@ func (w *waiter) dequeue(remove func(layout.ID)) {
 	}
 	if n := w.id; n != 0 {
 		w.id = 0
-		w.t.post.Forget(n)
+		w.t.notifier.Forget(n)
 		remove(n)
 	}
 }
 
-// untieKin, within a transaction, makes the waiters that may be an owner's kin wait for themselves.
-func (t *Table) untieKin(owner *layout.Owner) {
-	for n := range t.post.Waiters {
-		if other := t.queue.Owner(t.queue.Recs[n].Owner); other.Group == owner.Group || other.Family == owner.Family {
-			t.queue.Untie(n)
+// detachRelatedWaiters, within a transaction, makes the waiters that may be an owner's kin wait for themselves.
+func (t *Table) detachRelatedWaiters(owner *layout.Owner) {
+	for n := range t.notifier.Waiters {
+		if other := t.queue.Owner(t.queue.Records[n].Owner); other.LockOwner == owner.LockOwner || other.DescriptionID == owner.DescriptionID {
+			t.queue.Detach(n)
 		}
 	}
 }
@@ -151,15 +151,15 @@ func (t *Table) untieKin(owner *layout.Owner) {
 // block returns nil when the request is worth another attempt.
 func (w *waiter) block(ctx context.Context, obstacle *store.Entry) error {
 	t, limit := w.t, watchAfter
-	if w.watched.Owner.Session == t.run.Session && obstacle.Owner.Session == t.run.Session {
-		limit = txn.Forever
+	if w.watched.Owner.Session == t.runner.Session && obstacle.Owner.Session == t.runner.Session {
+		limit = txn.NoTimeout
 	}
-	if w.terms.Inherits != nil { // other processes cannot tell when to call such a waiter
-		limit = blindEvery
+	if w.options.Inherits != nil { // other processes cannot tell when to call such a waiter
+		limit = pollEvery
 	}
 	for ctx.Err() == nil {
 		for _, e := range []*store.Entry{obstacle, &w.watched} {
-			if reaped, err := t.reaper.IfDead(ctx, txn.Forever, e); reaped || err != nil {
+			if reaped, err := t.reaper.ReapIfDead(ctx, txn.NoTimeout, e); reaped || err != nil {
 				return err
 			} else if w.watched.ID == obstacle.ID {
 				break
@@ -173,10 +173,10 @@ func (w *waiter) block(ctx context.Context, obstacle *store.Entry) error {
 		woken, err := w.sleeper.Sleep(ctx, min(limit, w.detector.Due()))
 		if ctx.Err() != nil {
 			break
-		} else if woken || err != nil || limit == blindEvery {
+		} else if woken || err != nil || limit == pollEvery {
 			return err
 		} else if limit == watchAfter {
-			t.reaper.PassIdle(ctx, new(reap.Offers), *obstacle)
+			t.reaper.SkipIdleWaiters(ctx, new(reap.Offers), *obstacle)
 			limit = w.watch()
 		}
 	}
@@ -185,66 +185,66 @@ func (w *waiter) block(ctx context.Context, obstacle *store.Entry) error {
 
 // watch arranges to wake when the watched owner may have died, and returns how long the waiter may sleep.
 func (w *waiter) watch() time.Duration {
-	owner, run := &w.watched.Owner, w.t.run
+	owner, run := &w.watched.Owner, w.t.runner
 	if owner.Session == run.Session {
-		return txn.Forever
+		return txn.NoTimeout
 	}
 	// A mount ends its owners itself, until it dies.
 	process, hosted := live.ProcessOf(owner), owner.Mount != 0 && run.Alive(owner.Session)
 	if hosted {
-		process = reap.HostOf(owner)
+		process = reap.SessionProcess(owner)
 	}
 	_, exited := process.Find()
 	if exited && owner.Mount != 0 && !hosted {
-		return txn.Forever // the lock is an unknown process's, which only the patrol can judge
+		return txn.NoTimeout // the lock is an unknown process's, which only the patrol can judge
 	} else if exited && owner.Mount == 0 {
-		return blindEvery // an heir has left the lock to its own children
+		return pollEvery // an heir has left the lock to its own children
 	}
 	// A mount that died just now may have left its pid to another process.
 	if !w.sleeper.Watch(process) || hosted && !run.Alive(owner.Session) {
-		return blindEvery
+		return pollEvery
 	}
-	return txn.Forever
+	return txn.NoTimeout
 }
 
 // leave removes every trace of the wait.
 func (w *waiter) leave() {
 	w.sleeper.Unwatch()
 	var queued bool
-	w.t.run.Locally(func() {
+	w.t.runner.WithLocalMutex(func() {
 		queued = w.id != 0
 		if !queued {
 			delete(w.waits, w)
 		}
 	})
 	if queued {
-		w.t.run.Eventually(txn.Promptly, func() {
+		w.t.runner.Eventually(txn.BookkeepingTimeout, func() {
 			delete(w.waits, w)
 			w.dequeue(w.t.queue.Withdraw)
 		})
 	}
-	w.detector.Retract()
+	w.detector.RemoveEdge()
 }
 
-// patrol catches what no event announces: a blocker that ran exec, a releaser
+// periodicCheck catches what no event announces: a blocker that ran exec, a releaser
 // killed before it called, a waiter ahead that is stopped, a truncated table.
-func (t *Table) patrol(ctx context.Context) error {
+func (t *Table) periodicCheck(ctx context.Context) error {
 	suspects := map[layout.ID]store.Entry{}
-	err := t.run.Update(ctx, txn.Forever, func() {
-		for n := range t.post.Waiters {
-			turn := queue.TurnOf(&t.queue.View, n)
+	err := t.runner.Update(ctx, txn.NoTimeout, func() {
+		for n := range t.notifier.Waiters {
+			turn := queue.QueuedClaimOf(&t.queue.View, n)
 			if obstacle := turn.Obstacle(&t.queue.View); obstacle != 0 {
-				suspects[t.queue.Recs[obstacle].Owner] = t.queue.Entry(obstacle)
+				suspects[t.queue.Records[obstacle].Owner] = t.queue.Entry(obstacle)
 			} else {
-				t.post.Call(n)
+				t.notifier.Notify(n)
 			}
 		}
 	})
 	for _, e := range suspects {
 		if err == nil {
-			_, err = t.reaper.IfDead(ctx, txn.Forever, &e)
+			_, err = t.reaper.ReapIfDead(ctx, txn.NoTimeout, &e)
 		}
 	}
-	t.reaper.PassIdle(ctx, &t.offers, slices.Collect(maps.Values(suspects))...)
+	t.reaper.SkipIdleWaiters(ctx, &t.offers, slices.Collect(maps.Values(suspects))...)
 	return err
 }

@@ -31,10 +31,10 @@ func serveEmbedded(source, dir string) {
 }
 
 func (p place) server() int {
-	mount, err := mounts.MountAt(p.dir)
+	mount, err := mounts.At(p.dir)
 	check(err)
 	for {
-		status, err := keeper.Ask(*mount)
+		status, err := keeper.GetStatus(*mount)
 		check(err)
 		if status.Server != 0 {
 			return status.Server

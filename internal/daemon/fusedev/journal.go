@@ -18,20 +18,20 @@ import (
 // is kept in one change, before it is sent. A successor asks the kernel which requests
 // still wait, sends the replies that were kept, and serves the others again.
 type Journal struct {
-	book     *statelog.Book
+	book     *statelog.Bucket
 	holdings Holdings
-	spare    chan *statelog.Inbox
+	spare    chan *statelog.RequestBuffer
 	backlog
 
 	mu      sync.Mutex
-	inbox   *statelog.Inbox    // the leader's
-	lodger  *fuse.InHeader     // the unanswered request that only the inbox has, or nil
-	running map[uint64]running // the others, by unique
+	inbox   *statelog.RequestBuffer // the leader's
+	lodger  *fuse.InHeader          // the unanswered request that only the inbox has, or nil
+	running map[uint64]running      // the others, by unique
 }
 
 // running is a request that the journal has.
 type running struct {
-	inbox    *statelog.Inbox // if it is large
+	inbox    *statelog.RequestBuffer // if it is large
 	trimmed  bool
 	replayed *replay
 	opcode   uint32
@@ -43,14 +43,14 @@ const (
 )
 
 // NewJournal returns nil for a nil book.
-func NewJournal(book *statelog.Book, holdings Holdings) *Journal {
+func NewJournal(book *statelog.Bucket, holdings Holdings) *Journal {
 	if book == nil {
 		return nil
 	}
-	return &Journal{book: book, holdings: holdings, spare: make(chan *statelog.Inbox, spareInboxes), running: map[uint64]running{}}
+	return &Journal{book: book, holdings: holdings, spare: make(chan *statelog.RequestBuffer, spareInboxes), running: map[uint64]running{}}
 }
 
-func spaceIn(inbox *statelog.Inbox) []byte { return inbox.Bytes[inStart:bufferSize] }
+func spaceIn(inbox *statelog.RequestBuffer) []byte { return inbox.Bytes[inStart:bufferSize] }
 
 // space returns where the leader is to read the next request, in place of its own buffer.
 func (j *Journal) space(own []byte) []byte {
@@ -64,7 +64,7 @@ func (j *Journal) space(own []byte) []byte {
 		select {
 		case j.inbox = <-j.spare:
 		default:
-			j.inbox = j.book.NewInbox()
+			j.inbox = j.book.NewRequestBuffer()
 			j.inbox.Prepare()
 		}
 	}
@@ -131,13 +131,13 @@ func (j *Journal) answering(request, reply []byte) {
 	}
 	crash.Point("request served")
 	in := headerOf(request)
-	j.book.Change(func(tx statelog.Tx) {
-		if account(tx, j.holdings, request, reply) || tx.Get(statelog.KindStep, in.Unique) != nil {
+	j.book.Update(func(tx statelog.Tx) {
+		if account(tx, j.holdings, request, reply) || tx.Get(statelog.KindIntent, in.Unique) != nil {
 			tx.Put(statelog.KindAnswer, in.Unique, reply)
-			tx.Delete(statelog.KindStep, in.Unique)
+			tx.Delete(statelog.KindIntent, in.Unique)
 		}
 		if in.Opcode == opInit {
-			tx.Put(statelog.KindGreeting, 0, request)
+			tx.Put(statelog.KindInit, 0, request)
 		}
 		j.holdings.Save(tx)
 	})
@@ -166,10 +166,10 @@ func (j *Journal) finish(unique uint64) {
 		headerOf(spaceIn(r.inbox)).Length = 0
 		j.recycle(r)
 	}
-	j.book.Change(func(tx statelog.Tx) {
+	j.book.Update(func(tx statelog.Tx) {
 		tx.Delete(statelog.KindRequest, unique)
 		tx.Delete(statelog.KindAnswer, unique)
-		tx.Delete(statelog.KindStep, unique)
+		tx.Delete(statelog.KindIntent, unique)
 	})
 	r.replayed.end()
 }

@@ -26,7 +26,7 @@ type replay struct {
 	statelog.Request
 	deaths uint64 // of the servers that died of a bug while they had it
 	bytes  []byte
-	inbox  *statelog.Inbox
+	inbox  *statelog.RequestBuffer
 	once   sync.Once
 	done   chan struct{} // closed when it has been answered, or sleeps
 }
@@ -94,7 +94,7 @@ func (j *Journal) greeting() []byte {
 	if j == nil {
 		return nil
 	}
-	return j.book.Get(statelog.KindGreeting, 0)
+	return j.book.Get(statelog.KindInit, 0)
 }
 
 // unfinished gathers the requests in the log and in the inboxes.
@@ -105,7 +105,7 @@ func (j *Journal) unfinished() map[uint64]*replay {
 		r.Request, r.bytes = statelog.Cut[statelog.Request](j.book.Get(statelog.KindRequest, unique))
 		found[unique] = r
 	}
-	for _, inbox := range j.book.Inboxes() {
+	for _, inbox := range j.book.RequestBuffers() {
 		in := headerOf(spaceIn(inbox))
 		r := cmp.Or(found[in.Unique], &replay{done: make(chan struct{})})
 		if in.Length == 0 || in.Opcode == opInterrupt || len(r.bytes) > 0 {
@@ -115,7 +115,7 @@ func (j *Journal) unfinished() map[uint64]*replay {
 		r.bytes, r.inbox, found[in.Unique] = bytes.Clone(spaceIn(inbox)[:in.Length]), inbox, r
 		inbox.Trim(int(inStart) + len(r.bytes))
 	}
-	for _, kind := range []statelog.Kind{statelog.KindRequest, statelog.KindAnswer, statelog.KindStep} {
+	for _, kind := range []statelog.Kind{statelog.KindRequest, statelog.KindAnswer, statelog.KindIntent} {
 		for _, unique := range j.book.Keys(kind) {
 			if r := found[unique]; r == nil || len(r.bytes) == 0 { // a large one that was all but finished
 				delete(found, unique)

@@ -30,7 +30,7 @@ func (m *Manager) closeBeneath(d *description) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.kernels != [2]*mirror.Kernel{} {
-		m.Book.Delete(statelog.KindBeneath, d.handle.ID)
+		m.Book.Delete(statelog.KindBackingLocks, d.handle.ID)
 	}
 	for i, k := range b.kernels {
 		if k != nil {
@@ -41,62 +41,62 @@ func (m *Manager) closeBeneath(d *description) {
 }
 
 // Card says which table a handle's file has, and who can join it.
-func (m *Manager) Card(fh uint64) (ioctl.Card, ioctl.Terms, error) {
+func (m *Manager) Card(fh uint64) (ioctl.TableID, ioctl.TableAccess, error) {
 	h := m.Files.Handle(fh)
 	if h == nil {
-		return ioctl.Card{}, ioctl.Terms{}, unix.EBADF
+		return ioctl.TableID{}, ioctl.TableAccess{}, unix.EBADF
 	}
 	place, err := m.placeOf(h.FD())
-	card := ioctl.Card{Magic: ioctl.CardMagic, Dev: place.Dev, Ino: place.Ino, Family: m.families + fh, PID: uint32(m.PID)}
+	card := ioctl.TableID{Magic: ioctl.TableIDMagic, Dev: place.Dev, Ino: place.Ino, DescriptionID: m.families + fh, PID: uint32(m.PID)}
 	copy(card.Prefix[:], place.Prefix)
-	terms := locate.OwnTerms()
+	terms := locate.OwnTableAccess()
 	terms.Generation = place.Generation
-	if place.Way == locate.Through {
+	if place.Route == locate.ThroughMount {
 		terms.Format = 0 // the table is not all there is to these locks, so nobody may join it
 	}
 	return card, terms, err
 }
 
-// Beneath answers ioctl.BeneathIoctl.
-func (m *Manager) Beneath(fh uint64, message *ioctl.Beneath) fuse.Status {
+// Beneath answers ioctl.Backing.
+func (m *Manager) Beneath(fh uint64, message *ioctl.BackingRequest) fuse.Status {
 	d, err := m.describe(fh)
 	if err != nil {
 		return m.status(err, nil)
 	}
 	typ, at, mode := table.Type(message.Type), table.Range{Start: message.Start, End: message.End}, d.handle.Mode()
 	switch {
-	case message.Do > ioctl.WaitRange || message.Type > unix.F_UNLCK || at.Start < 0 || at.End < at.Start:
+	case message.Op > ioctl.WaitRange || message.Type > unix.F_UNLCK || at.Start < 0 || at.End < at.Start:
 		return fuse.EINVAL
-	case message.Do == ioctl.WaitRange && typ != table.Write:
+	case message.Op == ioctl.WaitRange && typ != table.Write:
 		return fuse.EINVAL
-	case (message.Do == ioctl.SetRange || message.Do == ioctl.WaitRange) && (typ == table.Write && mode == unix.O_RDONLY || typ == table.Read && mode == unix.O_WRONLY):
+	case (message.Op == ioctl.SetRange || message.Op == ioctl.WaitRange) && (typ == table.Write && mode == unix.O_RDONLY || typ == table.Read && mode == unix.O_WRONLY):
 		return fuse.EBADF
 	}
 	_ = m.Settle(context.Background(), d.file.node)
-	if message.Do == ioctl.SetFlock {
+	if message.Op == ioctl.SetFlock {
 		at = mirror.Everything
 	}
 	switch {
-	case message.Do == ioctl.WaitRange:
+	case message.Op == ioctl.WaitRange:
 		return m.waitBeneath(d, at)
-	case message.Do == ioctl.WriteBack && d.handle.PassesThrough():
+	case message.Op == ioctl.WriteBack && d.handle.PassesThrough():
 		return fuse.ENOTSUP
-	case message.Do == ioctl.WriteBack:
+	case message.Op == ioctl.WriteBack:
 		m.writeBack(d, at, func() {})
 		return fuse.OK
-	case message.Do == ioctl.Get:
+	case message.Op == ioctl.GetRange:
 		message.Type = unix.F_UNLCK
-	case message.Do != ioctl.Refresh && typ != table.Write:
+	case message.Op != ioctl.Refresh && typ != table.Write:
 		m.writeBack(d, at, func() {})
 	}
-	if message.Do != ioctl.Refresh && m.mirrors(d.file) {
+	if message.Op != ioctl.Refresh && m.mirrors(d.file) {
 		if err = m.actBeneath(d, message, typ, at); m.lacksLocks(err, d.file) {
 			err = nil
 		}
 	}
-	if errors.Is(err, table.ErrOutside) {
+	if errors.Is(err, table.ErrKernelConflict) {
 		return fuse.EAGAIN
-	} else if err == nil && message.Do != ioctl.Get && typ != table.Unlock {
+	} else if err == nil && message.Op != ioctl.GetRange && typ != table.Unlock {
 		m.noteKind(d, at)
 		m.refresh(d, false, func() {})
 	}
@@ -115,24 +115,24 @@ func (m *Manager) kernelLocked(d *description, flock bool) (*mirror.Kernel, erro
 		if err != nil {
 			return nil, err
 		}
-		b.kernels[kind] = &mirror.Kernel{FD: fd, Flock: flock, Mounted: d.file.place.Way == locate.Joined}
+		b.kernels[kind] = &mirror.Kernel{FD: fd, Flock: flock, Mounted: d.file.place.Route == locate.MountTable}
 		m.saveBeneath(d)
 	}
 	return b.kernels[kind], nil
 }
 
-func (m *Manager) actBeneath(d *description, message *ioctl.Beneath, typ table.Type, at table.Range) error {
+func (m *Manager) actBeneath(d *description, message *ioctl.BackingRequest, typ table.Type, at table.Range) error {
 	d.beneath.mu.Lock()
 	defer d.beneath.mu.Unlock()
-	kernel, err := m.kernelLocked(d, message.Do == ioctl.SetFlock)
+	kernel, err := m.kernelLocked(d, message.Op == ioctl.SetFlock)
 	if err != nil {
 		return err
-	} else if message.Do != ioctl.Get {
+	} else if message.Op != ioctl.GetRange {
 		return kernel.Set(typ, at)
 	}
 	lock, err := kernel.Get(typ, at)
 	if lock != nil {
-		*message = ioctl.Beneath{Do: ioctl.Get, Start: lock.Start, End: lock.End, Type: uint32(lock.Type), PID: int32(lock.PID)}
+		*message = ioctl.BackingRequest{Op: ioctl.GetRange, Start: lock.Start, End: lock.End, Type: uint32(lock.Type), PID: int32(lock.PID)}
 	}
 	return err
 }

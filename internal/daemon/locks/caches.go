@@ -57,8 +57,8 @@ func (m *Manager) refresh(d *description, entering bool, yield func()) {
 	if m.Remote && !exclusive {
 		refreshBacking(d.handle.FD(), f.place.Filesystem)
 		m.Files.Doubt(d.handle)
-	} else if f.place.Way == locate.Joined && !m.mirrors(f) {
-		_ = ioctl.Send(d.handle.FD(), ioctl.BeneathIoctl, &ioctl.Beneath{Do: ioctl.Refresh})
+	} else if f.place.Route == locate.MountTable && !m.mirrors(f) {
+		_ = ioctl.Send(d.handle.FD(), ioctl.Backing, &ioctl.BackingRequest{Op: ioctl.Refresh})
 	}
 	m.Files.Refresh(d.handle, yield)
 	if entering || d.mayGuardOthers() && !exclusive {

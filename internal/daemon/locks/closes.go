@@ -35,7 +35,7 @@ func (m *Manager) Flush(in *fuse.FlushIn) {
 
 // promptly runs part of a close. If a stopped process has the table, that part finishes in the background.
 func (m *Manager) promptly(d *description, work func()) {
-	if tbl := d.file.table.Load(); tbl == nil || !tbl.Busy() {
+	if tbl := d.file.table.Load(); tbl == nil || !tbl.MutexIsHeld() {
 		work()
 		return
 	}
@@ -60,9 +60,9 @@ func (m *Manager) flush(d *description, t *taker, mode ownership.Mode, closer ow
 	if ends && !idle {
 		// Another thread waits through a descriptor of its own, and goes on waiting.
 		unlock := func() error {
-			return t.LockOn(context.Background(), table.Request{Range: mirror.Everything, Type: table.Unlock}, table.Terms{})
+			return t.LockWith(context.Background(), table.Request{Range: mirror.Everything, Type: table.Unlock}, table.LockOptions{})
 		}
-		_ = m.release(context.Background(), f, t, mirror.Everything, table.Alone, unlock)
+		_ = m.release(context.Background(), f, t, mirror.Everything, table.SameOwnerOnly, unlock)
 	} else if ends || !m.closings.flush(t, how, thread) && spent {
 		m.drop(d, t)
 	} else if closer == ownership.TakerItself {

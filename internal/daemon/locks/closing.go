@@ -12,7 +12,7 @@ import (
 
 // The kernel does not say whether a close is a description's last. If it is,
 // the release follows in the background. Until then the taker has a mark, at which
-// other processes wait for this mount before they take a refusal (see recheck.Settler).
+// other processes wait for this mount before they take a refusal (see recheck.rechecker).
 // The mark goes once the closer has got past its close.
 const (
 	settleEvery  = 20 * time.Millisecond
@@ -34,10 +34,10 @@ type closings struct {
 }
 
 // flush records a close, and reports whether the taker still has locks.
-func (c *closings) flush(t *taker, how table.Closing, thread int) (holds bool) {
+func (c *closings) flush(t *taker, how table.CloseKind, thread int) (holds bool) {
 	t.closing.mu.Lock()
 	defer t.closing.mu.Unlock()
-	holds = t.Flush(how)
+	holds = t.RecordClose(how)
 	c.mark(t, thread)
 	return holds
 }
@@ -83,7 +83,7 @@ func (c *closings) settle() {
 
 func running(thread int) bool {
 	stat, err := proc.ReadStat(thread)
-	return !proc.Own() || err == nil && (stat.State == 'R' || stat.State == 'D')
+	return !proc.IsOwnNamespace() || err == nil && (stat.State == 'R' || stat.State == 'D')
 }
 
 // unmark does nothing if another close has come since, or the taker has been dropped.
@@ -99,7 +99,7 @@ func (c *closings) unmark(t *taker, since time.Time) {
 	if !due {
 		return
 	}
-	t.Settled()
+	t.ClearClosing()
 	if then := t.closing.then; then != nil {
 		then()
 	}

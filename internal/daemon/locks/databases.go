@@ -35,7 +35,7 @@ func (m *Manager) useOf(d *description, at table.Range) *dblocks.Use {
 
 // hasOwnPages reports whether a description's mappings are not those of the source. Over another rlfs mount they may be that one's.
 func (d *description) hasOwnPages() bool {
-	return !d.handle.PassesThrough() || d.file.place.Way != locate.Plain
+	return !d.handle.PassesThrough() || d.file.place.Route != locate.NoMount
 }
 
 // beginsSharedMemory reports whether a request has to reach the kernel even with mirroring off.
@@ -81,7 +81,7 @@ func (m *Manager) claimLocked(d *description, r *fileMirror, locks mirrored, use
 		return errInUseOutside // nothing could keep the other side out
 	}
 	if writable {
-		if err := r.Set(table.Write, use.Entry); err == table.ErrOutside {
+		if err := r.Set(table.Write, use.Entry); err == table.ErrKernelConflict {
 			return errInUseOutside
 		} else if err != nil {
 			return err

@@ -37,7 +37,7 @@ func (c *call) hint(ctx context.Context, typ table.Type) {
 	if !possible || t.hinted.Load() {
 		return
 	}
-	blocker, _ := c.taker.QueryWith(ctx, table.Request{Range: c.at, Type: typ}, table.Terms{Scope: c.scope})
+	blocker, _ := c.taker.QueryWith(ctx, table.Request{Range: c.at, Type: typ}, table.LockOptions{Scope: c.scope})
 	if blocker == nil || blocker.Mount != c.m.Mount.Dev {
 		return
 	}
@@ -59,14 +59,14 @@ func (c *call) hint(ctx context.Context, typ table.Type) {
 }
 
 func (m *Manager) takerBehind(l *table.Lock) (*taker, state) {
-	d := m.known(l.Family - m.families)
+	d := m.known(l.DescriptionID - m.families)
 	if d == nil {
 		return nil, dropped
 	}
 	d.file.mu.Lock()
 	defer d.file.mu.Unlock()
 	for _, t := range d.takers {
-		if t.lockOwner == l.Group && t.pid == l.PID && t.kind != table.FlockCall {
+		if t.lockOwner == l.LockOwner && t.pid == l.PID && t.kind != table.FlockCall {
 			return t, t.state
 		}
 	}

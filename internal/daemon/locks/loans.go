@@ -47,7 +47,7 @@ func (m *Manager) borrow(d *description, flock bool) loan {
 }
 
 func (l loan) kernel(f *file, flock bool) mirror.Kernel {
-	return mirror.Kernel{FD: l.fd, Flock: flock, Mounted: f.place.Way == locate.Joined, WriteOnly: l.mode == unix.O_WRONLY}
+	return mirror.Kernel{FD: l.fd, Flock: flock, Mounted: f.place.Route == locate.MountTable, WriteOnly: l.mode == unix.O_WRONLY}
 }
 
 // ensureAccessLocked gives the mirror a descriptor that can take a lock of that type for the description.

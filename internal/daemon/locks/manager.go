@@ -34,7 +34,7 @@ import (
 // Config is what New needs.
 type Config struct {
 	Files *passthrough.FS
-	Mount table.Mount
+	Mount table.MountID
 	// Top is where the outermost mount is, and Inner where this one is below that.
 	Top, Inner   string
 	Prefix       string
@@ -47,7 +47,7 @@ type Config struct {
 	OnWait func(time.Duration)
 	*Counts
 	// Book keeps what another server would need to take over. It may be nil.
-	Book *statelog.Book
+	Book *statelog.Bucket
 	// PID is the process whose end is the daemon's.
 	PID int
 }
@@ -85,7 +85,7 @@ func New(config Config) *Manager {
 // A file is the state that all descriptions of a node share.
 type file struct {
 	node      uint64
-	place     locate.Place
+	place     locate.Location
 	users     int
 	table     atomic.Pointer[table.Table] // nil until there is a need for one
 	mirrors   [2]fileMirror               // for ranges and for flock
@@ -124,12 +124,12 @@ type description struct {
 }
 
 // placeOf returns where the locks of a backing file belong. If it is itself on an rlfs mount, that is the lower mount's table.
-func (m *Manager) placeOf(fd int) (locate.Place, error) {
+func (m *Manager) placeOf(fd int) (locate.Location, error) {
 	m.source.enter()
 	defer m.source.leave()
-	place, err := locate.PlaceOf(fd, m.Prefix)
-	if place.Way == locate.Through { // to this daemon, the lower mount is then a filesystem like any other
-		inode, _ := proc.InodeAt(proc.FD(fd))
+	place, err := locate.Of(fd, m.Prefix)
+	if place.Route == locate.ThroughMount { // to this daemon, the lower mount is then a filesystem like any other
+		inode, _ := proc.InodeAt(proc.FDPath(fd))
 		place.File = backing.File{Prefix: m.Prefix, Dev: inode.Dev, Ino: inode.Ino}
 	}
 	place.Private = unix.Geteuid() == 0
@@ -232,9 +232,9 @@ func (m *Manager) nameOf(f *file) string { return path.Join(m.Inner, m.Files.Pat
 func (m *Manager) pathOf(f *file) string { return path.Join(m.Top, m.nameOf(f)) }
 
 // tableOf returns the file's table by table.OpenFile or table.FindFile. fd is a descriptor of the file.
-func (m *Manager) tableOf(ctx context.Context, f *file, fd int, open func(context.Context, backing.File) (*table.Table, error)) (table.Host, error) {
+func (m *Manager) tableOf(ctx context.Context, f *file, fd int, open func(context.Context, backing.File) (*table.Table, error)) (table.MountView, error) {
 	if f.lost != nil {
-		return table.Host{}, f.lost
+		return table.MountView{}, f.lost
 	} else if f.table.Load() == nil {
 		backed := f.place.File
 		backed.Path, backed.Writers = func() string { return m.pathOf(f) }, func() backing.Writers { return backing.WritersOf(fd) }
@@ -242,18 +242,18 @@ func (m *Manager) tableOf(ctx context.Context, f *file, fd int, open func(contex
 		tbl, err := open(ctx, backed)
 		m.source.leave()
 		if err != nil {
-			return table.Host{}, err
+			return table.MountView{}, err
 		}
-		m.saveSeat(f, tbl.Seat())
+		m.saveSeat(f, tbl.SessionState())
 		if !f.table.CompareAndSwap(nil, tbl) {
 			tbl.Close()
 		}
 	}
-	return f.table.Load().Host(m.Mount), nil
+	return f.table.Load().ForMount(m.Mount), nil
 }
 
 // refused reports whether an error is another owner's lock.
-func refused(err error) bool { return recheck.Blocker(err) != nil || err == table.ErrOutside }
+func refused(err error) bool { return recheck.Blocker(err) != nil || err == table.ErrKernelConflict }
 
 // status turns an error into the errno that the caller sees, and logs what an errno cannot say.
 func (m *Manager) status(err error, f *file) fuse.Status {
@@ -321,7 +321,7 @@ func (m *Manager) unused() bool {
 	for _, d := range m.descriptions {
 		_, ino := d.handle.Inode()
 		unseen := slices.ContainsFunc(d.takers, func(t *taker) bool { return t.pid == 0 })
-		if unseen || !proc.Own() || len(proc.Openers(proc.Inode{Dev: uint64(m.Mount.Dev), Ino: ino})) > 0 {
+		if unseen || !proc.IsOwnNamespace() || len(proc.Openers(proc.Inode{Dev: uint64(m.Mount.Dev), Ino: ino})) > 0 {
 			return false
 		}
 	}

@@ -31,7 +31,7 @@ func (m *Manager) Access(in *fuse.InHeader, node, fh uint64, at table.Range, typ
 	}
 	failure := m.Files.With(in, func(path int) error {
 		// A descriptor with O_PATH cannot tell which table the file has.
-		fd, err := unix.Open(proc.FD(path), unix.O_WRONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
+		fd, err := unix.Open(proc.FDPath(path), unix.O_WRONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
 		if err != nil {
 			return err
 		}
@@ -91,10 +91,10 @@ func (a *access) owner() func(l table.Lock, _ uint32, abandoned bool) bool {
 	}
 	anyOFD := a.file.ofd > 0
 	return func(l table.Lock, _ uint32, abandoned bool) bool {
-		same := d != nil && l.Family == d.family
+		same := d != nil && l.DescriptionID == d.family
 		return (same || l.Mount == a.m.Mount.Dev) && ownership.Access{
 			SameDescription: same, SameProcess: proc.HasThread(l.PID, a.thread), Abandoned: abandoned,
-			OfDescription: l.Mount == 0 || slices.Contains(ofd, l.Group) || !same && anyOFD && !l.Classic,
+			OfDescription: l.Mount == 0 || slices.Contains(ofd, l.LockOwner) || !same && anyOFD && !l.Classic,
 		}.Owns(mode)
 	}
 }

@@ -34,7 +34,7 @@ const (
 
 func (m *Manager) mirrors(f *file) bool {
 	// The locks of a lower mount whose table cannot be joined are to be had in no other way.
-	return f.place.Way == locate.Through || m.Mirror != MirrorNever && m.kernel.Load() != kernelLacksLocks
+	return f.place.Route == locate.ThroughMount || m.Mirror != MirrorNever && m.kernel.Load() != kernelLacksLocks
 }
 
 // lacksLocks reports whether an error of the kernel's shows a source that has to be served without its locks.
@@ -42,7 +42,7 @@ func (m *Manager) lacksLocks(err error, f *file) bool {
 	if !errors.Is(err, mirror.ErrNoLocks) {
 		m.kernel.CompareAndSwap(kernelUntried, kernelWorks)
 		return false
-	} else if m.Mirror == MirrorAlways || f.place.Way != locate.Plain || f.place.Filesystem == unix.NFS_SUPER_MAGIC {
+	} else if m.Mirror == MirrorAlways || f.place.Route != locate.NoMount || f.place.Filesystem == unix.NFS_SUPER_MAGIC {
 		return false // NFS gives the same error while its server's lock service is away
 	} else if m.kernel.CompareAndSwap(kernelUntried, kernelLacksLocks) {
 		m.Log.Warn("the source has no locks of its own, so only programs that use rlfs on this host exclude each other", "path", m.pathOf(f))
@@ -98,7 +98,7 @@ func (r *fileMirror) repinLocked() {
 
 // mirrored are the locks of a table that a fileMirror holds, as one request sees them.
 type mirrored struct {
-	table.Host
+	table.MountView
 	ctx   context.Context
 	flock bool
 }
@@ -109,7 +109,7 @@ func (l mirrored) Count() int {
 	if l.flock {
 		return 0
 	}
-	return l.Host.Count()
+	return l.MountView.Count()
 }
 
 func (f *file) mirrorOf(flock bool) *fileMirror {
@@ -120,7 +120,7 @@ func (f *file) mirrorOf(flock bool) *fileMirror {
 }
 
 func (m *Manager) locksOf(ctx context.Context, f *file, r *fileMirror) mirrored {
-	return mirrored{f.table.Load().Host(m.Mount), ctx, r.flock}
+	return mirrored{f.table.Load().ForMount(m.Mount), ctx, r.flock}
 }
 
 // grantMirrored takes a request's lock in the kernel, and then by grant in the table.
@@ -167,7 +167,7 @@ func (m *Manager) release(ctx context.Context, f *file, t *taker, at table.Range
 	defer m.settleMirrorLocked(f, r, locks)
 	m.withholdLocked(f, r, locks)
 	rest := func() ([]table.Lock, error) {
-		held, err := t.OthersContext(ctx, at, scope)
+		held, err := t.HeldByOthers(ctx, at, scope)
 		if errors.Is(err, unix.ENOLCK) {
 			return m.askedByOthers(f, t), nil
 		}
@@ -254,7 +254,7 @@ func (m *Manager) queryKernel(ctx context.Context, d *description, typ table.Typ
 
 	kernel := r.Kernel
 	if r.drop == nil {
-		kernel = mirror.Kernel{FD: d.handle.FD(), Mounted: d.file.place.Way == locate.Joined}
+		kernel = mirror.Kernel{FD: d.handle.FD(), Mounted: d.file.place.Route == locate.MountTable}
 	}
 	lock, err := kernel.Get(typ, at)
 	if m.lacksLocks(err, d.file) {

@@ -13,7 +13,7 @@ import (
 // programs. The lock that it gets there has to become the mirror's with no gap, or the next in line would take it.
 // And the wait must never weaken what the mirror gains meanwhile. So each kind of request waits in its own way.
 
-// queue is for table.Terms.
+// queue is for table.LockOptions.
 func (c *call) queue(ctx context.Context, request table.Request) (leave func(), err error) {
 	switch {
 	case !c.file.canQueue():
@@ -28,7 +28,7 @@ func (c *call) queue(ctx context.Context, request table.Request) (leave func(), 
 
 // canQueue is false on a network source. No signal is sure to end a wait there, and a thread that outlasted the server would hold up the next.
 func (f *file) canQueue() bool {
-	return f.place.Way != locate.Plain || !backing.Remote(f.place.Filesystem)
+	return f.place.Route != locate.NoMount || !backing.Remote(f.place.Filesystem)
 }
 
 // queueToRead waits on a description of its own, since the mirror can take the same lock beside it.

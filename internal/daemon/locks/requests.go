@@ -21,7 +21,7 @@ type call struct {
 	*description
 	m       *Manager
 	taker   *taker
-	table   table.Host
+	table   table.MountView
 	at      table.Range
 	scope   table.Scope
 	yield   func()
@@ -75,7 +75,7 @@ func (c *call) end() {
 	c.taker.calls--
 	c.file.calls--
 	c.file.mu.Unlock()
-	if n := c.table.Table().Reaped(); n > 0 {
+	if n := c.table.Table().TakeReapedCount(); n > 0 {
 		c.m.Reaped.Add(uint64(n))
 	}
 }
@@ -129,19 +129,19 @@ func (m *Manager) Lock(ctx context.Context, in *fuse.LkIn, wait bool, yield func
 
 func (c *call) set(ctx context.Context, typ table.Type, wait bool) error {
 	request := table.Request{Range: c.at, Type: typ, Wait: wait, Fair: c.m.Fair, Detect: c.m.Detect}
-	terms := table.Terms{Scope: c.scope}
+	terms := table.LockOptions{Scope: c.scope}
 	if typ != table.Write {
 		c.m.writeBack(c.description, c.at, c.yield)
 	}
 	if typ == table.Unlock {
-		return c.m.release(ctx, c.file, c.taker, c.at, c.scope, func() error { return c.taker.LockOn(ctx, request, terms) })
+		return c.m.release(ctx, c.file, c.taker, c.at, c.scope, func() error { return c.taker.LockWith(ctx, request, terms) })
 	}
 	if c.m.mirrors(c.file) || c.beginsSharedMemory() {
-		terms.Admit = func(grant func() error) error { return c.grantMirrored(ctx, request, grant) }
+		terms.BeforeGrant = func(grant func() error) error { return c.grantMirrored(ctx, request, grant) }
 	}
 	if wait {
-		terms.Queue = func(ctx context.Context) (func(), error) { return c.queue(ctx, request) }
-		terms.Sleeps = func() {
+		terms.WaitInKernel = func(ctx context.Context) (func(), error) { return c.queue(ctx, request) }
+		terms.BeforeSleep = func() {
 			c.yield()
 			if c.slept.IsZero() {
 				c.slept = time.Now()
@@ -149,7 +149,7 @@ func (c *call) set(ctx context.Context, typ table.Type, wait bool) error {
 			}
 		}
 	}
-	return recheck.Lock(ctx, func() error { return c.taker.LockOn(ctx, request, terms) })
+	return recheck.Lock(ctx, func() error { return c.taker.LockWith(ctx, request, terms) })
 }
 
 // flock follows Linux in giving up a shared lock that cannot be upgraded at
@@ -209,13 +209,13 @@ func (m *Manager) Query(ctx context.Context, in *fuse.LkIn, out *fuse.LkOut) fus
 func (c *call) query(ctx context.Context, typ table.Type) (*table.Lock, error) {
 	if typ != table.Unlock {
 		return recheck.Query(ctx, func() (*table.Lock, error) {
-			return c.taker.QueryWith(ctx, table.Request{Range: c.at, Type: typ}, table.Terms{Scope: c.scope})
+			return c.taker.QueryWith(ctx, table.Request{Range: c.at, Type: typ}, table.LockOptions{Scope: c.scope})
 		})
 	}
 	// F_OFD_GETLK with F_UNLCK asks for the description's own lowest lock.
 	held, err := c.table.Held(c.at, false)
 	for i := range held {
-		if l := &held[i]; l.Family == c.family && l.Group == c.taker.lockOwner {
+		if l := &held[i]; l.DescriptionID == c.family && l.LockOwner == c.taker.lockOwner {
 			return l, err
 		}
 	}

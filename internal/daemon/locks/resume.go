@@ -22,27 +22,27 @@ import (
 // The tables have the takers and their locks. The ledger has the little else that a
 // successor needs: where the tables are, and which descriptors hold the kernel's locks.
 
-func familiesOf(book *statelog.Book) uint64 {
+func familiesOf(book *statelog.Bucket) uint64 {
 	families := rand.Uint64()
-	if record := book.Get(statelog.KindFamilies, 0); record != nil {
+	if record := book.Get(statelog.KindDescriptionBase, 0); record != nil {
 		families, _ = statelog.Cut[uint64](record)
 	}
-	book.Put(statelog.KindFamilies, 0, statelog.Bytes(&families))
+	book.Put(statelog.KindDescriptionBase, 0, statelog.Bytes(&families))
 	return families
 }
 
 func (m *Manager) save(f *file, change func(*statelog.File)) {
-	m.Book.Change(func(tx statelog.Tx) {
+	m.Book.Update(func(tx statelog.Tx) {
 		change(&f.saved)
 		tx.Put(statelog.KindFile, f.node, statelog.Bytes(&f.saved), []byte(f.place.Prefix))
 	})
 }
 
-func (m *Manager) saveSeat(f *file, seat table.Seat) {
+func (m *Manager) saveSeat(f *file, seat table.SessionState) {
 	m.save(f, func(r *statelog.File) {
 		if p := &f.place; r.Session == 0 {
 			*r = statelog.File{
-				Dev: p.Dev, Ino: p.Ino, Generation: p.Generation, Filesystem: p.Filesystem, Way: uint8(p.Way),
+				Dev: p.Dev, Ino: p.Ino, Generation: p.Generation, Filesystem: p.Filesystem, Route: uint8(p.Route),
 				Session: seat.Session, Table: int32(seat.FD), Name: uint8(seat.Name), Mirrors: [2]int32{-1, -1},
 			}
 		}
@@ -59,13 +59,13 @@ func (m *Manager) saveMirror(f *file, r *fileMirror, l loan) {
 
 // saveBeneath needs beneath.mu.
 func (m *Manager) saveBeneath(d *description) {
-	record := statelog.Beneath{FDs: [2]int32{-1, -1}}
+	record := statelog.BackingLocks{FDs: [2]int32{-1, -1}}
 	for i, k := range d.beneath.kernels {
 		if k != nil {
 			record.FDs[i] = int32(k.FD)
 		}
 	}
-	m.Book.Put(statelog.KindBeneath, d.handle.ID, statelog.Bytes(&record))
+	m.Book.Put(statelog.KindBackingLocks, d.handle.ID, statelog.Bytes(&record))
 }
 
 // Resume takes up an earlier server's locks, after its files. No request may be under way.
@@ -76,12 +76,12 @@ func (m *Manager) Resume() error {
 			return err
 		}
 	}
-	for _, fh := range m.Book.Keys(statelog.KindBeneath) {
-		record, _ := statelog.Cut[statelog.Beneath](m.Book.Get(statelog.KindBeneath, fh))
+	for _, fh := range m.Book.Keys(statelog.KindBackingLocks) {
+		record, _ := statelog.Cut[statelog.BackingLocks](m.Book.Get(statelog.KindBackingLocks, fh))
 		d, err := m.describe(fh)
 		for i, fd := range record.FDs {
-			if err == nil && m.Book.Inherited().Claim(int(fd)) {
-				d.beneath.kernels[i] = &mirror.Kernel{FD: int(fd), Flock: i == 1, Mounted: d.file.place.Way == locate.Joined}
+			if err == nil && m.Book.Inherited().Take(int(fd)) {
+				d.beneath.kernels[i] = &mirror.Kernel{FD: int(fd), Flock: i == 1, Mounted: d.file.place.Route == locate.MountTable}
 			}
 		}
 	}
@@ -94,9 +94,9 @@ func (m *Manager) resumeFile(node uint64) error {
 	f.users = 1
 	f.mode = ownership.Mode(saved.Owner)
 	f.saved = saved
-	f.place = locate.Place{
-		File: backing.File{Prefix: string(prefix), Dev: saved.Dev, Ino: saved.Ino, Generation: saved.Generation, Private: unix.Geteuid() == 0},
-		Way:  locate.Way(saved.Way), Filesystem: saved.Filesystem,
+	f.place = locate.Location{
+		File:  backing.File{Prefix: string(prefix), Dev: saved.Dev, Ino: saved.Ino, Generation: saved.Generation, Private: unix.Geteuid() == 0},
+		Route: locate.Route(saved.Route), Filesystem: saved.Filesystem,
 	}
 	m.mu.Lock()
 	m.files[node] = f
@@ -108,15 +108,15 @@ func (m *Manager) resumeFile(node uint64) error {
 	for kind := range f.mirrors {
 		m.resumeMirror(f, kind, handles)
 	}
-	m.Book.Inherited().Claim(int(saved.Table))
-	tbl, err := table.ResumeFile(f.place.File, table.Seat{Session: saved.Session, FD: int(saved.Table), Name: uint32(saved.Name)})
+	m.Book.Inherited().Take(int(saved.Table))
+	tbl, err := table.ResumeFile(f.place.File, table.SessionState{Session: saved.Session, FD: int(saved.Table), Name: uint32(saved.Name)})
 	if shortage.Is(err) {
 		return err
 	}
 	defer m.leaveFile(f)
-	var takers []*table.Resumed
+	var takers []*table.ResumedTaker
 	if err == nil {
-		if takers, err = tbl.Host(m.Mount).Takers(); err != nil {
+		if takers, err = tbl.ForMount(m.Mount).ResumeTakers(); err != nil {
 			tbl.Close()
 		}
 	}
@@ -139,7 +139,7 @@ func (m *Manager) resumeMirror(f *file, kind int, handles []*passthrough.Handle)
 	switch at := slices.IndexFunc(handles, func(h *passthrough.Handle) bool { return h.FD() == l.fd }); {
 	case at >= 0:
 		l.lender, l.drop = m.known(handles[at].ID), handles[at].Keep()
-	case m.Book.Inherited().Claim(l.fd):
+	case m.Book.Inherited().Take(l.fd):
 		l.drop = closer(l.fd)
 	case other.drop != nil && other.FD == l.fd: // both had borrowed a handle that has gone
 		var users atomic.Int32
@@ -161,13 +161,13 @@ func (m *Manager) resumeMirror(f *file, kind int, handles []*passthrough.Handle)
 	}
 }
 
-func (m *Manager) resumeTaker(was *table.Resumed) {
-	d := m.known(was.Family - m.families)
+func (m *Manager) resumeTaker(was *table.ResumedTaker) {
+	d := m.known(was.DescriptionID - m.families)
 	if d == nil { // its release was finishing in the background
 		was.Owner.Close()
 		return
 	}
-	t := &taker{Owner: was.Owner, caller: caller{was.Call, was.UID}, lockOwner: was.Group, pid: was.PID, asked: new(mirror.Everything)}
+	t := &taker{Owner: was.Owner, caller: caller{was.Call, was.UID}, lockOwner: was.LockOwner, pid: was.PID, asked: new(mirror.Everything)}
 	f := d.file
 	f.mu.Lock()
 	d.takers = append(d.takers, t)
@@ -175,9 +175,9 @@ func (m *Manager) resumeTaker(was *table.Resumed) {
 	if t.kind == table.FlockCall && was.Holds == table.Read {
 		d.shared = true
 	}
-	if was.Left && t.kind != table.FlockCall && t.kind != table.OFDCall {
+	if was.TakerClosed && t.kind != table.FlockCall && t.kind != table.OFDCall {
 		f.become(t, stray)
-	} else if was.Left {
+	} else if was.TakerClosed {
 		f.become(t, retired)
 	}
 	f.mu.Unlock()
@@ -210,7 +210,7 @@ func (m *Manager) matchMirrors(f *file) {
 			r.Resume(locks)
 			m.settleMirrorLocked(f, r, locks)
 		}
-		if locks.Table().Busy() {
+		if locks.Table().MutexIsHeld() {
 			go match()
 		} else {
 			match()

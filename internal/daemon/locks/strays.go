@@ -22,7 +22,7 @@ func (c *call) outlastedOwnLock(ctx context.Context, blocker *table.Lock) bool {
 		return false
 	}
 	other, state := c.m.takerBehind(blocker)
-	d := c.m.known(blocker.Family - c.m.families)
+	d := c.m.known(blocker.DescriptionID - c.m.families)
 	if d == nil || state == dropped {
 		return c.retryOnce()
 	} else if state != stray || d == c.description {
@@ -66,7 +66,7 @@ func (c *call) nameLiveHolder(blocker *table.Lock) bool {
 			return true
 		}
 		search.Likely = int(taker.holder.Load())
-		search.Unrelated = c.m.otherTakers(c.file, blocker.Family)
+		search.Unrelated = c.m.otherTakers(c.file, blocker.DescriptionID)
 	} else if !blocker.Exited {
 		return true
 	}

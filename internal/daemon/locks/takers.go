@@ -45,7 +45,7 @@ const (
 
 // A caller is what /proc says of a taker.
 type caller struct {
-	kind table.Call
+	kind table.CallKind
 	uid  uint32
 }
 
@@ -83,11 +83,11 @@ func (c *callers) of(in *fuse.LkIn, pid int) caller {
 
 func isFlock(in *fuse.LkIn) bool { return in.LkFlags&fuse.LK_FLOCK != 0 }
 
-func kindOf(in *fuse.LkIn) table.Call {
+func kindOf(in *fuse.LkIn) table.CallKind {
 	if isFlock(in) {
 		return table.FlockCall
 	}
-	number, args, known := proc.Call(int(in.Pid))
+	number, args, known := proc.CurrentSyscall(int(in.Pid))
 	switch cmd := uint32(args[1]); {
 	case !known || number != unix.SYS_FCNTL:
 		return table.UnknownCall
@@ -108,7 +108,7 @@ func (d *description) takerOf(in *fuse.LkIn) *taker {
 }
 
 // enlist returns the request's taker with file.mu held.
-func (m *Manager) enlist(in *fuse.LkIn, d *description, tbl table.Host) *taker {
+func (m *Manager) enlist(in *fuse.LkIn, d *description, tbl table.MountView) *taker {
 	f := d.file
 	f.mu.Lock()
 	if t := d.takerOf(in); t != nil {
@@ -117,11 +117,11 @@ func (m *Manager) enlist(in *fuse.LkIn, d *description, tbl table.Host) *taker {
 	f.mu.Unlock()
 	fresh := &taker{lockOwner: in.Owner, pid: int(in.Lk.Pid)}
 	if fresh.pid == 0 {
-		fresh.pid = proc.Of(int(in.Pid))
+		fresh.pid = proc.ProcessOfThread(int(in.Pid))
 	}
 	fresh.caller = m.callers.of(in, fresh.pid)
 	fresh.Owner = tbl.NewTaker(table.Identity{
-		PID: fresh.pid, UID: fresh.uid, Handle: uint32(in.Fh), Group: in.Owner, Family: d.family, Flock: isFlock(in),
+		PID: fresh.pid, UID: fresh.uid, Handle: uint32(in.Fh), LockOwner: in.Owner, DescriptionID: d.family, Flock: isFlock(in),
 	}, fresh.kind)
 	f.mu.Lock()
 	if t := d.takerOf(in); t != nil {
@@ -172,5 +172,5 @@ func (m *Manager) drop(d *description, t *taker) {
 		t.Close()
 		return
 	}
-	_ = m.release(context.Background(), f, t, *asked, table.Alone, func() error { t.Close(); return nil })
+	_ = m.release(context.Background(), f, t, *asked, table.SameOwnerOnly, func() error { t.Close(); return nil })
 }

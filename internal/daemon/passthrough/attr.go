@@ -125,7 +125,7 @@ func (fs *FS) set(in *fuse.SetAttrIn, n *node, fd int, d doubt) error {
 
 func setMode(in *fuse.SetAttrIn, fd int) error {
 	if mode, set := in.GetMode(); set {
-		return unix.Chmod(proc.FD(fd), mode)
+		return unix.Chmod(proc.FDPath(fd), mode)
 	}
 	return nil
 }
@@ -175,7 +175,7 @@ func setTimes(in *fuse.SetAttrIn, fd int) error {
 		}
 		return unix.Timespec{Nsec: unix.UTIME_OMIT}
 	}
-	return unix.UtimesNanoAt(unix.AT_FDCWD, proc.FD(fd), []unix.Timespec{
+	return unix.UtimesNanoAt(unix.AT_FDCWD, proc.FDPath(fd), []unix.Timespec{
 		pick(fuse.FATTR_ATIME, fuse.FATTR_ATIME_NOW, in.Atime, in.Atimensec),
 		pick(fuse.FATTR_MTIME, fuse.FATTR_MTIME_NOW, in.Mtime, in.Mtimensec),
 	}, 0)

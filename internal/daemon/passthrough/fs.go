@@ -59,7 +59,7 @@ type Config struct {
 	// DirectMappings says that the kernel, if it is new enough, has been told that files with direct I/O can be mapped.
 	DirectMappings bool
 	// Book keeps what another server would need to take over. It may be nil.
-	Book *statelog.Book
+	Book *statelog.Bucket
 	Log  *slog.Logger
 }
 

@@ -109,7 +109,7 @@ func (fs *FS) doubtOf(n *node, fd int) doubt {
 	fs.mu.Unlock()
 	if now := versionOf(&st); was.acl != 0 && (was.aclChecked != now.ctime || now.fresh()) {
 		acl := make([]byte, 4096)
-		size, _ := unix.Getxattr(proc.FD(fd), accessACL, acl)
+		size, _ := unix.Getxattr(proc.FDPath(fd), accessACL, acl)
 		changed = fs.tellACL(n, acl[:max(size, 0)], now.ctime) || changed
 	}
 	switch {

@@ -176,7 +176,7 @@ func (fs *FS) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	if last == 0 && state.backing != 0 {
 		fs.config.Kernel.CloseBacking(state.backing)
 	}
-	fs.config.Book.Change(func(tx statelog.Tx) {
+	fs.config.Book.Update(func(tx statelog.Tx) {
 		tx.Delete(statelog.KindHandle, h.ID)
 		tx.Delete(statelog.KindListing, h.ID)
 	})

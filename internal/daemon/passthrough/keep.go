@@ -76,14 +76,14 @@ func (fs *FS) saveNode(tx statelog.Tx, n *node) {
 		UID: n.told.uid, GID: n.told.gid, Mode: n.told.mode, Enforced: n.enforced,
 	}
 	if n.told.doubtful > uptime() {
-		head.Doubtful = int64(bootAtStart + n.told.doubtful)
+		head.StaleUntil = int64(bootAtStart + n.told.doubtful)
 	}
 	rest := fs.record[:0]
 	if n.handle != nil {
 		head.HandleType, head.HandleSize, rest = n.handle.Type(), uint8(n.handle.Size()), append(rest, n.handle.Bytes()...)
 	}
 	for _, l := range n.links {
-		rest = append(rest, statelog.Bytes(&statelog.Link{Parent: l.parent.id, Fate: uint64(l.fate)})...)
+		rest = append(rest, statelog.Bytes(&statelog.Dentry{Parent: l.parent.id, State: uint64(l.fate)})...)
 		rest = append(append(rest, l.name...), 0)
 	}
 	fs.record = rest

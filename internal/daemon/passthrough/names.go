@@ -77,7 +77,7 @@ func (fs *FS) keepingMounts(code fuse.Status, parent uint64, name string) fuse.S
 // masked applies the caller's umask, unless the directory's default ACL takes its place.
 func masked(dir int, mode, umask uint32) uint32 {
 	if mode&umask != 0 {
-		if size, err := unix.Getxattr(proc.FD(dir), "system.posix_acl_default", nil); err == nil && size > 0 {
+		if size, err := unix.Getxattr(proc.FDPath(dir), "system.posix_acl_default", nil); err == nil && size > 0 {
 			return mode
 		}
 	}

@@ -45,7 +45,7 @@ func (fs *FS) dropPrivileges(n *node, fd int, caller *fuse.Caller) error {
 	fs.changedItself(n, &st)
 	defer fs.config.Kernel.DropAttributes(n.id)
 	// As the owner that was just seen, so that the old mode cannot land on a file that has changed hands.
-	return fs.asOwner(n).Do(func() error { return unix.Chmod(proc.FD(fd), uint32(mode&0o7777)) })
+	return fs.asOwner(n).Do(func() error { return unix.Chmod(proc.FDPath(fd), uint32(mode&0o7777)) })
 }
 
 // setNothing answers a request that sets nothing. The kernel sends one before a
@@ -68,7 +68,7 @@ func (fs *FS) setNothing(in *fuse.InHeader, n *node, fd int) error {
 
 // chowns reports whether a thread is known to be in one of the chown calls.
 func chowns(thread uint32) bool {
-	number, _, known := proc.Call(int(thread))
+	number, _, known := proc.CurrentSyscall(int(thread))
 	const chown, lchown = 92, 94 // only amd64 has these two
 	return known && (number == unix.SYS_FCHOWN || number == unix.SYS_FCHOWNAT || runtime.GOARCH == "amd64" && (number == chown || number == lchown))
 }

@@ -23,7 +23,7 @@ func (fs *FS) Resume() {
 		fs.enforced[inode{saved.Dev, saved.Ino}] = saved.Birth
 	}
 	ids := book.Keys(statelog.KindNode)
-	book.Change(func(tx statelog.Tx) { fs.resumeNodes(tx, ids) })
+	book.Update(func(tx statelog.Tx) { fs.resumeNodes(tx, ids) })
 	backings := map[int32]bool{}
 	fs.mu.Lock() // against the sweep that this starts
 	for _, id := range book.Keys(statelog.KindHandle) {
@@ -51,7 +51,7 @@ func (fs *FS) resumeNodes(tx statelog.Tx, ids []uint64) {
 			n = &node{id: id, inode: inode{saved.Dev, saved.Ino}, lookups: saved.Lookups, dir: saved.Mode&unix.S_IFMT == unix.S_IFDIR}
 		}
 		n.counted, n.birth, n.enforced, n.lookedUp = saved.Lookups, saved.Birth, saved.Enforced, now
-		n.told = told{rights: rights{saved.Mode, saved.UID, saved.GID}, acl: saved.ACL, doubtful: time.Duration(saved.Doubtful) - bootAtStart}
+		n.told = told{rights: rights{saved.Mode, saved.UID, saved.GID}, acl: saved.ACL, doubtful: time.Duration(saved.StaleUntil) - bootAtStart}
 		if saved.HandleSize > 0 {
 			n.handle = new(unix.NewFileHandle(saved.HandleType, rest[:saved.HandleSize]))
 		}
@@ -60,12 +60,12 @@ func (fs *FS) resumeNodes(tx statelog.Tx, ids []uint64) {
 	}
 	for i, rest := range names {
 		for n := fs.nodes[ids[i]]; len(rest) > 0; {
-			var saved statelog.Link
+			var saved statelog.Dentry
 			var name string
-			saved, rest = statelog.Cut[statelog.Link](rest)
+			saved, rest = statelog.Cut[statelog.Dentry](rest)
 			name, rest = statelog.CutText(rest)
 			if parent := fs.nodes[saved.Parent]; parent != nil {
-				n.links = append(n.links, link{parent, name, fate(saved.Fate)})
+				n.links = append(n.links, link{parent, name, fate(saved.State)})
 			}
 		}
 	}
@@ -84,7 +84,7 @@ func (fs *FS) resumeHandle(id uint64) int32 {
 		n.open.decide.Do(func() {})
 	}
 	h := &Handle{ID: id, node: n, state: n.open, index: len(n.open.handles), flags: int(saved.Flags), writable: saved.Writable, bypasses: saved.Bypasses}
-	if book.Inherited().Claim(int(saved.FD)) {
+	if book.Inherited().Take(int(saved.FD)) {
 		h.ref = newRef(int(saved.FD))
 	} else { // see shareOpen
 		h.ref = n.open.handles[slices.IndexFunc(n.open.handles, func(other *Handle) bool { return other.FD() == int(saved.FD) })].ref.share()
@@ -143,10 +143,10 @@ func (fs *FS) Adopt(sameMount bool) (done func()) {
 			// It may be a table's, or a mirror's that was on its way out, and nobody must wait for those.
 			_ = unix.FcntlFlock(uintptr(fd), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_UNLCK})
 			_ = unix.Flock(fd, unix.LOCK_UN)
-			inherited.Claim(fd)
+			inherited.Take(fd)
 			fs.leftovers[fd] = inodeOf(&st)
 		case flags&unix.O_PATH != 0 && n != nil:
-			inherited.Claim(fd)
+			inherited.Take(fd)
 			file := newRef(fd)
 			fs.keep(&fs.pins, n, file)
 			file.drop()

@@ -17,7 +17,7 @@ import (
 // looks at the file, to learn whether its predecessor got any further. Meanwhile the
 // kernel has kept the file or its directory locked, so only an outsider can have interfered.
 type step struct {
-	book   *statelog.Book
+	book   *statelog.Bucket
 	unique uint64
 	taken  bool // by an earlier server
 }
@@ -25,7 +25,7 @@ type step struct {
 // stepOf returns a request's step. taken judges a mark.
 func (fs *FS) stepOf(in *fuse.InHeader, taken func(mark uint64) bool) step {
 	s := step{book: fs.config.Book, unique: in.Unique}
-	if record := s.book.Get(statelog.KindStep, s.unique); record != nil {
+	if record := s.book.Get(statelog.KindIntent, s.unique); record != nil {
 		mark, _ := statelog.Cut[uint64](record)
 		s.taken = taken(mark) && !crash.Planted("forget steps")
 	}
@@ -41,11 +41,11 @@ func (s step) unlessTaken(work func() error) error {
 }
 
 func (s step) take(mark uint64, call func() error) error {
-	s.book.Put(statelog.KindStep, s.unique, statelog.Bytes(&mark))
+	s.book.Put(statelog.KindIntent, s.unique, statelog.Bytes(&mark))
 	crash.Point("step marked")
 	err := call()
 	if err != nil {
-		s.book.Delete(statelog.KindStep, s.unique)
+		s.book.Delete(statelog.KindIntent, s.unique)
 	}
 	crash.Point("step taken")
 	return err
@@ -88,7 +88,7 @@ func (fs *FS) takeXAttr(in *fuse.InHeader, fd int, name string, call func() erro
 		return call()
 	}
 	var has uint64
-	if _, err := unix.Getxattr(proc.FD(fd), name, nil); err == nil {
+	if _, err := unix.Getxattr(proc.FDPath(fd), name, nil); err == nil {
 		has = 1
 	}
 	s := fs.stepOf(in, func(had uint64) bool { return has != had })

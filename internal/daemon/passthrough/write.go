@@ -66,7 +66,7 @@ func (fs *FS) Appends(h *Handle, in *fuse.WriteIn) bool {
 		return opened
 	}
 
-	number, args, known := proc.Call(int(in.Pid))
+	number, args, known := proc.CurrentSyscall(int(in.Pid))
 	switch {
 	case known && number == unix.SYS_PWRITEV2:
 		flags := args[5]

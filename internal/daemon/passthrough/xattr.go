@@ -24,7 +24,7 @@ func unchecked(name string) bool {
 func (fs *FS) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, dest []byte) (size uint32, code fuse.Status) {
 	code = fs.on(in, in.NodeId, func(n *node, fd int) error {
 		get := func() error {
-			got, err := unix.Getxattr(proc.FD(fd), name, dest)
+			got, err := unix.Getxattr(proc.FDPath(fd), name, dest)
 			size = uint32(max(got, 0))
 			return err
 		}
@@ -55,7 +55,7 @@ func (fs *FS) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, dest []byte) (size
 		all := make([]byte, 1024)
 		var n int
 		list := func() (err error) {
-			n, err = unix.Listxattr(proc.FD(fd), all)
+			n, err = unix.Listxattr(proc.FDPath(fd), all)
 			return err
 		}
 		err := orAsOwner(fd, list)
@@ -104,7 +104,7 @@ func (fs *FS) changeXAttr(in *fuse.InHeader, name string, change func(fd int) er
 // SetXAttr implements fuse.RawFileSystem.
 func (fs *FS) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, value []byte) fuse.Status {
 	return fs.changeXAttr(&in.InHeader, name, func(fd int) error {
-		err := fs.takeXAttr(&in.InHeader, fd, name, func() error { return unix.Setxattr(proc.FD(fd), name, value, int(in.Flags)) })
+		err := fs.takeXAttr(&in.InHeader, fd, name, func() error { return unix.Setxattr(proc.FDPath(fd), name, value, int(in.Flags)) })
 		if err != nil || in.SetXAttrFlags&fuse.SETXATTR_ACL_KILL_SGID == 0 {
 			return err
 		}
@@ -112,13 +112,13 @@ func (fs *FS) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, valu
 		if err != nil || st.Mode&unix.S_ISGID == 0 {
 			return err
 		}
-		return unix.Chmod(proc.FD(fd), uint32(st.Mode&0o7777&^unix.S_ISGID))
+		return unix.Chmod(proc.FDPath(fd), uint32(st.Mode&0o7777&^unix.S_ISGID))
 	})
 }
 
 // RemoveXAttr implements fuse.RawFileSystem.
 func (fs *FS) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	return fs.changeXAttr(in, name, func(fd int) error {
-		return fs.takeXAttr(in, fd, name, func() error { return unix.Removexattr(proc.FD(fd), name) })
+		return fs.takeXAttr(in, fd, name, func() error { return unix.Removexattr(proc.FDPath(fd), name) })
 	})
 }

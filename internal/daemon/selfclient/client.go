@@ -83,7 +83,7 @@ var pollers = sync.OnceValue(func() (fds []int) {
 	for _, fd := range proc.Numbers("/proc/self/fd") {
 		if flags, _ := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); flags&unix.FD_CLOEXEC == 0 {
 			continue // an earlier server's
-		} else if kind, _ := os.Readlink(proc.FD(fd)); kind == "anon_inode:[eventpoll]" || kind == "anon_inode:[eventfd]" {
+		} else if kind, _ := os.Readlink(proc.FDPath(fd)); kind == "anon_inode:[eventpoll]" || kind == "anon_inode:[eventfd]" {
 			fds = append(fds, fd)
 		}
 	}

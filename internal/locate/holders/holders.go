@@ -31,7 +31,7 @@ type descriptor struct{ pid, fd int }
 
 // Find returns the pid, or 0 if it cannot be told.
 func (s *Search) Find() int {
-	if !proc.Own() {
+	if !proc.IsOwnNamespace() {
 		return 0
 	}
 	// The taker itself may only have closed a copy.
@@ -54,7 +54,7 @@ func (s *Search) Find() int {
 // HeldBy reports whether it is certain that a process has the lock's description.
 func (s *Search) HeldBy(pid int) bool {
 	found, _ := s.ask(s.descriptorsOf(pid))
-	return found != 0 && proc.Own()
+	return found != 0 && proc.IsOwnNamespace()
 }
 
 func (s *Search) descriptorsOf(pid int) (descriptors []descriptor) {
@@ -69,10 +69,10 @@ func (s *Search) descriptorsOf(pid int) (descriptors []descriptor) {
 func (s *Search) ask(descriptors []descriptor) (found int, unknown []descriptor) {
 	work := func() {
 		for _, d := range descriptors {
-			family, err := d.family()
+			id, err := d.descriptionID()
 			if err != nil {
 				unknown = append(unknown, d)
-			} else if family == s.Lock.Family {
+			} else if id == s.Lock.DescriptionID {
 				found = d.pid
 				return
 			}
@@ -86,8 +86,8 @@ func (s *Search) ask(descriptors []descriptor) (found int, unknown []descriptor)
 	return found, unknown
 }
 
-// family needs the right to trace the process, which Yama gives an ordinary user only for its descendants.
-func (d descriptor) family() (uint64, error) {
+// descriptionID needs the right to trace the process, which Yama gives an ordinary user only for its descendants.
+func (d descriptor) descriptionID() (uint64, error) {
 	process, err := unix.PidfdOpen(d.pid, 0)
 	if err != nil {
 		return 0, err
@@ -98,9 +98,9 @@ func (d descriptor) family() (uint64, error) {
 		return 0, err
 	}
 	defer unix.Close(fd)
-	var card ioctl.Card
-	err = ioctl.Send(fd, ioctl.CardIoctl, &card)
-	return card.Family, err
+	var tableID ioctl.TableID
+	err = ioctl.Send(fd, ioctl.GetTableID, &tableID)
+	return tableID.DescriptionID, err
 }
 
 // byElimination needs less: if all descriptors that are not otherwise accounted for share one description, that is the lock's.

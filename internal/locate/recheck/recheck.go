@@ -10,16 +10,16 @@ import (
 	"github.com/rlfs/rlfs/internal/table"
 )
 
-// Settler gives a refused request its second look.
+// rechecker gives a refused request its second look.
 //
 // The kernel tells a mount of a last close in the background, so for a moment
 // after close has returned the lock is still in the table. A mount handles its
 // requests in order, so once it has answered a statfs, it has heard.
-type Settler struct{ asked []uint32 }
+type rechecker struct{ asked []uint32 }
 
-// Again waits, if need be, for the blocker's mount to catch up, and reports
+// waitForReleases waits, if need be, for the blocker's mount to catch up, and reports
 // whether the request should be repeated.
-func (s *Settler) Again(ctx context.Context, blocker *table.Lock) bool {
+func (s *rechecker) waitForReleases(ctx context.Context, blocker *table.Lock) bool {
 	if blocker == nil || blocker.Closing == 0 || slices.Contains(s.asked, blocker.Closing) {
 		return false
 	}
@@ -67,8 +67,8 @@ func awaitStatfs(ctx context.Context, m *mounts.Mount) {
 
 // Lock makes a lock request, with the second look.
 func Lock(ctx context.Context, request func() error) error {
-	for settler := (Settler{}); ; {
-		if err := request(); err == nil || !settler.Again(ctx, Blocker(err)) {
+	for r := (rechecker{}); ; {
+		if err := request(); err == nil || !r.waitForReleases(ctx, Blocker(err)) {
 			return err
 		}
 	}
@@ -76,8 +76,8 @@ func Lock(ctx context.Context, request func() error) error {
 
 // Query makes a query, with the second look.
 func Query(ctx context.Context, query func() (*table.Lock, error)) (*table.Lock, error) {
-	for settler := (Settler{}); ; {
-		if blocker, err := query(); !settler.Again(ctx, blocker) {
+	for r := (rechecker{}); ; {
+		if blocker, err := query(); !r.waitForReleases(ctx, blocker) {
 			return blocker, err
 		}
 	}

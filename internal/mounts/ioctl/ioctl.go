@@ -9,20 +9,20 @@ import (
 // Programs built with any release talk to mounts of any other, so none of these
 // messages ever changes. A mount answers one that it does not know with ENOTTY.
 
-// Card says which table an open file has.
-type Card struct {
-	Magic    uint64
-	Dev, Ino uint64 // of the backing file
-	Family   uint64 // of the open file; see table.Identity
-	PID      uint32 // of the daemon
-	Prefix   [68]byte
+// TableID says which table an open file has.
+type TableID struct {
+	Magic         uint64
+	Dev, Ino      uint64 // of the backing file
+	DescriptionID uint64 // of the open file; see table.Identity
+	PID           uint32 // of the daemon
+	Prefix        [68]byte
 }
 
-// CardMagic is "rlfscard".
-const CardMagic = 0x6472616373666c72
+// TableIDMagic is "rlfscard".
+const TableIDMagic = 0x6472616373666c72
 
-// Terms say who can join that table.
-type Terms struct {
+// TableAccess say who can join that table.
+type TableAccess struct {
 	Shm        uint64 // the device of the daemon's /dev/shm
 	UID        uint32 // the daemon's
 	Group      int32  // the group that shares its tables, or -1
@@ -30,10 +30,10 @@ type Terms struct {
 	Format     uint32 // of its tables
 }
 
-// Beneath asks a mount to act on its backing file for one open file, without the table.
-type Beneath struct {
+// BackingRequest asks a mount to act on its backing file for one open file, without the table.
+type BackingRequest struct {
 	Start, End int64
-	Do         uint32
+	Op         uint32
 	Type       uint32 // as for fcntl
 	PID        int32  // in the answer to Get
 	_          uint32
@@ -43,7 +43,7 @@ type Beneath struct {
 const (
 	SetRange = 0
 	SetFlock = 1
-	Get      = 2
+	GetRange = 2
 	Refresh  = 3
 	// WriteBack sends the mount's mapped pages to the backing file. It fails if the mount has no pages of its own.
 	WriteBack = 4
@@ -62,14 +62,14 @@ const reads, writes = 2 << 30, 1 << 30
 
 // The ioctls, which are _IOR, _IOWR or _IOW of 'R'.
 const (
-	CardIoctl    = uint32(reads | unsafe.Sizeof(Card{})<<16 | 'R'<<8 | 0xb7)
-	TermsIoctl   = uint32(reads | unsafe.Sizeof(Terms{})<<16 | 'R'<<8 | 0xb8)
-	BeneathIoctl = uint32(reads | writes | unsafe.Sizeof(Beneath{})<<16 | 'R'<<8 | 0xb9)
-	ControlIoctl = uint32(writes | unsafe.Sizeof(Control{})<<16 | 'R'<<8 | 0xba)
+	GetTableID     = uint32(reads | unsafe.Sizeof(TableID{})<<16 | 'R'<<8 | 0xb7)
+	GetTableAccess = uint32(reads | unsafe.Sizeof(TableAccess{})<<16 | 'R'<<8 | 0xb8)
+	Backing        = uint32(reads | writes | unsafe.Sizeof(BackingRequest{})<<16 | 'R'<<8 | 0xb9)
+	SendControl    = uint32(writes | unsafe.Sizeof(Control{})<<16 | 'R'<<8 | 0xba)
 )
 
 // Send makes an ioctl.
-func Send[Message Card | Terms | Beneath | Control](fd int, ioctl uint32, message *Message) error {
+func Send[Message TableID | TableAccess | BackingRequest | Control](fd int, ioctl uint32, message *Message) error {
 	for {
 		switch _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), uintptr(ioctl), uintptr(unsafe.Pointer(message))); errno {
 		case 0:

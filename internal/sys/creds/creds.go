@@ -61,7 +61,7 @@ func Of(header *fuse.Caller) Caller {
 	status := proc.Read(int(header.Pid), "status")
 	uids, gids := numbers(status, "Uid"), numbers(status, "Gid")
 	const filesystem = 3 // after the real, effective and saved ids
-	if !proc.Own() || len(uids) <= filesystem || len(gids) <= filesystem || header.Uid != Unknown && header.Uid != uids[filesystem] {
+	if !proc.IsOwnNamespace() || len(uids) <= filesystem || len(gids) <= filesystem || header.Uid != Unknown && header.Uid != uids[filesystem] {
 		return c
 	}
 	c.UID, c.GID, c.Groups = uids[filesystem], gids[filesystem], numbers(status, "Groups")

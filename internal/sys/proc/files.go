@@ -43,7 +43,7 @@ func Resolve(path string) (string, error) {
 		return "", err
 	}
 	defer unix.Close(fd)
-	return os.Readlink(FD(fd))
+	return os.Readlink(FDPath(fd))
 }
 
 // Openers returns the processes that can be seen to have a file open.

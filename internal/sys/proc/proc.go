@@ -78,8 +78,8 @@ func Field(data []byte, key string) string {
 // Command returns the name of the process, or "".
 func Command(pid int) string { return strings.TrimSuffix(string(Read(pid, "comm")), "\n") }
 
-// Of returns the process that a thread belongs to, or 0.
-func Of(thread int) int {
+// ProcessOfThread returns the process that a thread belongs to, or 0.
+func ProcessOfThread(thread int) int {
 	if HasThread(thread, thread) {
 		return thread
 	}
@@ -105,8 +105,8 @@ func Numbers(dir string) []int {
 	return numbers
 }
 
-// FD returns the path through which this process reaches a descriptor's file.
-func FD(fd int) string { return "/proc/self/fd/" + strconv.Itoa(fd) }
+// FDPath returns the path through which this process reaches a descriptor's file.
+func FDPath(fd int) string { return "/proc/self/fd/" + strconv.Itoa(fd) }
 
 // BootClock returns CLOCK_BOOTTIME, the clock of process start times.
 func BootClock() time.Duration {
@@ -115,17 +115,17 @@ func BootClock() time.Duration {
 	return time.Duration(now.Nano())
 }
 
-// Own reports whether /proc shows this process's pid namespace.
-var Own = sync.OnceValue(func() bool {
+// IsOwnNamespace reports whether /proc shows this process's pid namespace.
+var IsOwnNamespace = sync.OnceValue(func() bool {
 	self, _ := os.Readlink("/proc/self")
 	return self == strconv.Itoa(os.Getpid())
 })
 
-// Call returns the number and the arguments of the system call in
+// CurrentSyscall returns the number and the arguments of the system call in
 // which a thread is blocked. Only a process that may trace it can tell.
-func Call(thread int) (number int, args [6]uint64, known bool) {
+func CurrentSyscall(thread int) (number int, args [6]uint64, known bool) {
 	// A thread that has just sent a request may not be asleep yet.
-	for tries := 0; tries < 100 && Own(); tries++ {
+	for tries := 0; tries < 100 && IsOwnNamespace(); tries++ {
 		fields := strings.Fields(string(Read(thread, "syscall")))
 		if len(fields) == 1 && fields[0] == "running" {
 			_, _, _ = unix.Syscall(unix.SYS_SCHED_YIELD, 0, 0, 0)

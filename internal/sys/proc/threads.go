@@ -14,8 +14,8 @@ import (
 // successor answers it. It has this name, so that the successor need not wait for it.
 const clientName = "rlfs-client"
 
-// SpareName is that of the process which holds a server's descriptors.
-const SpareName = "rlfs-spare"
+// FDHolderName is that of the process which holds a server's descriptors.
+const FDHolderName = "rlfs-spare"
 
 // MarkClient gives the calling thread that name until unmark.
 func MarkClient() (unmark func()) {
@@ -34,11 +34,11 @@ func prctlName(option uintptr, name *[16]byte) {
 	_, _, _ = unix.RawSyscall(unix.SYS_PRCTL, option, uintptr(unsafe.Pointer(name)), 0)
 }
 
-// Stilled reports whether a killed process can do nothing more: each thread has ended, or is such a client.
-func Stilled(pid int) bool {
+// CanNoLongerAct reports whether a killed process can do nothing more: each thread has ended, or is such a client.
+func CanNoLongerAct(pid int) bool {
 	if unix.Kill(pid, 0) == unix.ESRCH {
 		return true
-	} else if pid = Shown(pid); pid <= 0 {
+	} else if pid = PIDInProc(pid); pid <= 0 {
 		return false
 	}
 	for _, thread := range Numbers(fmt.Sprintf("/proc/%d/task", pid)) {
@@ -49,9 +49,9 @@ func Stilled(pid int) bool {
 	return true
 }
 
-// Shown returns the number by which /proc, which may be an outer namespace's, knows a process; or 0.
-func Shown(pid int) int {
-	if Own() {
+// PIDInProc returns the number by which /proc, which may be an outer namespace's, knows a process; or 0.
+func PIDInProc(pid int) int {
+	if IsOwnNamespace() {
 		return pid
 	}
 	pidfd, err := unix.PidfdOpen(pid, 0)
@@ -68,5 +68,5 @@ func Shown(pid int) int {
 // The kernel turns every such signal into a SIGKILL for each thread of the process.
 func Killed(thread int) bool {
 	pending, _ := strconv.ParseUint(Field(Read(thread, "status"), "SigPnd"), 16, 64)
-	return Own() && pending&(1<<(unix.SIGKILL-1)) != 0
+	return IsOwnNamespace() && pending&(1<<(unix.SIGKILL-1)) != 0
 }

@@ -37,9 +37,9 @@ type Header struct {
 	Broken   uint32 // 1 once anyone has found damage; never cleared
 	PathLen  uint32
 	Capacity uint32 // records for which pages are reserved
-	// Unsettled is 1 from when the mutex is taken from a dead holder until recovery is done.
-	Unsettled uint32
-	_         [16]byte
+	// NeedsRecovery is 1 from when the mutex is taken from a dead holder until recovery is done.
+	NeedsRecovery uint32
+	_             [16]byte
 
 	Mutex     uint64
 	Begun     uint64 // the latest transaction
@@ -75,11 +75,11 @@ type Space uint8
 
 // The spaces.
 const (
-	Ranges   Space = 0
-	Flocks   Space = 1 // flock(2) locks
-	Accesses Space = 2 // reads and writes under way, and waits for locks outside the table
-	Notes    Space = 3 // who waits where; in a file's own table, whose turn it is at a shared description
-	Spaces         = 4
+	Ranges    Space = 0
+	Flocks    Space = 1 // flock(2) locks
+	Accesses  Space = 2 // reads and writes under way, and waits for locks outside the table
+	WaitEdges Space = 3 // who waits where; in a file's own table, whose turn it is at a shared description
+	Spaces          = 4
 )
 
 // Role is what a record does in its space. Each role but Following has a tree.
@@ -99,44 +99,44 @@ const (
 // Tree returns the index in Header.Roots.
 func (s Space) Tree(role Role) uint8 { return uint8(s)*Roles + uint8(role) }
 
-// Life says what a record is, and since which transaction.
-type Life uint64
+// Tag says what a record is, and since which transaction.
+type Tag uint64
 
 // The kinds of record, and the mark of one that the latest transaction deletes.
 const (
-	KindFree   Life = 0
-	KindOwner  Life = 1
-	KindLock   Life = 2
-	KindWaiter Life = 3
-	Dying      Life = 4
+	KindFree   Tag = 0
+	KindOwner  Tag = 1
+	KindLock   Tag = 2
+	KindWaiter Tag = 3
+	Deleted    Tag = 4
 )
 
-// Born returns the Life of a record that transaction txn creates.
-func Born(kind Life, txn uint64) Life { return Life(txn<<3) | kind }
+// NewTag returns the Life of a record that transaction txn creates.
+func NewTag(kind Tag, txn uint64) Tag { return Tag(txn<<3) | kind }
 
 // Kind returns one of the Kind constants.
-func (l Life) Kind() Life { return l & 3 }
+func (l Tag) Kind() Tag { return l & 3 }
 
 // Is reports whether the record is of that kind, and not dying.
-func (l Life) Is(kind Life) bool { return l&(Dying|3) == kind }
+func (l Tag) Is(kind Tag) bool { return l&(Deleted|3) == kind }
 
 // Txn returns the transaction that created the record.
-func (l Life) Txn() uint64 { return uint64(l >> 3) }
+func (l Tag) Txn() uint64 { return uint64(l >> 3) }
 
 // Link is a record's place in one tree.
 type Link struct {
-	Kid [2]ID
-	Up  ID
+	Child  [2]ID
+	Parent ID
 }
 
 // Span is a lock, and the start of a Waiter and of a Note.
 type Span struct {
-	Life       Life
+	Tag        Tag
 	Start, End int64   // inclusive
-	Reach      int64   // greatest End in the subtree of Links[0]
+	MaxEnd     int64   // greatest End in the subtree of Links[0]
 	Links      [2]Link // in Header.Roots[Tree], and in an Owner.Root
 	Owner      ID
-	Sole       ID // the owner of the whole subtree of Links[0], or 0
+	SoleOwner  ID // the owner of the whole subtree of Links[0], or 0
 	Height     [2]uint8
 	Tree       uint8
 	Flags      uint8
@@ -149,7 +149,7 @@ type Span struct {
 // Bits of Span.Flags. Above them lies the request's scope.
 const (
 	Write      uint8 = 1 << 0
-	Called     uint8 = 1 << 1 // a waiter that is listed in its inbox
+	Notified   uint8 = 1 << 1 // a waiter that is listed in its inbox
 	Fair       uint8 = 1 << 2 // a waiter that lets older ones go first
 	Detect     uint8 = 1 << 3 // a waiter that counts towards deadlocks
 	ScopeShift       = 4
@@ -173,8 +173,8 @@ type Waiter struct {
 	Watch         uint32 // the low bits of the session whose end it would notice
 }
 
-// Note is the rest of a lock in the space Notes. It points at a waiter in another table.
-type Note struct {
+// WaitEdge is the rest of a lock in the space Notes. It points at a waiter in another table.
+type WaitEdge struct {
 	_        [68]byte
 	Waiter   ID
 	Dev, Ino uint64
@@ -184,40 +184,40 @@ type Note struct {
 
 // Free is a record on the free list.
 type Free struct {
-	Life Life
+	Tag  Tag
 	Next ID
 }
 
 // Owner is whoever holds locks or waits for them.
 type Owner struct {
-	Life       Life
-	Session    uint64
-	Birth      uint64 // tells the process from any other with its pid
-	Group      uint64
-	Family     uint64
-	PID        int32
-	PIDNS      uint32
-	Host       int32 // pid of the process that keeps Session
-	UID        uint32
-	Handle     uint32
-	Mount      uint32 // device of the mount it locks through, or 0
-	MountBirth uint32 // tells that mount from a later one
-	Epoch      uint32 // its locks of earlier epochs are open to its family
-	Root       ID     // the records that it lists: locks, or for an inbox, called waiters
-	Futex      uint32 // of an inbox; bit 0 says that a listener sleeps
-	Command    [15]byte
-	Flags      uint8
+	Tag           Tag
+	Session       uint64
+	Birth         uint64 // tells the process from any other with its pid
+	LockOwner     uint64
+	DescriptionID uint64
+	PID           int32
+	PIDNS         uint32
+	SessionPID    int32 // pid of the process that keeps Session
+	UID           uint32
+	Handle        uint32
+	Mount         uint32 // device of the mount it locks through, or 0
+	MountBirth    uint32 // tells that mount from a later one
+	Epoch         uint32 // its locks of earlier epochs are open to its family
+	Root          ID     // the records that it lists: locks, or for an inbox, called waiters
+	Futex         uint32 // of an inbox; bit 0 says that a listener sleeps
+	Command       [15]byte
+	Flags         uint8
 }
 
 // Bits of Owner.Flags.
 const (
-	Closing  uint8 = 1 << 0 // a descriptor of its open file has just been closed
-	Left     uint8 = 1 << 1 // its own process has closed one; of an heir, that its locks outlast its process
-	Classic  uint8 = 1 << 2 // it stands for a process, as in a classic fcntl call
-	Internal uint8 = 1 << 3 // an inbox, or the owner of a session's accesses and notes
-	Flocker  uint8 = 1 << 4 // its locks are in the space Flocks
-	Stalled  uint8 = 1 << 5 // an inbox whose process does not run
-	OFD      uint8 = 1 << 6 // it is known to make F_OFD_* calls
+	Closing     uint8 = 1 << 0 // a descriptor of its open file has just been closed
+	TakerClosed uint8 = 1 << 1 // its own process has closed one; of an heir, that its locks outlast its process
+	Classic     uint8 = 1 << 2 // it stands for a process, as in a classic fcntl call
+	Internal    uint8 = 1 << 3 // an inbox, or the owner of a session's accesses and notes
+	Flock       uint8 = 1 << 4 // its locks are in the space Flocks
+	Stalled     uint8 = 1 << 5 // an inbox whose process does not run
+	OFD         uint8 = 1 << 6 // it is known to make F_OFD_* calls
 )
 
 // The build fails if a struct drifts from its size.
@@ -225,7 +225,7 @@ var (
 	_ [HeaderSize]byte = [unsafe.Sizeof(Header{})]byte{}
 	_ [RecordSize]byte = [unsafe.Sizeof(Span{})]byte{}
 	_ [RecordSize]byte = [unsafe.Sizeof(Waiter{})]byte{}
-	_ [RecordSize]byte = [unsafe.Sizeof(Note{})]byte{}
+	_ [RecordSize]byte = [unsafe.Sizeof(WaitEdge{})]byte{}
 	_ [RecordSize]byte = [unsafe.Sizeof(Owner{})]byte{}
 )
 
@@ -246,8 +246,8 @@ func View(mem []byte, records uint32) (*Header, []Span) {
 }
 
 // As reads a record, which must be of that kind, as another type.
-func As[T Owner | Waiter | Note | Free](s *Span, kind Life) *T {
-	if s.Life.Kind() != kind {
+func As[T Owner | Waiter | WaitEdge | Free](s *Span, kind Tag) *T {
+	if s.Tag.Kind() != kind {
 		panic(Damage("a reference leads to the wrong kind of record"))
 	}
 	return (*T)(unsafe.Pointer(s))

@@ -6,8 +6,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Mount names a mounted filesystem for as long as anything on it is open.
-type Mount struct {
+// MountID names a mounted filesystem for as long as anything on it is open.
+type MountID struct {
 	Dev uint32
 	// Birth tells it from a later one with that device number, or is 0 if unknown.
 	Birth uint32
@@ -23,14 +23,14 @@ func birthOf(dev uint32) (uint32, error) {
 	return uint32(st.Ino), err
 }
 
-// MountOf names the filesystem that has the device number now.
-func MountOf(dev uint64) Mount {
+// MountIDOf names the filesystem that has the device number now.
+func MountIDOf(dev uint64) MountID {
 	birth, _ := birthOf(uint32(dev))
-	return Mount{uint32(dev), birth}
+	return MountID{uint32(dev), birth}
 }
 
 // Gone reports whether it is certain that nobody has a file of the mount open any more.
-func (m Mount) Gone() bool {
+func (m MountID) Gone() bool {
 	var fs unix.Statfs_t
 	if m.Birth == 0 || unix.Statfs(devices, &fs) != nil || fs.Type != unix.SYSFS_MAGIC {
 		return false

@@ -31,8 +31,8 @@ type Process struct {
 // ProcessOf returns an owner's process.
 func ProcessOf(o *layout.Owner) Process { return Process{o.PID, o.PIDNS, o.Birth} }
 
-// Name makes the process with that pid the owner's. The pid is set last: without one, the rest is not used.
-func Name(o *layout.Owner, p Process, command string) {
+// SetProcess makes the process with that pid the owner's. The pid is set last: without one, the rest is not used.
+func SetProcess(o *layout.Owner, p Process, command string) {
 	o.PID, o.Command = 0, [15]byte{}
 	copy(o.Command[:], command)
 	o.Birth, o.PIDNS = p.Birth, p.NS
@@ -53,7 +53,7 @@ var Namespace = sync.OnceValue(func() uint32 {
 
 // ownProc reports whether /proc shows this pid namespace, with start times that no time namespace shifts.
 var ownProc = sync.OnceValue(func() bool {
-	return proc.Own() && !bytes.ContainsAny(proc.Read(os.Getpid(), "timens_offsets"), "123456789")
+	return proc.IsOwnNamespace() && !bytes.ContainsAny(proc.Read(os.Getpid(), "timens_offsets"), "123456789")
 })
 
 // hasPidfs reports whether a pidfd has an inode of its own, as it has since Linux 6.9.
@@ -67,33 +67,33 @@ var hasPidfs = sync.OnceValue(func() bool {
 	return unix.Fstatfs(fd, &fs) == nil && fs.Type == unix.PID_FS_MAGIC
 })
 
-// A sighting is what can be learnt of a pid. Its zero value is doubt.
-type sighting struct {
+// A observation is what can be learnt of a pid. Its zero value is doubt.
+type observation struct {
 	birth  uint64
 	exited bool
 }
 
-func byPidfd(pid int) sighting {
+func byPidfd(pid int) observation {
 	if !hasPidfs() {
-		return sighting{}
+		return observation{}
 	}
 	fd, err := unix.PidfdOpen(pid, 0)
 	if err != nil {
-		return sighting{exited: vanished(pid)} // a seccomp profile may give any errno
+		return observation{exited: vanished(pid)} // a seccomp profile may give any errno
 	}
 	defer unix.Close(fd)
 	var st unix.Stat_t
 	_ = unix.Fstat(fd, &st)
-	return sighting{st.Ino, readable(fd)}
+	return observation{st.Ino, readable(fd)}
 }
 
-func byProc(pid int) sighting {
+func byProc(pid int) observation {
 	if ownProc() {
 		if stat, err := proc.ReadStat(pid); err == nil {
-			return sighting{ByStart | uint64(stat.Start)<<22 | uint64(pid), stat.State == 'Z' && stat.Threads <= 1}
+			return observation{ByStart | uint64(stat.Start)<<22 | uint64(pid), stat.State == 'Z' && stat.Threads <= 1}
 		}
 	}
-	return sighting{exited: vanished(pid)}
+	return observation{exited: vanished(pid)}
 }
 
 // vanished is true, too, if the number is now that of a mere thread.
@@ -107,8 +107,8 @@ func readable(fd int) bool {
 	}
 }
 
-func sight(pid int) sighting {
-	if seen := byPidfd(pid); seen != (sighting{}) {
+func observe(pid int) observation {
+	if seen := byPidfd(pid); seen != (observation{}) {
 		return seen
 	}
 	return byProc(pid)
@@ -118,7 +118,7 @@ func sight(pid int) sighting {
 func Identify(pid int) Process {
 	p := Process{PID: int32(pid), NS: Namespace()}
 	if pid > 0 {
-		p.Birth = sight(pid).birth
+		p.Birth = observe(pid).birth
 	}
 	return p
 }
@@ -131,11 +131,11 @@ func (p Process) Find() (pid int, dead bool) {
 	} else if p.NS != Namespace() {
 		return p.search()
 	}
-	look := sight
+	observer := observe
 	if p.Birth&ByStart != 0 {
-		look = byProc
+		observer = byProc
 	}
-	seen := look(int(p.PID))
+	seen := observer(int(p.PID))
 	alike := seen.birth != 0 && p.Birth != 0 && seen.birth&ByStart == p.Birth&ByStart
 	if seen.exited || alike && seen.birth != p.Birth {
 		return 0, true
@@ -156,7 +156,7 @@ func (p Process) search() (pid int, dead bool) {
 	}
 	found.Lock()
 	defer found.Unlock()
-	if byPidfd(found.pid) == (sighting{birth: p.Birth}) {
+	if byPidfd(found.pid) == (observation{birth: p.Birth}) {
 		return found.pid, false
 	}
 	pids := proc.Numbers("/proc")
@@ -169,7 +169,7 @@ func (p Process) search() (pid int, dead bool) {
 		case seen.birth == p.Birth:
 			found.pid = pid
 			return pid, false
-		case seen == sighting{}:
+		case seen == observation{}:
 			sure = false
 		}
 	}

@@ -25,10 +25,10 @@ const Dir = "/dev/shm"
 
 // The first session of each class. A class has ClassSize of them.
 const (
-	Users     = 1
-	Visitors  = 1 << 61 // they look at a table, and do not keep it in being
-	Heirs     = 1 << 62
-	ClassSize = 1<<61 - 1
+	Users      = 1
+	Inspectors = 1 << 61 // they look at a table, and do not keep it in being
+	Handovers  = 1 << 62
+	ClassSize  = 1<<61 - 1
 )
 
 // NewSession draws a session of a class.
@@ -87,32 +87,32 @@ func IsDirProbe(fd int) bool {
 	return fd >= 0 && fd == probe.fd
 }
 
-// NewHeir starts a session that lasts until every copy of fd is closed.
-func NewHeir() (session uint64, fd int, err error) {
+// NewHandover starts a session that lasts until every copy of fd is closed.
+func NewHandover() (session uint64, fd int, err error) {
 	if fd, err = OpenDir(); err != nil {
 		return 0, -1, err
 	}
-	session = NewSession(Heirs)
-	if err := Set(fd, unix.F_RDLCK, session-Heirs, 1); err != nil {
+	session = NewSession(Handovers)
+	if err := Set(fd, unix.F_RDLCK, session-Handovers, 1); err != nil {
 		_ = unix.Close(fd)
 		return 0, -1, fmt.Errorf("register in %s: %w", Dir, err)
 	}
 	return session, fd, nil
 }
 
-// HeirAlive reports whether an heir's session still lasts.
-func HeirAlive(session uint64) bool {
+// HandoverAlive reports whether an heir's session still lasts.
+func HandoverAlive(session uint64) bool {
 	fd, err := DirProbe()
-	return session-Heirs < ClassSize && (err != nil || Held(fd, session-Heirs, 1))
+	return session-Handovers < ClassSize && (err != nil || Held(fd, session-Handovers, 1))
 }
 
-// HolderOfHeir returns a process that has the descriptor of an heir's session, or 0 if none can be seen.
-func HolderOfHeir(session uint64) int {
+// HolderOfHandover returns a process that has the descriptor of an heir's session, or 0 if none can be seen.
+func HolderOfHandover(session uint64) int {
 	dir, _ := proc.InodeAt(Dir)
-	lock := fmt.Appendf(nil, " %d %d\n", session-Heirs, session-Heirs)
+	lock := fmt.Appendf(nil, " %d %d\n", session-Handovers, session-Handovers)
 	for _, pid := range proc.Numbers("/proc") {
 		for _, fd := range proc.Descriptors(pid, dir) {
-			if bytes.Contains(proc.Read(pid, fmt.Sprint("fdinfo/", fd)), lock) && proc.Own() {
+			if bytes.Contains(proc.Read(pid, fmt.Sprint("fdinfo/", fd)), lock) && proc.IsOwnNamespace() {
 				return pid
 			}
 		}

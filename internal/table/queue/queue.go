@@ -23,8 +23,8 @@ import (
 // Queue changes the waiters of a table, within a transaction.
 type Queue struct {
 	*store.Store
-	// Summon makes a waiter look at the table again.
-	Summon func(layout.ID)
+	// Notify makes a waiter look at the table again.
+	Notify func(layout.ID)
 }
 
 var (
@@ -33,13 +33,13 @@ var (
 )
 
 // Add queues a waiter.
-func (q *Queue) Add(space layout.Space, waiter *layout.Span, inbox *store.Internal) (layout.ID, error) {
-	if q.H.Waiters >= store.MaxWaiters {
+func (q *Queue) Add(space layout.Space, waiter *layout.Span, inbox *store.InternalOwner) (layout.ID, error) {
+	if q.Header.Waiters >= store.MaxWaiters {
 		return 0, store.Limit(store.MaxWaiters, "waiters")
 	} else if err := q.Reserve(2); err != nil {
 		return 0, err
 	}
-	n := q.AddWaiter(space, waiter, inbox.In(q.Store))
+	n := q.AddWaiter(space, waiter, inbox.Ensure(q.Store))
 	crash.Point("enqueue")
 	return n, nil
 }
@@ -47,12 +47,12 @@ func (q *Queue) Add(space layout.Space, waiter *layout.Span, inbox *store.Intern
 // Follow puts a new waiter at the end of a line, if there is one for it. The
 // caller knows that no lock is easier for it than for a stranger.
 func (q *Queue) Follow(n layout.ID) {
-	s := &q.Recs[n]
+	s := &q.Records[n]
 	var head layout.ID
 	for _, role := range []layout.Role{layout.Waiting, layout.OfferedWrite} {
 		left := 16 // among more shapes than that, lines save little
-		tree.Overlaps(q.Recs, q.Root(s.Space(), role), s.Start, s.Start, s.Owner, func(other layout.ID) bool {
-			o := &q.Recs[other]
+		tree.Overlaps(q.Records, q.Root(s.Space(), role), s.Start, s.Start, s.Owner, func(other layout.ID) bool {
+			o := &q.Records[other]
 			if rules.RangeOf(o) == rules.RangeOf(s) && (o.Flags^s.Flags)&(layout.Write|layout.Fair) == 0 && !stalled(&q.View, other) {
 				head = other
 			}
@@ -68,8 +68,8 @@ func (q *Queue) Follow(n layout.ID) {
 	}
 }
 
-// untie takes a waiter out of its line. It returns the one that stood behind it, or 0.
-func (q *Queue) untie(n layout.ID) layout.ID {
+// removeFromLine takes a waiter out of its line. It returns the one that stood behind it, or 0.
+func (q *Queue) removeFromLine(n layout.ID) layout.ID {
 	w := q.Waiter(n)
 	behind := w.Behind
 	q.Waiter(w.Front).Behind, q.Waiter(behind).Front = behind, w.Front
@@ -77,64 +77,64 @@ func (q *Queue) untie(n layout.ID) layout.ID {
 	switch {
 	case behind == n:
 		return 0
-	case q.Recs[n].Role() != layout.Following:
+	case q.Records[n].Role() != layout.Following:
 		q.SetRole(behind, layout.Waiting)
 		return behind
 	}
 	q.SetRole(n, layout.Waiting)
-	if q.Recs[behind].Role() == layout.Following {
-		q.watches(behind, q.Waiter(behind).Front)
+	if q.Records[behind].Role() == layout.Following {
+		q.notifyUnlessWatching(behind, q.Waiter(behind).Front)
 	}
 	return 0
 }
 
-// Untie makes a follower wait for itself, now that it may fare better than its line.
-func (q *Queue) Untie(n layout.ID) {
-	if q.Recs[n].Role() == layout.Following {
-		q.untie(n)
-		q.consider(n)
+// Detach makes a follower wait for itself, now that it may fare better than its line.
+func (q *Queue) Detach(n layout.ID) {
+	if q.Records[n].Role() == layout.Following {
+		q.removeFromLine(n)
+		q.offerIfUnblocked(n)
 	}
 }
 
-// Stay keeps a waiter that has met an obstacle in the queue. It returns the
+// KeepWaiting keeps a waiter that has met an obstacle in the queue. It returns the
 // record whose owner's end the waiter has to notice: the one in front of it in
 // its line, so that a line need not wake at every hand-over, or else the obstacle.
-func (q *Queue) Stay(n, obstacle layout.ID) layout.ID {
-	switch s := &q.Recs[n]; s.Role() {
+func (q *Queue) KeepWaiting(n, obstacle layout.ID) layout.ID {
+	switch s := &q.Records[n]; s.Role() {
 	case layout.Following:
 		obstacle = q.Waiter(n).Front
 	case layout.OfferedRead, layout.OfferedWrite: // someone who does not wait got there first
 		q.SetRole(n, layout.Waiting)
-		q.offer(s.Space(), rules.RangeOf(s), s.Life.Txn())
+		q.offer(s.Space(), rules.RangeOf(s), s.Tag.Txn())
 	}
 	q.Waiter(n).Watch = uint32(q.sessionOf(obstacle))
 	return obstacle
 }
 
-func (q *Queue) sessionOf(n layout.ID) uint64 { return q.Owner(q.Recs[n].Owner).Session }
+func (q *Queue) sessionOf(n layout.ID) uint64 { return q.Owner(q.Records[n].Owner).Session }
 
-// watches summons a waiter if it would otherwise miss the end of another record's owner.
-func (q *Queue) watches(n, other layout.ID) {
+// notifyUnlessWatching summons a waiter if it would otherwise miss the end of another record's owner.
+func (q *Queue) notifyUnlessWatching(n, other layout.ID) {
 	if session := q.sessionOf(other); uint32(session) != q.Waiter(n).Watch && session != q.sessionOf(n) {
-		q.Summon(n)
+		q.Notify(n)
 	}
 }
 
 // Served removes a waiter that has its lock. Whoever its offer held back is now held back by that.
 func (q *Queue) Served(n layout.ID) {
-	next := q.untie(n)
+	next := q.removeFromLine(n)
 	q.Delete(n)
-	q.consider(next)
+	q.offerIfUnblocked(next)
 }
 
 // Withdraw removes a waiter that gives up, and gives those behind it their chance.
 func (q *Queue) Withdraw(n layout.ID) {
-	s := &q.Recs[n]
+	s := &q.Records[n]
 	led := s.Role() != layout.Following
-	q.untie(n)
+	q.removeFromLine(n)
 	q.Delete(n)
 	if led {
-		q.offer(s.Space(), rules.RangeOf(s), s.Life.Txn())
+		q.offer(s.Space(), rules.RangeOf(s), s.Tag.Txn())
 	}
 }
 
@@ -155,33 +155,33 @@ func (q *Queue) offer(space layout.Space, r rules.Range, after uint64) {
 		return
 	}
 	waiting := make([]layout.ID, 0, 8)
-	tree.Overlaps(q.Recs, root, r.Start, r.End, 0, func(n layout.ID) bool {
-		if q.Recs[n].Life.Txn() > after {
+	tree.Overlaps(q.Records, root, r.Start, r.End, 0, func(n layout.ID) bool {
+		if q.Records[n].Tag.Txn() > after {
 			waiting = append(waiting, n)
 		}
 		return true
 	})
-	slices.SortFunc(waiting, func(a, b layout.ID) int { return cmp.Compare(q.Recs[a].Life, q.Recs[b].Life) })
+	slices.SortFunc(waiting, func(a, b layout.ID) int { return cmp.Compare(q.Records[a].Tag, q.Records[b].Tag) })
 	for _, n := range waiting {
-		q.consider(n)
+		q.offerIfUnblocked(n)
 	}
 }
 
-// consider makes an offer to the head of a line if it can, and then to the readers behind it.
-func (q *Queue) consider(n layout.ID) {
+// offerIfUnblocked makes an offer to the head of a line if it can, and then to the readers behind it.
+func (q *Queue) offerIfUnblocked(n layout.ID) {
 	for n != 0 {
-		turn := TurnOf(&q.View, n)
-		if obstacle := turn.Obstacle(&q.View); obstacle != 0 {
-			q.watches(n, obstacle)
+		claim := QueuedClaimOf(&q.View, n)
+		if obstacle := claim.Obstacle(&q.View); obstacle != 0 {
+			q.notifyUnlessWatching(n, obstacle)
 			return
 		}
 		role, next := layout.OfferedWrite, layout.ID(0)
-		if !turn.Write {
-			role, next = layout.OfferedRead, q.untie(n)
+		if !claim.Write {
+			role, next = layout.OfferedRead, q.removeFromLine(n)
 		}
 		q.SetRole(n, role)
 		crash.Point("hand over")
-		q.Summon(n)
+		q.Notify(n)
 		n = next
 	}
 }
@@ -190,10 +190,10 @@ func (q *Queue) consider(n layout.ID) {
 func (q *Queue) All() (waiters []layout.ID) {
 	for _, space := range spaces {
 		for _, role := range heads {
-			tree.Overlaps(q.Recs, q.Root(space, role), 0, rules.Infinity, 0, func(head layout.ID) bool {
+			tree.Overlaps(q.Records, q.Root(space, role), 0, rules.Infinity, 0, func(head layout.ID) bool {
 				waiters = append(waiters, head)
 				for n := q.Waiter(head).Behind; n != head; n = q.Waiter(n).Behind {
-					if len(waiters) > len(q.Recs) {
+					if len(waiters) > len(q.Records) {
 						panic(layout.Damage("a line of waiters is broken"))
 					}
 					waiters = append(waiters, n)
@@ -207,36 +207,36 @@ func (q *Queue) All() (waiters []layout.ID) {
 
 // Evict removes the waiters of an owner or an inbox whose process is gone.
 func (q *Queue) Evict(owner layout.ID) {
-	before := q.H.Waiters
+	before := q.Header.Waiters
 	for _, n := range q.All() {
-		if q.Recs[n].Owner == owner || q.Waiter(n).Inbox == owner {
-			q.untie(n)
+		if q.Records[n].Owner == owner || q.Waiter(n).Inbox == owner {
+			q.removeFromLine(n)
 			q.Delete(n)
 		}
 	}
-	if q.H.Waiters != before {
+	if q.Header.Waiters != before {
 		q.OfferAll()
 	}
 }
 
-// Stall lets everyone pass the waiters of an inbox whose process does not run. That process undoes it, with Resume.
-func (q *Queue) Stall(inbox layout.ID) {
+// MarkStalled lets everyone pass the waiters of an inbox whose process does not run. That process undoes it, with Resume.
+func (q *Queue) MarkStalled(inbox layout.ID) {
 	q.Owner(inbox).Flags |= layout.Stalled
 	for _, n := range q.All() {
 		if q.Waiter(n).Inbox == inbox {
-			q.untie(n)
+			q.removeFromLine(n)
 		}
 	}
 	q.OfferAll()
 }
 
-// Resume says that a waiter's process runs.
-func (q *Queue) Resume(n layout.ID) { q.Owner(q.Waiter(n).Inbox).Flags &^= layout.Stalled }
+// MarkRunning says that a waiter's process runs.
+func (q *Queue) MarkRunning(n layout.ID) { q.Owner(q.Waiter(n).Inbox).Flags &^= layout.Stalled }
 
-// Jump lets a fair waiter pass the queue, which would otherwise close a cycle.
-func (q *Queue) Jump(n layout.ID) {
-	s := &q.Recs[n]
-	q.untie(n)
+// SkipQueue lets a fair waiter pass the queue, which would otherwise close a cycle.
+func (q *Queue) SkipQueue(n layout.ID) {
+	s := &q.Records[n]
+	q.removeFromLine(n)
 	s.Flags &^= layout.Fair
 	q.Offer(s.Space(), rules.RangeOf(s))
 }

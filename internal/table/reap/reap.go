@@ -19,25 +19,25 @@ import (
 
 // Reaper works on one table.
 type Reaper struct {
-	Judge
-	Run   *txn.Runner
-	Queue *queue.Queue
+	Checker
+	Runner *txn.Runner
+	Queue  *queue.Queue
 	// Reaped counts the dead owners removed, other than internal ones.
 	Reaped atomic.Uint64
 }
 
-// IfDead removes what a dead owner left, and reports whether it was dead.
-func (r *Reaper) IfDead(ctx context.Context, limit time.Duration, e *store.Entry) (bool, error) {
+// ReapIfDead removes what a dead owner left, and reports whether it was dead.
+func (r *Reaper) ReapIfDead(ctx context.Context, limit time.Duration, e *store.Entry) (bool, error) {
 	if !r.Dead(e) {
 		return false, nil
 	}
-	return true, r.Run.Update(ctx, limit, func() { r.remove(e) })
+	return true, r.Runner.Update(ctx, limit, func() { r.remove(e) })
 }
 
 func (r *Reaper) remove(e *store.Entry) {
 	q, n := r.Queue, e.Span.Owner
 	// Someone may have been quicker, or an heir may have adopted the owner.
-	if q.Recs[n].Life != e.Owner.Life || q.Owner(n).Session != e.Owner.Session {
+	if q.Records[n].Tag != e.Owner.Tag || q.Owner(n).Session != e.Owner.Session {
 		return
 	}
 	q.Evict(n)
@@ -56,10 +56,10 @@ func (r *Reaper) Drop(n layout.ID) {
 	if n == 0 {
 		return
 	}
-	q, freed, space := r.Queue, rules.Range{Start: rules.Infinity}, layout.Notes
+	q, freed, space := r.Queue, rules.Range{Start: rules.Infinity}, layout.WaitEdges
 	for owner := q.Owner(n); owner.Root != 0; {
-		lowest := tree.Lowest(q.Recs, owner.Root)
-		lock := &q.Recs[lowest]
+		lowest := tree.Lowest(q.Records, owner.Root)
+		lock := &q.Records[lowest]
 		freed, space = rules.Range{Start: min(freed.Start, lock.Start), End: max(freed.End, lock.End)}, lock.Space()
 		q.Delete(lowest)
 	}
@@ -67,10 +67,10 @@ func (r *Reaper) Drop(n layout.ID) {
 	q.Offer(space, freed)
 }
 
-// Crowded is for use within a transaction. It reports once each time that their number has
+// SweepDue is for use within a transaction. It reports once each time that their number has
 // doubled that the owners are due for a Sweep. Dead owners that block nobody go no other way.
-func (r *Reaper) Crowded() bool {
-	h := r.Queue.H
+func (r *Reaper) SweepDue() bool {
+	h := r.Queue.Header
 	if h.Owners < max(h.SweepAt, 32) {
 		return false
 	}
@@ -81,16 +81,16 @@ func (r *Reaper) Crowded() bool {
 // Sweep removes all dead owners.
 func (r *Reaper) Sweep(ctx context.Context) {
 	var all []store.Entry
-	err := r.Run.Look(ctx, txn.Promptly, func(v *store.View) {
+	err := r.Runner.View(ctx, txn.BookkeepingTimeout, func(v *store.View) {
 		all = all[:0]
-		for n := range v.H.Top {
-			if v.Recs[n].Life.Is(layout.KindOwner) && v.Owner(n).Session != r.Session {
+		for n := range v.Header.Top {
+			if v.Records[n].Tag.Is(layout.KindOwner) && v.Owner(n).Session != r.Session {
 				all = append(all, v.OwnerEntry(n))
 			}
 		}
 	})
 	for i := 0; i < len(all) && err == nil; i++ {
-		_, err = r.IfDead(ctx, txn.Promptly, &all[i])
+		_, err = r.ReapIfDead(ctx, txn.BookkeepingTimeout, &all[i])
 	}
-	_ = r.Run.Update(ctx, txn.Promptly, func() { r.Queue.H.SweepAt = 2 * r.Queue.H.Owners })
+	_ = r.Runner.Update(ctx, txn.BookkeepingTimeout, func() { r.Queue.Header.SweepAt = 2 * r.Queue.Header.Owners })
 }

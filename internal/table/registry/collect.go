@@ -19,36 +19,36 @@ import (
 
 // Collect removes a table if nobody alive uses it, and reports whether it did. It
 // removes one that cannot be read if expendable accepts the fault, but never one of a later version.
-func Collect(ctx context.Context, key Key, vacant func(*Member) (bool, error), expendable func(fault error) bool) (bool, error) {
+func Collect(ctx context.Context, key Key, isUnused func(*Member) (bool, error), expendable func(fault error) bool) (bool, error) {
 	seg, err := segment.Open(key.String())
 	if err == unix.ENOENT {
 		return false, nil
 	} else if err != nil {
 		return false, err
 	}
-	m := visitor(seg, key)
+	m := inspector(seg, key)
 	defer m.Close()
 	if m.used() { // without the gate, which would hold up joiners
 		return false, nil
-	} else if err := m.Gate(ctx, unix.LOCK_EX); err == unix.ENOENT || m.used() {
+	} else if err := m.LockName(ctx, unix.LOCK_EX); err == unix.ENOENT || m.used() {
 		return false, nil
 	} else if err != nil {
 		return false, err
 	}
 	var unused bool
-	switch err = m.vet(); err {
+	switch err = m.checkHeader(); err {
 	case nil:
-		unused, err = vacant(m)
+		unused, err = isUnused(m)
 		// A process that has inherited an heir's descriptors has its anchor. Without the table, it would keep everyone from making another.
 		m.File.Generation = generationOf(m.Info)
-		unused = unused && anchored(&m.File) != segment.ErrDeleted
+		unused = unused && checkNotInUse(&m.File) != segment.ErrDeleted
 	case errUnready:
 		unused, err = true, nil
 	case errVersionOne:
 		unused, err = m.versionOneUnused(), nil
 	}
 	if err != nil && !errors.Is(err, ErrVersion) && expendable != nil && expendable(err) {
-		unused, err = anchored(&m.File) == nil, nil // an heir has only an anchor
+		unused, err = checkNotInUse(&m.File) == nil, nil // an heir has only an anchor
 	}
 	if unused && err == nil {
 		err = m.Unlink()
@@ -56,15 +56,15 @@ func Collect(ctx context.Context, key Key, vacant func(*Member) (bool, error), e
 	return unused && err == nil, err
 }
 
-func (m *Member) used() bool { return m.Has(live.Users, live.ClassSize) }
+func (m *Member) used() bool { return m.HasSession(live.Users, live.ClassSize) }
 
 // versionOneUnused reports whether a table of format 1 has no user, and no lock that outlives a mount.
 func (m *Member) versionOneUnused() bool {
-	if anchoredByVersionOne(&m.File) {
+	if markedByVersionOne(&m.File) {
 		return false
 	}
 	var takers []layout.Taker
-	if txn.Guard(func() { takers = layout.TakersOfVersionOne(m.Bytes(m.Info.Size)[:m.Info.Size]) }) != nil {
+	if txn.CatchFaults(func() { takers = layout.TakersOfVersionOne(m.Bytes(m.Info.Size)[:m.Info.Size]) }) != nil {
 		return false
 	}
 	for _, taker := range takers {
@@ -83,11 +83,11 @@ func (m *Member) versionOneUnused() bool {
 func InUse(key Key) bool {
 	if seg, err := segment.Open(key.String()); err == nil {
 		defer seg.Close()
-		if visitor(seg, key).used() {
+		if inspector(seg, key).used() {
 			return true
 		}
 	}
-	return anchored(&backing.File{Prefix: key.Prefix, Dev: key.Dev, Ino: key.Ino}) != nil
+	return checkNotInUse(&backing.File{Prefix: key.Prefix, Dev: key.Dev, Ino: key.Ino}) != nil
 }
 
 var cursor struct {
@@ -99,7 +99,7 @@ var cursor struct {
 // Sweep tidies up after programs that ended without closing their files. It
 // looks at a few tables, from where the last call stopped, and at a few more for
 // as long as it finds dead ones.
-func Sweep(prefix string, vacant func(*Member) (bool, error)) {
+func Sweep(prefix string, isUnused func(*Member) (bool, error)) {
 	if !cursor.TryLock() {
 		return
 	}
@@ -112,17 +112,17 @@ func Sweep(prefix string, vacant func(*Member) (bool, error)) {
 	if !cursor.started {
 		// A program that locks once looks at the first tables, and at some anywhere.
 		cursor.started = true
-		TidyRoll()
-		_, next := sweepFrom(dir, 0, 1024, prefix, vacant)
+		RemoveUnusedMarkerFile()
+		_, next := sweepFrom(dir, 0, 1024, prefix, isUnused)
 		cursor.offset = rand.Int64N(max(next, 0) + 1)
 	}
 	for removed, batches := true, 0; removed && batches < 8; batches++ {
-		removed, cursor.offset = sweepFrom(dir, cursor.offset, 288, prefix, vacant)
+		removed, cursor.offset = sweepFrom(dir, cursor.offset, 288, prefix, isUnused)
 	}
 }
 
 // sweepFrom collects among so many bytes of directory entries. next is 0 at the end.
-func sweepFrom(dir int, offset int64, size int, prefix string, vacant func(*Member) (bool, error)) (removed bool, next int64) {
+func sweepFrom(dir int, offset int64, size int, prefix string, isUnused func(*Member) (bool, error)) (removed bool, next int64) {
 	buf := make([]byte, size)
 	_, _ = unix.Seek(dir, offset, unix.SEEK_SET)
 	n, _ := unix.Getdents(dir, buf)
@@ -132,7 +132,7 @@ func sweepFrom(dir int, offset int64, size int, prefix string, vacant func(*Memb
 		next = int64(binary.NativeEndian.Uint64(entries[8:]))
 		name := unix.ByteSliceToString(entries[19:])
 		if key, ok := ParseKey(name); ok && key.Under(prefix) && ordinary(name) {
-			gone, _ := Collect(ctx, key, vacant, nil)
+			gone, _ := Collect(ctx, key, isUnused, nil)
 			removed = removed || gone
 		}
 	}
@@ -142,5 +142,5 @@ func sweepFrom(dir int, offset int64, size int, prefix string, vacant func(*Memb
 // ordinary reports whether an object is this user's or has a stamp, and so was not planted by another.
 func ordinary(name string) bool {
 	info, err := segment.Stat(name)
-	return err == nil && (info.UID == os.Geteuid() || info.Stamp != nil && os.Geteuid() == 0)
+	return err == nil && (info.UID == os.Geteuid() || info.Metadata != nil && os.Geteuid() == 0)
 }

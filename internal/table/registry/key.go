@@ -49,7 +49,7 @@ func CheckPrefix(prefix string) error {
 var nameSuffixes = [...]string{"", ".alt1", ".alt2", ".alt3"}
 
 // Each format version has notes of its own, so that the two can serve different files side by side.
-const notesSuffix, notesSuffixOfVersionOne = ".waits2", ".waits"
+const waitsSuffix, waitsSuffixOfVersionOne = ".waits2", ".waits"
 
 // suffixed shortens a long prefix, which only makes more tables share names.
 func suffixed(prefix, suffix string) string {
@@ -74,15 +74,15 @@ func (k Key) OfFile(prefix string) bool {
 
 // Under is OfFile, and true for a table of notes too.
 func (k Key) Under(prefix string) bool {
-	return k.OfFile(prefix) || k.OfFile(suffixed(prefix, notesSuffix)) || k.Prefix == suffixed(prefix, notesSuffixOfVersionOne)
+	return k.OfFile(prefix) || k.OfFile(suffixed(prefix, waitsSuffix)) || k.Prefix == suffixed(prefix, waitsSuffixOfVersionOne)
 }
 
-// NotesKey names the table of notes for this user, or for a group other than -1.
-func NotesKey(prefix string, group int) Key {
+// WaitEdgesKey names the table of notes for this user, or for a group other than -1.
+func WaitEdgesKey(prefix string, group int) Key {
 	if group >= 0 {
-		return Key{suffixed(prefix, notesSuffix), 1, uint64(group)}
+		return Key{suffixed(prefix, waitsSuffix), 1, uint64(group)}
 	}
-	return Key{suffixed(prefix, notesSuffix), 0, uint64(os.Geteuid())}
+	return Key{suffixed(prefix, waitsSuffix), 0, uint64(os.Geteuid())}
 }
 
 // Group returns the group of $RL_SHM_GROUP, or -1. It reads /etc/group itself, because os/user would bring in cgo.

@@ -35,19 +35,19 @@ var (
 	errChanged    = errors.New("it keeps changing")
 	errUnready    = errors.New("its creator did not finish it")
 	errAmbiguous  = errors.New("an earlier file with this inode number has left a table, and this process cannot tell the two apart: run 'rlfs gc' as root")
-	errCrowded    = errors.New("other users' leftovers have all its names: run 'rlfs gc' as root")
+	errNoFreeName = errors.New("other users' leftovers have all its names: run 'rlfs gc' as root")
 	errVersionOne = fmt.Errorf("%w (format 1, not %d): upgrade the programs and mounts that lock this file, or wait until they have closed it", ErrVersion, layout.Version)
 )
 
 // Member is this process's hold on one table.
 type Member struct {
 	*segment.Segment
-	File    backing.File // for a visitor, only as its key says
-	Named   uint32       // which of the file's names the table has
-	Session uint64
-	Group   int // of $RL_SHM_GROUP if the table is that group's, or -1
-	// Vacant reports whether nothing alive is in a table that has no user.
-	Vacant func(*Member) (bool, error)
+	File      backing.File // for a visitor, only as its key says
+	NameIndex uint32       // which of the file's names the table has
+	Session   uint64
+	Group     int // of $RL_SHM_GROUP if the table is that group's, or -1
+	// IsUnused reports whether nothing alive is in a table that has no user.
+	IsUnused func(*Member) (bool, error)
 }
 
 // KeyOf returns the key of a file's first name.
@@ -55,23 +55,23 @@ func KeyOf(f *backing.File) Key { return Key{f.Prefix, f.Dev, f.Ino} }
 
 // Alive reports whether a session in the table still lasts.
 func (m *Member) Alive(session uint64) bool {
-	if session >= live.Heirs {
-		return live.HeirAlive(session)
+	if session >= live.Handovers {
+		return live.HandoverAlive(session)
 	}
-	return session != 0 && (session == m.Session || m.Has(session, 1))
+	return session != 0 && (session == m.Session || m.HasSession(session, 1))
 }
 
-// Joining is a request to use a file's table.
-type Joining struct {
-	File    backing.File
-	Create  bool
-	Vacant  func(*Member) (bool, error)
-	access  segment.Access
-	session uint64 // or 0 for a new one
+// JoinRequest is a request to use a file's table.
+type JoinRequest struct {
+	File     backing.File
+	Create   bool
+	IsUnused func(*Member) (bool, error)
+	access   segment.Access
+	session  uint64 // or 0 for a new one
 }
 
 // Join makes this process a user of the file's table.
-func (j Joining) Join(ctx context.Context) (m *Member, err error) {
+func (j JoinRequest) Join(ctx context.Context) (m *Member, err error) {
 	if j.access.Group, err = Group(); err != nil {
 		return nil, err
 	}
@@ -85,7 +85,7 @@ func (j Joining) Join(ctx context.Context) (m *Member, err error) {
 		// only be lingering, and a process whose roll was deleted needs a moment to notice.
 		waited := time.Since(began)
 		passing := err == segment.ErrDeleted || errors.Is(err, unix.EACCES)
-		early := passing && waited < lingerFor+100*time.Millisecond || err == errRollLost && waited < 2*healEvery
+		early := passing && waited < lingerFor+100*time.Millisecond || err == errMarkerFileLost && waited < 2*repairEvery
 		switch {
 		case err != errChanged && !early:
 			return m, err
@@ -97,15 +97,15 @@ func (j Joining) Join(ctx context.Context) (m *Member, err error) {
 	}
 }
 
-// A survey is what stands under a file's names.
-type survey struct {
+// A nameScan is what stands under a file's names.
+type nameScan struct {
 	current int // the last name that has a table of this file, or -1
 	info    segment.Info
 	free    int // the first free name after that, or -1
 }
 
-func (j *Joining) survey(ctx context.Context) (survey, error) {
-	s := survey{current: -1, free: -1}
+func (j *JoinRequest) scanNames(ctx context.Context) (nameScan, error) {
+	s := nameScan{current: -1, free: -1}
 	for name := range len(nameSuffixes) {
 		key := KeyOf(&j.File).Named(uint32(name))
 		info, err := segment.Stat(key.String())
@@ -120,60 +120,60 @@ func (j *Joining) survey(ctx context.Context) (survey, error) {
 		case s.current >= 0 && j.File.Generation == 0 && generationOf(info) != generationOf(s.info):
 			return s, errAmbiguous
 		default:
-			s = survey{name, info, -1}
+			s = nameScan{name, info, -1}
 		}
 	}
 	return s, nil
 }
 
 func generationOf(info segment.Info) uint32 {
-	if info.Stamp == nil {
+	if info.Metadata == nil {
 		return 0
 	}
-	return info.Stamp.Generation
+	return info.Metadata.Generation
 }
 
 // stale reports whether a table is that of an earlier file with this inode number.
-func (j *Joining) stale(info segment.Info) bool {
+func (j *JoinRequest) stale(info segment.Info) bool {
 	theirs := generationOf(info)
 	return theirs != 0 && j.File.Generation != 0 && theirs != j.File.Generation
 }
 
 // removeStale does not mind users: their file is gone, and so their locks guard nothing.
-func (j *Joining) removeStale(ctx context.Context, key Key) bool {
+func (j *JoinRequest) removeStale(ctx context.Context, key Key) bool {
 	seg, err := segment.Open(key.String())
 	if err != nil {
 		return err == unix.ENOENT
 	}
 	defer seg.Close()
-	return seg.Gate(ctx, unix.LOCK_EX) == nil && j.stale(seg.Info) && seg.Unlink() == nil
+	return seg.LockName(ctx, unix.LOCK_EX) == nil && j.stale(seg.Info) && seg.Unlink() == nil
 }
 
-func (j *Joining) try(ctx context.Context) (*Member, error) {
-	s, err := j.survey(ctx)
+func (j *JoinRequest) try(ctx context.Context) (*Member, error) {
+	s, err := j.scanNames(ctx)
 	if err != nil {
 		return nil, err
 	}
 	if s.current >= 0 {
-		m, err := j.enter(ctx, s.current)
+		m, err := j.joinExisting(ctx, s.current)
 		// Another user's table can be passed by if it holds nothing: it has no user, and never had a mount.
-		idle := errors.Is(err, unix.EACCES) && s.info.Stamp != nil && !s.info.Stamp.Hosted && s.info.UID != os.Geteuid()
-		if !idle || s.free < 0 || anchored(&j.File) != nil {
+		idle := errors.Is(err, unix.EACCES) && s.info.Metadata != nil && !s.info.Metadata.UsedByMount && s.info.UID != os.Geteuid()
+		if !idle || s.free < 0 || checkNotInUse(&j.File) != nil {
 			return m, err
 		}
 	}
 	if j.Create && s.free >= 0 {
 		return j.create(ctx, s.free)
 	} else if j.Create {
-		return nil, errCrowded
-	} else if err := anchored(&j.File); err != nil {
+		return nil, errNoFreeName
+	} else if err := checkNotInUse(&j.File); err != nil {
 		return nil, err
 	}
 	return nil, ErrNoTable
 }
 
-func (j *Joining) member(seg *segment.Segment, name int) *Member {
-	m := &Member{seg, j.File, uint32(name), cmp.Or(j.session, live.NewSession(live.Users)), -1, j.Vacant}
+func (j *JoinRequest) member(seg *segment.Segment, name int) *Member {
+	m := &Member{seg, j.File, uint32(name), cmp.Or(j.session, live.NewSession(live.Users)), -1, j.IsUnused}
 	m.File.Writers = nil // it may need a descriptor that will not last
 	if seg.Info.GID == j.access.Group {
 		m.Group = j.access.Group
@@ -181,7 +181,7 @@ func (j *Joining) member(seg *segment.Segment, name int) *Member {
 	return m
 }
 
-func (j *Joining) enter(ctx context.Context, name int) (*Member, error) {
+func (j *JoinRequest) joinExisting(ctx context.Context, name int) (*Member, error) {
 	key := KeyOf(&j.File).Named(uint32(name))
 	seg, err := segment.Open(key.String())
 	if err == unix.ENOENT {
@@ -190,20 +190,20 @@ func (j *Joining) enter(ctx context.Context, name int) (*Member, error) {
 		return nil, err
 	}
 	m := j.member(seg, name)
-	err = m.Trust(j.access)
+	err = m.CheckTrusted(j.access)
 	if err == nil {
-		err = m.Gate(ctx, unix.LOCK_SH)
+		err = m.LockName(ctx, unix.LOCK_SH)
 	}
 	if err == nil {
-		err = m.vet()
+		err = m.checkHeader()
 	}
 	if err == nil {
-		return j.admit(ctx, m)
+		return j.register(ctx, m)
 	}
 	m.Close()
 	switch err {
 	case errUnready, errVersionOne:
-		if removed, _ := Collect(ctx, key, j.Vacant, nil); removed || err == errUnready {
+		if removed, _ := Collect(ctx, key, j.IsUnused, nil); removed || err == errUnready {
 			return nil, errChanged
 		}
 	case unix.ENOENT:
@@ -212,8 +212,8 @@ func (j *Joining) enter(ctx context.Context, name int) (*Member, error) {
 	return nil, err
 }
 
-func (j *Joining) create(ctx context.Context, name int) (*Member, error) {
-	seg, err := segment.Create(KeyOf(&j.File).Named(uint32(name)).String(), store.Page, j.access, segment.Stamp{Generation: j.File.Generation})
+func (j *JoinRequest) create(ctx context.Context, name int) (*Member, error) {
+	seg, err := segment.Create(KeyOf(&j.File).Named(uint32(name)).String(), store.Page, j.access, segment.Metadata{Generation: j.File.Generation})
 	if err != nil {
 		return nil, err
 	}
@@ -228,24 +228,24 @@ func (j *Joining) create(ctx context.Context, name int) (*Member, error) {
 		err = errChanged
 	} else if err == nil {
 		// Nobody can have joined this table yet, so an anchor is for another.
-		if err = anchored(&j.File); err != nil {
+		if err = checkNotInUse(&j.File); err != nil {
 			_ = m.Unlink()
 		}
 	}
 	if err == nil {
 		crash.Point("ready")
-		err = txn.Guard(func() { h.Ready = 1 })
+		err = txn.CatchFaults(func() { h.Ready = 1 })
 	}
 	if err != nil {
 		m.Close()
 		return nil, err
 	}
-	return j.admit(ctx, m)
+	return j.register(ctx, m)
 }
 
-// admit makes a member, which has the gate, a user.
-func (j *Joining) admit(ctx context.Context, m *Member) (*Member, error) {
-	err := m.Enter(m.Session)
+// register makes a member, which has the gate, a user.
+func (j *JoinRequest) register(ctx context.Context, m *Member) (*Member, error) {
+	err := m.StartSession(m.Session)
 	if err == nil {
 		err = own.Add(&j.File)
 	}
@@ -254,8 +254,8 @@ func (j *Joining) admit(ctx context.Context, m *Member) (*Member, error) {
 		return nil, err
 	}
 	crash.Point("anchor")
-	s, err := j.survey(ctx)
-	if err == nil && (s.current != int(m.Named) || !m.Linked() || j.stale(m.Info)) {
+	s, err := j.scanNames(ctx)
+	if err == nil && (s.current != int(m.NameIndex) || !m.Linked() || j.stale(m.Info)) {
 		err = errChanged
 	}
 	if err != nil {
@@ -263,19 +263,19 @@ func (j *Joining) admit(ctx context.Context, m *Member) (*Member, error) {
 		m.Close()
 		return nil, err
 	}
-	m.Settle()
+	m.UnlockName()
 	return m, nil
 }
 
-// vet maps the table and checks its header.
-func (m *Member) vet() (err error) {
+// checkHeader maps the table and checks its header.
+func (m *Member) checkHeader() (err error) {
 	if m.Info.Size < 16 {
 		return segment.ErrTruncated
 	} else if err := m.Map(); err != nil {
 		return err
 	}
 	h, _ := layout.View(m.Bytes(0), 0)
-	fault := txn.Guard(func() {
+	fault := txn.CatchFaults(func() {
 		capacity := atomic.LoadUint32(&h.Capacity)
 		m.Linked() // a table grows before its capacity does
 		switch {
@@ -299,44 +299,44 @@ func (m *Member) vet() (err error) {
 	return err
 }
 
-// Visit opens a table, whoever owns it, without becoming one of its users.
-func Visit(key Key) (*Member, error) {
+// Inspect opens a table, whoever owns it, without becoming one of its users.
+func Inspect(key Key) (*Member, error) {
 	seg, err := segment.Open(key.String())
 	if err == unix.ENOENT {
 		return nil, ErrNoTable
 	} else if err != nil {
 		return nil, err
 	}
-	m := visitor(seg, key)
-	if err = m.vet(); err == nil || err == errUnready {
-		err = m.Enter(m.Session)
+	m := inspector(seg, key)
+	if err = m.checkHeader(); err == nil || err == errUnready {
+		err = m.StartSession(m.Session)
 	}
 	if err != nil {
 		m.Close()
 		return nil, err
 	}
-	m.Settle()
+	m.UnlockName()
 	return m, nil
 }
 
-func visitor(seg *segment.Segment, key Key) *Member {
-	return &Member{Segment: seg, File: backing.File{Prefix: key.Prefix, Dev: key.Dev, Ino: key.Ino}, Session: live.NewSession(live.Visitors), Group: -1}
+func inspector(seg *segment.Segment, key Key) *Member {
+	return &Member{Segment: seg, File: backing.File{Prefix: key.Prefix, Dev: key.Dev, Ino: key.Ino}, Session: live.NewSession(live.Inspectors), Group: -1}
 }
 
 // Leave ends a membership. The last user removes the table, even a damaged one:
 // it knows the wreck for a table, as nobody after it can.
 func (m *Member) Leave() {
-	if m.Session >= live.Visitors {
+	if m.Session >= live.Inspectors {
 		m.Close()
 		return
 	}
 	damaged := true
-	_ = txn.Guard(func() { h, _ := layout.View(m.Bytes(0), 0); damaged = !txn.Sound(h) })
+	_ = txn.CatchFaults(func() { h, _ := layout.View(m.Bytes(0), 0); damaged = !txn.HeaderIsValid(h) })
 	crash.Point("unanchor")
 	own.Drop(&m.File)
 	m.Close()
 	// Of two last users that leave at once, at least one finds no other.
-	ctx, cancel := context.WithTimeout(context.Background(), txn.Closing)
+	ctx, cancel := context.WithTimeout(context.Background(), txn.CloseTimeout)
 	defer cancel()
-	_, _ = Collect(ctx, KeyOf(&m.File).Named(m.Named), m.Vacant, func(error) bool { return damaged })
+	_, _ = Collect(ctx, KeyOf(&m.File).Named(m.NameIndex), m.IsUnused, func(error) bool { return damaged })
 }

@@ -9,7 +9,7 @@ import (
 
 // Resume is Join for a process that goes on with a dead one's session, and with its descriptor of the table unless that is -1.
 // The dead one's anchors must still stand.
-func (j Joining) Resume(ctx context.Context, session uint64, name uint32, fd int) (m *Member, err error) {
+func (j JoinRequest) Resume(ctx context.Context, session uint64, name uint32, fd int) (m *Member, err error) {
 	if fd < 0 {
 		j.session = session
 		return j.Join(ctx)
@@ -18,7 +18,7 @@ func (j Joining) Resume(ctx context.Context, session uint64, name uint32, fd int
 	}
 	m = j.member(segment.Inherit(KeyOf(&j.File).Named(name).String(), fd), int(name))
 	m.Session = session
-	if err = m.vet(); err == nil {
+	if err = m.checkHeader(); err == nil {
 		err = own.Add(&j.File)
 	}
 	if shortage.Is(err) {

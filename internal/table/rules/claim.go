@@ -44,13 +44,13 @@ type Claim struct {
 	Space layout.Space
 	Write bool
 	Owner layout.ID // 0 if it has no record yet
-	Kin
+	OwnerSet
 }
 
 // ClaimOf returns the claim of a stored waiter or lock.
 func ClaimOf(v *store.View, s *layout.Span) Claim {
 	scope := Scope(s.Flags >> layout.ScopeShift & 3)
-	return Claim{RangeOf(s), s.Space(), s.Writes(), s.Owner, KinOf(v.Owner(s.Owner), scope)}
+	return Claim{RangeOf(s), s.Space(), s.Writes(), s.Owner, OwnerSetOf(v.Owner(s.Owner), scope)}
 }
 
 // Flags returns the claim's part of layout.Span.Flags.
@@ -64,7 +64,7 @@ func (c *Claim) Flags() uint8 {
 
 // Each visits other owners' records of one role that overlap the claim. It stops, and returns false, when visit does.
 func (c *Claim) Each(v *store.View, role layout.Role, visit func(layout.ID) bool) bool {
-	return tree.Overlaps(v.Recs, v.Root(c.Space, role), c.Start, c.End, c.Owner, visit)
+	return tree.Overlaps(v.Records, v.Root(c.Space, role), c.Start, c.End, c.Owner, visit)
 }
 
 // Locks is Each for locks of both types.
@@ -72,22 +72,22 @@ func (c *Claim) Locks(v *store.View, visit func(layout.ID) bool) bool {
 	return c.Each(v, layout.HeldWrite, visit) && c.Each(v, layout.HeldRead, visit)
 }
 
-// Opposed is Each for the locks whose type conflicts with the claim's.
-func (c *Claim) Opposed(v *store.View, visit func(layout.ID) bool) bool {
+// EachOfConflictingType is Each for the locks whose type conflicts with the claim's.
+func (c *Claim) EachOfConflictingType(v *store.View, visit func(layout.ID) bool) bool {
 	return c.Each(v, layout.HeldWrite, visit) && (!c.Write || c.Each(v, layout.HeldRead, visit))
 }
 
 // Blockers is Each for the locks that conflict with the claim.
 func (c *Claim) Blockers(v *store.View, visit func(layout.ID) bool) {
-	c.Opposed(v, func(n layout.ID) bool { return !c.blockedBy(v, &v.Recs[n]) || visit(n) })
+	c.EachOfConflictingType(v, func(n layout.ID) bool { return !c.blockedBy(v, &v.Records[n]) || visit(n) })
 }
 
 // Blocker returns the lowest lock that conflicts with the claim, or 0.
 func (c *Claim) Blocker(v *store.View) (lowest layout.ID) {
 	visit := func(n layout.ID) bool {
-		if lowest != 0 && v.Recs[n].Start >= v.Recs[lowest].Start {
+		if lowest != 0 && v.Records[n].Start >= v.Records[lowest].Start {
 			return false
-		} else if !c.blockedBy(v, &v.Recs[n]) {
+		} else if !c.blockedBy(v, &v.Records[n]) {
 			return true
 		}
 		lowest = n
@@ -102,7 +102,7 @@ func (c *Claim) Blocker(v *store.View) (lowest layout.ID) {
 
 // blockedBy reports whether an opposed lock really stands in the claim's way.
 func (c *Claim) blockedBy(v *store.View, s *layout.Span) bool {
-	return c.Relation(v, s) == Stranger && (c.Write || !c.downgrades(v, s))
+	return c.Relation(v, s) == Unrelated && (c.Write || !c.downgrades(v, s))
 }
 
 // downgrades reports whether the claim's owner has a write lock on every byte
@@ -112,8 +112,8 @@ func (c *Claim) downgrades(v *store.View, s *layout.Span) bool {
 		return false
 	}
 	next, end, covered := max(s.Start, c.Start), min(s.End, c.End), false
-	tree.Disjoint(v.Recs, v.Owner(c.Owner).Root, next, end, func(n layout.ID) bool {
-		own := &v.Recs[n]
+	tree.Disjoint(v.Records, v.Owner(c.Owner).Root, next, end, func(n layout.ID) bool {
+		own := &v.Records[n]
 		if own.Start > next || !own.Writes() {
 			return false
 		}
@@ -123,16 +123,16 @@ func (c *Claim) downgrades(v *store.View, s *layout.Span) bool {
 	return covered
 }
 
-// Opposes reports whether the claim's owner or its kin has a lock that would conflict with a stranger's request.
-func (c *Claim) Opposes(v *store.View, r Range, write bool) bool {
-	harmless := func(n layout.ID) bool { return !write && !v.Recs[n].Writes() }
-	if c.Owner != 0 && !tree.Disjoint(v.Recs, v.Owner(c.Owner).Root, r.Start, r.End, harmless) {
+// HoldsConflicting reports whether the claim's owner or its kin has a lock that would conflict with a stranger's request.
+func (c *Claim) HoldsConflicting(v *store.View, r Range, write bool) bool {
+	harmless := func(n layout.ID) bool { return !write && !v.Records[n].Writes() }
+	if c.Owner != 0 && !tree.Disjoint(v.Records, v.Owner(c.Owner).Root, r.Start, r.End, harmless) {
 		return true
 	}
 	within := *c
 	within.Range = r
-	return c.Scope != Alone && !within.Locks(v, func(n layout.ID) bool {
-		return harmless(n) || c.Relation(v, &v.Recs[n]) == Stranger
+	return c.Scope != SameOwnerOnly && !within.Locks(v, func(n layout.ID) bool {
+		return harmless(n) || c.Relation(v, &v.Records[n]) == Unrelated
 	})
 }
 
@@ -142,7 +142,7 @@ func (c *Claim) Report(v *store.View) (lowest store.Entry) {
 	if first == 0 {
 		return lowest
 	}
-	lowest = whole(v, first)
+	lowest = joined(v, first)
 	if lowest.Span.Writes() || lowest.Span.Start > c.Start || lowest.Span.Start == 0 {
 		return lowest
 	}
@@ -152,7 +152,7 @@ func (c *Claim) Report(v *store.View) (lowest store.Entry) {
 	at, seen := *c, 0
 	at.End = c.Start
 	at.Each(v, layout.HeldRead, func(n layout.ID) bool {
-		if e := whole(v, n); e.Span.Start < lowest.Span.Start && c.blockedBy(v, &v.Recs[n]) {
+		if e := joined(v, n); e.Span.Start < lowest.Span.Start && c.blockedBy(v, &v.Records[n]) {
 			lowest = e
 		}
 		seen++
@@ -161,17 +161,17 @@ func (c *Claim) Report(v *store.View) (lowest store.Entry) {
 	return lowest
 }
 
-// whole returns a lock together with the neighbours from which only an epoch or a twin's name sets it apart.
-func whole(v *store.View, n layout.ID) store.Entry {
+// joined returns a lock together with the neighbours from which only an epoch or a twin's name sets it apart.
+func joined(v *store.View, n layout.ID) store.Entry {
 	e := v.Entry(n)
 	if e.Owner.Mount == 0 {
 		return e
 	}
 	c, s := ClaimOf(v, &e.Span), &e.Span
 	widen := func(at int64) bool {
-		return !tree.Overlaps(v.Recs, v.H.Roots[s.Tree], at, at, 0, func(n layout.ID) bool {
-			other := &v.Recs[n]
-			if other.Owner != s.Owner && !c.isOneWith(v.Owner(other.Owner)) {
+		return !tree.Overlaps(v.Records, v.Header.Roots[s.Tree], at, at, 0, func(n layout.ID) bool {
+			other := &v.Records[n]
+			if other.Owner != s.Owner && !c.contains(v.Owner(other.Owner)) {
 				return true
 			}
 			s.Start, s.End = min(s.Start, other.Start), max(s.End, other.End)
@@ -179,7 +179,7 @@ func whole(v *store.View, n layout.ID) store.Entry {
 		})
 	}
 	// The count bounds the loop even while a writer moves the records.
-	for range v.Recs {
+	for range v.Records {
 		if (s.Start <= 0 || !widen(s.Start-1)) && (s.End == Infinity || !widen(s.End+1)) {
 			break
 		}
@@ -191,12 +191,12 @@ func whole(v *store.View, n layout.ID) store.Entry {
 func Check(v *store.View) {
 	v.Check()
 	for _, space := range []layout.Space{layout.Ranges, layout.Flocks} {
-		tree.Overlaps(v.Recs, v.Root(space, layout.HeldWrite), 0, Infinity, 0, func(n layout.ID) bool {
-			c, mine := ClaimOf(v, &v.Recs[n]), v.Owner(v.Recs[n].Owner)
+		tree.Overlaps(v.Records, v.Root(space, layout.HeldWrite), 0, Infinity, 0, func(n layout.ID) bool {
+			c, mine := ClaimOf(v, &v.Records[n]), v.Owner(v.Records[n].Owner)
 			c.Locks(v, func(other layout.ID) bool {
-				theirs := v.Owner(v.Recs[other].Owner)
-				kin := mine.Session == theirs.Session && (mine.Group == theirs.Group || mine.Family == theirs.Family)
-				if (mine.Mount != 0 || theirs.Mount != 0) && !kin { // a mount has no co-owners
+				theirs := v.Owner(v.Records[other].Owner)
+				related := mine.Session == theirs.Session && (mine.LockOwner == theirs.LockOwner || mine.DescriptionID == theirs.DescriptionID)
+				if (mine.Mount != 0 || theirs.Mount != 0) && !related { // a mount has no co-owners
 					panic(layout.Damage("two unrelated owners hold one write lock"))
 				}
 				return mine.Mount != 0

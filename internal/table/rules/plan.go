@@ -38,34 +38,34 @@ func (p *piece) joins(q *piece) bool {
 // Plan is a change worked out in full before any of it is made, so that it can
 // be refused whole for want of room. Its zero value is empty.
 type Plan struct {
-	gone []layout.ID
-	made []piece
+	deleted []layout.ID
+	added   []piece
 	// Relaxes says that some byte may become easier to lock.
 	Relaxes bool
 }
 
 // Reset empties the plan.
 func (p *Plan) Reset() {
-	if cap(p.gone) > 4096 || cap(p.made) > 4096 {
+	if cap(p.deleted) > 4096 || cap(p.added) > 4096 {
 		*p = Plan{}
 	}
-	p.gone, p.made, p.Relaxes = p.gone[:0], p.made[:0], false
+	p.deleted, p.added, p.Relaxes = p.deleted[:0], p.added[:0], false
 }
 
 // add appends a piece, merging it into the one before if it can.
 func (p *Plan) add(next piece) {
-	if n := len(p.made); n > 0 {
-		if last := &p.made[n-1]; last.End == next.Start-1 && last.joins(&next) {
+	if n := len(p.added); n > 0 {
+		if last := &p.added[n-1]; last.End == next.Start-1 && last.joins(&next) {
 			last.End, last.Since = next.End, min(last.Since, next.Since)
 			return
 		}
 	}
-	p.made = append(p.made, next)
+	p.added = append(p.added, next)
 }
 
 // cut replaces lock n by what lies outside the range, around middle if that is not nil.
 func (p *Plan) cut(n layout.ID, old *piece, r Range, middle *piece) {
-	p.gone = append(p.gone, n)
+	p.deleted = append(p.deleted, n)
 	if old.Start < r.Start {
 		p.add(old.within(0, r.Start-1))
 	}
@@ -84,8 +84,8 @@ func (p *Plan) Lock(v *store.View, c *Claim, now Stamp) {
 	fresh := piece{c.Range, now, c.Owner, owner.Epoch, c.Flags()}
 	next, done := c.Start, false // bytes from next on are yet to be filled, unless done
 	// The search is one byte wider on each side, for neighbours that merge.
-	tree.Disjoint(v.Recs, owner.Root, c.Start-1, min(c.End, Infinity-1)+1, func(n layout.ID) bool {
-		old := pieceOf(&v.Recs[n])
+	tree.Disjoint(v.Records, owner.Root, c.Start-1, min(c.End, Infinity-1)+1, func(n layout.ID) bool {
+		old := pieceOf(&v.Records[n])
 		if !done && old.Start > next {
 			p.add(fresh.within(next, old.Start-1))
 			next, done = old.Start, old.Start > c.End
@@ -99,7 +99,7 @@ func (p *Plan) Lock(v *store.View, c *Claim, now Stamp) {
 			p.cut(n, &old, c.Range, &converted)
 			next, done = old.End+1, old.End >= c.End
 		} else if old.joins(&fresh) {
-			p.gone = append(p.gone, n)
+			p.deleted = append(p.deleted, n)
 			p.add(old)
 		}
 		return true
@@ -114,21 +114,21 @@ func (p *Plan) Unlock(v *store.View, c *Claim) {
 	if c.Owner == 0 {
 		return
 	}
-	tree.Disjoint(v.Recs, v.Owner(c.Owner).Root, c.Start, c.End, func(n layout.ID) bool {
-		old := pieceOf(&v.Recs[n])
+	tree.Disjoint(v.Records, v.Owner(c.Owner).Root, c.Start, c.End, func(n layout.ID) bool {
+		old := pieceOf(&v.Records[n])
 		p.cut(n, &old, c.Range, nil)
 		return true
 	})
 }
 
-// LockKin plans to convert what the claim's twins have in its range, and to take what is abandoned or left behind there.
-func (p *Plan) LockKin(v *store.View, c *Claim) {
+// LockRelated plans to convert what the claim's twins have in its range, and to take what is abandoned or left behind there.
+func (p *Plan) LockRelated(v *store.View, c *Claim) {
 	c.Locks(v, func(n layout.ID) bool {
-		s := &v.Recs[n]
+		s := &v.Records[n]
 		switch old, relation := pieceOf(s), c.Relation(v, s); {
-		case relation == Heir || relation == Twin && c.succeeds(v.Owner(s.Owner)):
+		case relation == Inherits || relation == SameOwner && c.takesOver(v.Owner(s.Owner)):
 			p.cut(n, &old, c.Range, nil)
-		case relation == Twin && s.Writes() != c.Write:
+		case relation == SameOwner && s.Writes() != c.Write:
 			converted := old
 			converted.flags ^= layout.Write
 			p.cut(n, &old, c.Range, &converted)
@@ -137,10 +137,10 @@ func (p *Plan) LockKin(v *store.View, c *Claim) {
 	})
 }
 
-// UnlockKin plans to take the claim's range from its kin.
-func (p *Plan) UnlockKin(v *store.View, c *Claim) {
+// UnlockRelated plans to take the claim's range from its kin.
+func (p *Plan) UnlockRelated(v *store.View, c *Claim) {
 	c.Locks(v, func(n layout.ID) bool {
-		if old := pieceOf(&v.Recs[n]); c.Relation(v, &v.Recs[n]) != Stranger {
+		if old := pieceOf(&v.Records[n]); c.Relation(v, &v.Records[n]) != Unrelated {
 			p.cut(n, &old, c.Range, nil)
 		}
 		return true
@@ -149,19 +149,19 @@ func (p *Plan) UnlockKin(v *store.View, c *Claim) {
 
 // Copy plans to make one owner a co-owner of each of another's locks.
 func (p *Plan) Copy(v *store.View, from, to layout.ID) {
-	tree.Disjoint(v.Recs, v.Owner(from).Root, 0, Infinity, func(n layout.ID) bool {
-		lock := pieceOf(&v.Recs[n])
+	tree.Disjoint(v.Records, v.Owner(from).Root, 0, Infinity, func(n layout.ID) bool {
+		lock := pieceOf(&v.Records[n])
 		lock.owner, lock.epoch = to, v.Owner(to).Epoch
-		p.made = append(p.made, lock)
+		p.added = append(p.added, lock)
 		return true
 	})
 }
 
 // Grant carries out a plan that adds locks, or changes nothing.
 func (p *Plan) Grant(st *store.Store, space layout.Space) error {
-	if more := len(p.made) - len(p.gone); more > 0 && int(st.H.Ranges)+more > store.MaxRanges {
+	if more := len(p.added) - len(p.deleted); more > 0 && int(st.Header.Ranges)+more > store.MaxRanges {
 		return store.Limit(store.MaxRanges, "ranges")
-	} else if err := st.Reserve(len(p.made)); err != nil {
+	} else if err := st.Reserve(len(p.added)); err != nil {
 		return err
 	}
 	return p.Release(st, space)
@@ -169,14 +169,14 @@ func (p *Plan) Grant(st *store.Store, space layout.Space) error {
 
 // Release carries out an unlock, which no limit holds back, or changes nothing.
 func (p *Plan) Release(st *store.Store, space layout.Space) error {
-	if err := st.ReserveSpare(len(p.made)); err != nil {
+	if err := st.ReserveForUnlock(len(p.added)); err != nil {
 		return err
 	}
-	for _, n := range p.gone {
+	for _, n := range p.deleted {
 		st.Delete(n)
 	}
-	for i := range p.made {
-		m := &p.made[i]
+	for i := range p.added {
+		m := &p.added[i]
 		st.AddLock(space, &layout.Span{Start: m.Start, End: m.End, Owner: m.owner, Flags: m.flags, Epoch: m.epoch, Since: m.Since, Label: m.Label})
 	}
 	return nil

@@ -43,8 +43,8 @@ func (a Access) apply(fd int) error {
 	return unix.Fchmod(fd, mode)
 }
 
-// Trust fails unless only those whom access trusts can change the object.
-func (s *Segment) Trust(a Access) error {
+// CheckTrusted fails unless only those whom access trusts can change the object.
+func (s *Segment) CheckTrusted(a Access) error {
 	info, me := s.Info, os.Geteuid()
 	if info.mode&0o006 == 0 && (info.UID == me && info.mode&0o060 == 0 || info.GID == a.Group && info.mode&0o060 != 0) {
 		return nil
@@ -65,9 +65,9 @@ func (s *Segment) Trust(a Access) error {
 		return fmt.Errorf("%w: it belongs to user %d, who may not write the file: to share locks, give both users the same RL_SHM_GROUP", unix.EACCES, info.UID)
 	case !wider || info.UID == me && info.mode&0o006 == 0:
 		return nil
-	case info.UID == me && info.Stamp != nil && a.Writers == nil:
+	case info.UID == me && info.Metadata != nil && a.Writers == nil:
 		return nil // this user shared it, by rights of the file that are not known here
-	case info.UID == me && info.Stamp != nil: // the file's rights have narrowed since
+	case info.UID == me && info.Metadata != nil: // the file's rights have narrowed since
 		_ = unix.Fremovexattr(s.fd, backing.ACL)
 		return a.apply(s.fd)
 	case theirs.Everyone:

@@ -2,26 +2,26 @@ package segment
 
 import "golang.org/x/sys/unix"
 
-// Stamp is what even a user who may not open a table can learn of it. It lies
+// Metadata is what even a user who may not open a table can learn of it. It lies
 // in the access time, far enough in the future that no access moves it.
-type Stamp struct {
+type Metadata struct {
 	// Generation is that of the table's file, or 0.
 	Generation uint32
-	// Hosted says that a mount has joined, whose locks can outlive every user.
-	Hosted bool
+	// UsedByMount says that a mount has joined, whose locks can outlive every user.
+	UsedByMount bool
 }
 
 const (
-	stampSeconds = 1 << 33
-	plainNanos   = 1
-	hostedNanos  = 2
+	metadataSeconds = 1 << 33
+	plainNanos      = 1
+	mountNanos      = 2
 )
 
 // Info describes an object.
 type Info struct {
 	Size, UID, GID int
-	// Stamp is nil if the object has none.
-	Stamp *Stamp
+	// Metadata is nil if the object has none.
+	Metadata *Metadata
 
 	dev   uint64
 	mode  uint32
@@ -33,8 +33,8 @@ func infoOf(st *unix.Stat_t) Info {
 		Size: int(st.Size), UID: int(st.Uid), GID: int(st.Gid), dev: st.Dev, mode: st.Mode,
 		plain: st.Mode&unix.S_IFMT == unix.S_IFREG && st.Nlink <= 1,
 	}
-	if seconds, nanos := st.Atim.Unix(); seconds>>32 == stampSeconds>>32 && (nanos == plainNanos || nanos == hostedNanos) {
-		info.Stamp = &Stamp{uint32(seconds), nanos == hostedNanos}
+	if seconds, nanos := st.Atim.Unix(); seconds>>32 == metadataSeconds>>32 && (nanos == plainNanos || nanos == mountNanos) {
+		info.Metadata = &Metadata{uint32(seconds), nanos == mountNanos}
 	}
 	return info
 }
@@ -46,11 +46,11 @@ func Stat(name string) (Info, error) {
 	return infoOf(&st), err
 }
 
-// SetStamp does nothing unless this user owns the object, or is root.
-func (s *Segment) SetStamp(stamp Stamp) {
-	at := unix.Timespec{Sec: stampSeconds + int64(stamp.Generation), Nsec: plainNanos}
-	if stamp.Hosted {
-		at.Nsec = hostedNanos
+// SetMetadata does nothing unless this user owns the object, or is root.
+func (s *Segment) SetMetadata(metadata Metadata) {
+	at := unix.Timespec{Sec: metadataSeconds + int64(metadata.Generation), Nsec: plainNanos}
+	if metadata.UsedByMount {
+		at.Nsec = mountNanos
 	}
 	_ = s.withFD(func(fd int) error {
 		return unix.UtimesNanoAt(fd, "", []unix.Timespec{at, {Nsec: unix.UTIME_OMIT}}, unix.AT_EMPTY_PATH)

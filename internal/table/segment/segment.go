@@ -95,7 +95,7 @@ func (s *Segment) FD() int {
 }
 
 // Create makes an object of that size with no name yet, and takes its gate.
-func Create(name string, size int, access Access, stamp Stamp) (*Segment, error) {
+func Create(name string, size int, access Access, metadata Metadata) (*Segment, error) {
 	fd, err := unix.Open(live.Dir, unix.O_TMPFILE|unix.O_RDWR|unix.O_CLOEXEC, 0o600)
 	if err != nil {
 		return nil, err
@@ -107,7 +107,7 @@ func Create(name string, size int, access Access, stamp Stamp) (*Segment, error)
 		s.Close()
 		return nil, err
 	}
-	s.SetStamp(stamp)
+	s.SetMetadata(metadata)
 	return s, nil
 }
 
@@ -127,7 +127,7 @@ func reserve(fd, from, to int) error {
 // Link gives a created object its name. A name in use gives unix.EEXIST.
 func (s *Segment) Link() error {
 	crash.Point("create")
-	return unix.Linkat(unix.AT_FDCWD, proc.FD(s.fd), unix.AT_FDCWD, pathOf(s.Name), unix.AT_SYMLINK_FOLLOW)
+	return unix.Linkat(unix.AT_FDCWD, proc.FDPath(s.fd), unix.AT_FDCWD, pathOf(s.Name), unix.AT_SYMLINK_FOLLOW)
 }
 
 // Unlink removes the object's name.
@@ -139,8 +139,8 @@ func (s *Segment) Unlink() error {
 	return unix.Unlink(pathOf(s.Name))
 }
 
-// Gate takes the gate with unix.LOCK_SH or unix.LOCK_EX. It gives unix.ENOENT if the name has gone meanwhile.
-func (s *Segment) Gate(ctx context.Context, how int) error {
+// LockName takes the gate with unix.LOCK_SH or unix.LOCK_EX. It gives unix.ENOENT if the name has gone meanwhile.
+func (s *Segment) LockName(ctx context.Context, how int) error {
 	for pause := 20 * time.Microsecond; ; pause = min(2*pause, 10*time.Millisecond) {
 		switch err := unix.Flock(s.fd, how|unix.LOCK_NB); {
 		case err == nil && !s.Linked():
@@ -162,13 +162,13 @@ func (s *Segment) Linked() bool {
 	return err == nil && st.Nlink > 0
 }
 
-// Enter starts a session in the object. The mapping keeps it, even without a descriptor.
-func (s *Segment) Enter(session uint64) error { return live.Set(s.fd, unix.F_RDLCK, session, 1) }
+// StartSession starts a session in the object. The mapping keeps it, even without a descriptor.
+func (s *Segment) StartSession(session uint64) error { return live.Set(s.fd, unix.F_RDLCK, session, 1) }
 
-// Settle gives up the gate. The descriptor stays, so that the object can grow
+// UnlockName gives up the gate. The descriptor stays, so that the object can grow
 // whatever becomes of its name and of this process's rights, unless the process
 // has used up half of its descriptors.
-func (s *Segment) Settle() {
+func (s *Segment) UnlockName() {
 	_ = unix.Flock(s.fd, unix.LOCK_UN)
 	var limit unix.Rlimit
 	if unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) != nil || uint64(s.fd) >= limit.Cur/2 {
@@ -177,8 +177,8 @@ func (s *Segment) Settle() {
 	}
 }
 
-// mine guards against a program that has closed or replaced the descriptor.
-func (s *Segment) mine(fd int) bool {
+// isOwnFD guards against a program that has closed or replaced the descriptor.
+func (s *Segment) isOwnFD(fd int) bool {
 	var st unix.Stat_t
 	return unix.Fstat(fd, &st) == nil && st.Ino == s.ino && st.Dev == s.Info.dev
 }
@@ -187,7 +187,7 @@ func (s *Segment) mine(fd int) bool {
 func (s *Segment) withFD(work func(fd int) error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.mine(s.fd) {
+	if s.isOwnFD(s.fd) {
 		return work(s.fd)
 	}
 	s.fd = -1
@@ -198,14 +198,14 @@ func (s *Segment) withFD(work func(fd int) error) error {
 		return err
 	}
 	defer unix.Close(fd)
-	if !s.mine(fd) {
+	if !s.isOwnFD(fd) {
 		return ErrDeleted
 	}
 	return work(fd)
 }
 
-// Has reports whether any of so many sessions from first on lasts, other than the segment's own.
-func (s *Segment) Has(first, count uint64) bool {
+// HasSession reports whether any of so many sessions from first on lasts, other than the segment's own.
+func (s *Segment) HasSession(first, count uint64) bool {
 	has := true
 	_ = s.withFD(func(fd int) error { has = live.Held(fd, first, count); return nil })
 	return has
@@ -224,7 +224,7 @@ func (s *Segment) Grow(from, to int) error {
 // Close ends the session, gives up the gate and unmaps the object.
 func (s *Segment) Close() {
 	s.unmap()
-	if s.mine(s.fd) {
+	if s.isOwnFD(s.fd) {
 		// A child that is between fork and exec would keep both.
 		_, _ = live.Set(s.fd, unix.F_UNLCK, 0, 0), unix.Flock(s.fd, unix.LOCK_UN)
 		_ = unix.Close(s.fd)

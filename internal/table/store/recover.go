@@ -9,16 +9,16 @@ import (
 // rebuilds all derived data. Waiters come back without offers, lines or calls.
 // It can itself be killed and run again.
 func (s *Store) Recover() {
-	h := s.H
-	if h.Top == 0 || int(h.Top) > len(s.Recs) || h.Begun-h.Committed > 1 {
+	h := s.Header
+	if h.Top == 0 || int(h.Top) > len(s.Records) || h.Begun-h.Committed > 1 {
 		panic(layout.Damage("its header contradicts itself"))
 	}
-	recs := s.Recs[:h.Top]
+	recs := s.Records[:h.Top]
 	for n := range recs {
-		if rec := &recs[n]; s.live(rec.Life) {
-			rec.Life &^= layout.Dying
+		if rec := &recs[n]; s.live(rec.Tag) {
+			rec.Tag &^= layout.Deleted
 		} else {
-			rec.Life = layout.KindFree
+			rec.Tag = layout.KindFree
 		}
 		crash.Point("recover settle")
 	}
@@ -27,7 +27,7 @@ func (s *Store) Recover() {
 	h.Free, h.Used, h.Ranges, h.Waiters, h.Owners = 0, uint32(h.Top-1), 0, 0, 0
 	clear(h.Roots[:])
 	for n := h.Top - 1; n > 0; n-- {
-		kind := recs[n].Life.Kind()
+		kind := recs[n].Tag.Kind()
 		if kind == layout.KindFree {
 			s.free(n)
 			continue
@@ -39,11 +39,11 @@ func (s *Store) Recover() {
 	}
 	for n := range h.Top {
 		rec := &recs[n]
-		if rec.Life.Kind() == layout.KindWaiter {
-			rec.Flags &^= layout.Called
+		if rec.Tag.Kind() == layout.KindWaiter {
+			rec.Flags &^= layout.Notified
 			rec.Tree = rec.Space().Tree(layout.Waiting)
 		}
-		if rec.Life.Kind() >= layout.KindLock {
+		if rec.Tag.Kind() >= layout.KindLock {
 			s.link(n)
 			crash.Point("recover link")
 		}

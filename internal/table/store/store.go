@@ -25,9 +25,9 @@ const (
 	MaxOwners  = 200_000
 )
 
-// Spare records are kept from requests that add locks, so that an unlock can
+// UnlockReserve records are kept from requests that add locks, so that an unlock can
 // still split a range when /dev/shm is full.
-const Spare = 8
+const UnlockReserve = 8
 
 // Page is the unit in which a table grows, and the size of a new one.
 const Page = 4096
@@ -48,27 +48,27 @@ type Memory interface {
 // Store is a table's memory, for the holder of its mutex.
 type Store struct {
 	View
-	Memory Memory
-	dying  []layout.ID
+	Memory  Memory
+	deleted []layout.ID
 }
 
 // Private returns an empty table of fixed size in this process's own memory, with a transaction begun.
 func Private(records int) *Store {
 	h := &layout.Header{Top: 1, Begun: 1}
-	return &Store{View: View{h, make([]layout.Span, 1+records+Spare+layout.Slots)}}
+	return &Store{View: View{h, make([]layout.Span, 1+records+UnlockReserve+layout.Slots)}}
 }
 
 // Refresh follows growth by other processes.
 func (s *Store) Refresh() {
-	if int(s.H.Capacity) != len(s.Recs) {
-		s.Recs = ViewOf(s.Memory).Recs
+	if int(s.Header.Capacity) != len(s.Records) {
+		s.Records = ViewOf(s.Memory).Records
 	}
 }
 
 // Begin starts a transaction, whose first step gives each lock in a slot a record.
 func (s *Store) Begin() {
-	s.H.Begun = s.H.Committed + 1
-	s.dying = s.dying[:0]
+	s.Header.Begun = s.Header.Committed + 1
+	s.deleted = s.deleted[:0]
 	crash.Point("begin")
 	for slots := s.Slots(); slots != 0; slots &= slots - 1 {
 		lock := s.slotted(slots)
@@ -81,67 +81,67 @@ func (s *Store) Begin() {
 // Commit makes the transaction take effect, and frees what it deleted.
 func (s *Store) Commit() {
 	crash.Point("commit")
-	atomic.StoreUint64(&s.H.Committed, s.H.Begun)
-	for _, n := range s.dying {
+	atomic.StoreUint64(&s.Header.Committed, s.Header.Begun)
+	for _, n := range s.deleted {
 		crash.Point("free")
 		s.free(n)
 	}
-	if cap(s.dying) > 4096 {
-		s.dying = nil
+	if cap(s.deleted) > 4096 {
+		s.deleted = nil
 	}
 }
 
 func (s *Store) free(n layout.ID) {
-	s.Recs[n].Life = layout.KindFree
-	layout.As[layout.Free](&s.Recs[n], layout.KindFree).Next = s.H.Free
-	s.H.Free = n
-	s.H.Used--
+	s.Records[n].Tag = layout.KindFree
+	layout.As[layout.Free](&s.Records[n], layout.KindFree).Next = s.Header.Free
+	s.Header.Free = n
+	s.Header.Used--
 }
 
 // Reserve makes sure that n records can be added, and leaves the spare ones and
 // one for each owner's slot. It may replace Recs, but pointers into the old slice stay good.
 func (s *Store) Reserve(n int) error {
-	return s.ReserveSpare(n + Spare + min(int(s.H.Owners), layout.Slots))
+	return s.ReserveForUnlock(n + UnlockReserve + min(int(s.Header.Owners), layout.Slots))
 }
 
-// ReserveSpare is Reserve for a change that may use up the spare records.
-func (s *Store) ReserveSpare(n int) error {
-	need := int(s.H.Used) + 1 + n
-	if need <= len(s.Recs) {
+// ReserveForUnlock is Reserve for a change that may use up the spare records.
+func (s *Store) ReserveForUnlock(n int) error {
+	need := int(s.Header.Used) + 1 + n
+	if need <= len(s.Records) {
 		return nil
 	} else if need > layout.MaxRecords {
 		return errors.New("it has reached its greatest size")
 	}
 	// An eighth at a time keeps a large table under 128 bytes a range.
 	size := (layout.Size(uint32(need+need/8)) + Page - 1) / Page * Page
-	if err := s.Memory.Grow(layout.Size(s.H.Capacity), size); err != nil {
+	if err := s.Memory.Grow(layout.Size(s.Header.Capacity), size); err != nil {
 		return err
 	}
 	if s.Memory.Bytes(size) == nil {
 		return ErrUnmappable
 	}
 	crash.Point("grow")
-	atomic.StoreUint32(&s.H.Capacity, min(layout.Fit(size), layout.MaxRecords))
+	atomic.StoreUint32(&s.Header.Capacity, min(layout.Fit(size), layout.MaxRecords))
 	s.Refresh()
 	return nil
 }
 
 // add takes a reserved record, and returns it blank.
-func (s *Store) add(kind layout.Life) (layout.ID, *layout.Span) {
-	n := s.H.Free
+func (s *Store) add(kind layout.Tag) (layout.ID, *layout.Span) {
+	n := s.Header.Free
 	if n != 0 {
-		s.H.Free = layout.As[layout.Free](&s.Recs[n], layout.KindFree).Next
+		s.Header.Free = layout.As[layout.Free](&s.Records[n], layout.KindFree).Next
 	} else {
-		n = s.H.Top
-		s.H.Top++
+		n = s.Header.Top
+		s.Header.Top++
 	}
-	rec := &s.Recs[n]
-	if n == 0 || rec.Life != layout.KindFree {
+	rec := &s.Records[n]
+	if n == 0 || rec.Tag != layout.KindFree {
 		panic(layout.Damage("the free list leads to a record in use"))
 	}
 	*rec = layout.Span{}
-	rec.Life = layout.Born(kind, s.H.Begun)
-	s.H.Used++
+	rec.Tag = layout.NewTag(kind, s.Header.Begun)
+	s.Header.Used++
 	s.count(kind, 1)
 	crash.Point("add")
 	return n, rec
@@ -150,7 +150,7 @@ func (s *Store) add(kind layout.Life) (layout.ID, *layout.Span) {
 // AddOwner copies an owner, without its locks, into a reserved record.
 func (s *Store) AddOwner(owner layout.Owner) layout.ID {
 	n, rec := s.add(layout.KindOwner)
-	owner.Life, owner.Root = rec.Life, 0
+	owner.Tag, owner.Root = rec.Tag, 0
 	*s.Owner(n) = owner
 	return n
 }
@@ -182,23 +182,23 @@ func heldRole(s *layout.Span) layout.Role {
 	return layout.HeldRead
 }
 
-func (s *Store) count(kind layout.Life, by int32) {
+func (s *Store) count(kind layout.Tag, by int32) {
 	switch kind {
 	case layout.KindLock:
-		s.H.Ranges += uint32(by)
+		s.Header.Ranges += uint32(by)
 	case layout.KindWaiter:
-		s.H.Waiters += uint32(by)
+		s.Header.Waiters += uint32(by)
 	default:
-		s.H.Owners += uint32(by)
+		s.Header.Owners += uint32(by)
 	}
 }
 
 // link enters a lock in its trees, or a waiter in its tree and in a line of its own.
 func (s *Store) link(n layout.ID) {
-	rec := &s.Recs[n]
-	tree.Insert(s.Recs, &s.H.Roots[rec.Tree], tree.Intervals, n)
-	if rec.Life.Kind() == layout.KindLock {
-		tree.Insert(s.Recs, &s.Owner(rec.Owner).Root, tree.Owned, n)
+	rec := &s.Records[n]
+	tree.Insert(s.Records, &s.Header.Roots[rec.Tree], tree.Intervals, n)
+	if rec.Tag.Kind() == layout.KindLock {
+		tree.Insert(s.Records, &s.Owner(rec.Owner).Root, tree.Owned, n)
 	} else {
 		w := s.Waiter(n)
 		w.Front, w.Behind = n, n
@@ -207,70 +207,70 @@ func (s *Store) link(n layout.ID) {
 
 // SetRole moves a waiter to another tree.
 func (s *Store) SetRole(n layout.ID, role layout.Role) {
-	rec := &s.Recs[n]
+	rec := &s.Records[n]
 	s.unindex(n)
 	rec.Tree = rec.Space().Tree(role)
 	if role != layout.Following {
-		tree.Insert(s.Recs, &s.H.Roots[rec.Tree], tree.Intervals, n)
+		tree.Insert(s.Records, &s.Header.Roots[rec.Tree], tree.Intervals, n)
 	}
 }
 
 func (s *Store) unindex(n layout.ID) {
-	if rec := &s.Recs[n]; rec.Role() != layout.Following {
-		tree.Remove(s.Recs, &s.H.Roots[rec.Tree], tree.Intervals, n)
+	if rec := &s.Records[n]; rec.Role() != layout.Following {
+		tree.Remove(s.Records, &s.Header.Roots[rec.Tree], tree.Intervals, n)
 	}
 }
 
-// Call lists a waiter in its inbox, and reports whether it was not there before.
-func (s *Store) Call(n layout.ID) bool {
-	rec := &s.Recs[n]
-	if rec.Flags&layout.Called != 0 {
+// AddToInbox lists a waiter in its inbox, and reports whether it was not there before.
+func (s *Store) AddToInbox(n layout.ID) bool {
+	rec := &s.Records[n]
+	if rec.Flags&layout.Notified != 0 {
 		return false
 	}
-	rec.Flags |= layout.Called
-	tree.Insert(s.Recs, &s.Owner(s.Waiter(n).Inbox).Root, tree.Owned, n)
+	rec.Flags |= layout.Notified
+	tree.Insert(s.Records, &s.Owner(s.Waiter(n).Inbox).Root, tree.Owned, n)
 	return true
 }
 
-// Answer undoes Call, and reports whether there was one.
-func (s *Store) Answer(n layout.ID) bool {
-	rec := &s.Recs[n]
-	if rec.Flags&layout.Called == 0 {
+// RemoveFromInbox undoes Call, and reports whether there was one.
+func (s *Store) RemoveFromInbox(n layout.ID) bool {
+	rec := &s.Records[n]
+	if rec.Flags&layout.Notified == 0 {
 		return false
 	}
-	rec.Flags &^= layout.Called
-	tree.Remove(s.Recs, &s.Owner(s.Waiter(n).Inbox).Root, tree.Owned, n)
+	rec.Flags &^= layout.Notified
+	tree.Remove(s.Records, &s.Owner(s.Waiter(n).Inbox).Root, tree.Owned, n)
 	return true
 }
 
 // Delete takes a record out of its trees. It stays readable until Commit. A
 // waiter must have left its line, and an owner must list nothing.
 func (s *Store) Delete(n layout.ID) {
-	rec := &s.Recs[n]
+	rec := &s.Records[n]
 	switch {
-	case rec.Life.Is(layout.KindLock):
+	case rec.Tag.Is(layout.KindLock):
 		s.unindex(n)
-		tree.Remove(s.Recs, &s.Owner(rec.Owner).Root, tree.Owned, n)
-	case rec.Life.Is(layout.KindWaiter):
+		tree.Remove(s.Records, &s.Owner(rec.Owner).Root, tree.Owned, n)
+	case rec.Tag.Is(layout.KindWaiter):
 		s.unindex(n)
-		s.Answer(n)
-	case !rec.Life.Is(layout.KindOwner):
+		s.RemoveFromInbox(n)
+	case !rec.Tag.Is(layout.KindOwner):
 		panic(layout.Damage("a record is deleted twice"))
 	}
-	rec.Life |= layout.Dying
-	s.count(rec.Life.Kind(), -1)
-	s.dying = append(s.dying, n)
+	rec.Tag |= layout.Deleted
+	s.count(rec.Tag.Kind(), -1)
+	s.deleted = append(s.deleted, n)
 	crash.Point("delete")
 }
 
-// Internal is an owner that a session makes for its own bookkeeping, at its first need.
-type Internal struct {
+// InternalOwner is an owner that a session makes for its own bookkeeping, at its first need.
+type InternalOwner struct {
 	Record layout.Owner
 	ID     layout.ID // 0 until then
 }
 
-// In returns the owner, which may take a reserved record.
-func (i *Internal) In(s *Store) layout.ID {
+// Ensure returns the owner, which may take a reserved record.
+func (i *InternalOwner) Ensure(s *Store) layout.ID {
 	if i.ID == 0 {
 		i.Record.Flags = layout.Internal
 		i.ID = s.AddOwner(i.Record)

@@ -14,8 +14,8 @@ var ErrUnmappable = errors.New("this process has no address space left to map it
 
 // View is a table's memory, for reading.
 type View struct {
-	H    *layout.Header
-	Recs []layout.Span
+	Header  *layout.Header
+	Records []layout.Span
 }
 
 // ViewOf maps as much of the memory as its header claims.
@@ -35,22 +35,22 @@ func ViewOf(memory Memory) View {
 
 // Owner returns record n as an owner.
 func (v *View) Owner(n layout.ID) *layout.Owner {
-	return layout.As[layout.Owner](&v.Recs[n], layout.KindOwner)
+	return layout.As[layout.Owner](&v.Records[n], layout.KindOwner)
 }
 
 // Waiter returns record n as a waiter.
 func (v *View) Waiter(n layout.ID) *layout.Waiter {
-	return layout.As[layout.Waiter](&v.Recs[n], layout.KindWaiter)
+	return layout.As[layout.Waiter](&v.Records[n], layout.KindWaiter)
 }
 
-// Note returns record n as a note.
-func (v *View) Note(n layout.ID) *layout.Note {
-	return layout.As[layout.Note](&v.Recs[n], layout.KindLock)
+// WaitEdge returns record n as a note.
+func (v *View) WaitEdge(n layout.ID) *layout.WaitEdge {
+	return layout.As[layout.WaitEdge](&v.Records[n], layout.KindLock)
 }
 
 // Root returns the root of one tree.
 func (v *View) Root(space layout.Space, role layout.Role) layout.ID {
-	return v.H.Roots[space.Tree(role)]
+	return v.Header.Roots[space.Tree(role)]
 }
 
 // HasLocks reports whether anything is held in a space.
@@ -62,7 +62,7 @@ func (v *View) HasLocks(space layout.Space) bool {
 //
 //go:nosplit
 func (v *View) Slots() uint16 {
-	if filled := atomic.LoadUint64(&v.H.Filled); filled>>layout.Slots == atomic.LoadUint64(&v.H.Committed) {
+	if filled := atomic.LoadUint64(&v.Header.Filled); filled>>layout.Slots == atomic.LoadUint64(&v.Header.Committed) {
 		return uint16(filled)
 	}
 	return 0
@@ -70,8 +70,8 @@ func (v *View) Slots() uint16 {
 
 // slotted returns the lock in the lowest of some slots, as a record.
 func (v *View) slotted(slots uint16) layout.Span {
-	slot := v.H.Slots[bits.TrailingZeros16(slots)]
-	s := layout.Span{Life: layout.KindLock, Start: slot.Start, End: slot.End, Since: slot.Since, Owner: slot.Owner, Flags: slot.Flags & layout.Write}
+	slot := v.Header.Slots[bits.TrailingZeros16(slots)]
+	s := layout.Span{Tag: layout.KindLock, Start: slot.Start, End: slot.End, Since: slot.Since, Owner: slot.Owner, Flags: slot.Flags & layout.Write}
 	s.Tree = layout.Ranges.Tree(heldRole(&s))
 	return s
 }
@@ -85,7 +85,7 @@ type Entry struct {
 }
 
 // Entry copies record n.
-func (v *View) Entry(n layout.ID) Entry { return Entry{n, v.Recs[n], *v.Owner(v.Recs[n].Owner)} }
+func (v *View) Entry(n layout.ID) Entry { return Entry{n, v.Records[n], *v.Owner(v.Records[n].Owner)} }
 
 // OwnerEntry copies owner n.
 func (v *View) OwnerEntry(n layout.ID) Entry {
@@ -93,7 +93,7 @@ func (v *View) OwnerEntry(n layout.ID) Entry {
 }
 
 // Waits reports whether the entry is a waiter.
-func (e *Entry) Waits() bool { return e.Span.Life.Kind() == layout.KindWaiter }
+func (e *Entry) Waits() bool { return e.Span.Tag.Kind() == layout.KindWaiter }
 
 // Command returns the name of the owner's process.
 func (e *Entry) Command() string {
@@ -102,10 +102,10 @@ func (e *Entry) Command() string {
 }
 
 // live reports whether a record counts, by the last committed transaction.
-func (v *View) live(life layout.Life) bool {
-	committed := atomic.LoadUint64(&v.H.Committed)
-	undone := v.H.Begun != committed
-	return life.Kind() != layout.KindFree && life.Txn() <= committed && (life&layout.Dying == 0 || undone)
+func (v *View) live(tag layout.Tag) bool {
+	committed := atomic.LoadUint64(&v.Header.Committed)
+	undone := v.Header.Begun != committed
+	return tag.Kind() != layout.KindFree && tag.Txn() <= committed && (tag&layout.Deleted == 0 || undone)
 }
 
 // Scan copies every owner, lock and waiter without the mutex. It follows no
@@ -113,22 +113,22 @@ func (v *View) live(life layout.Life) bool {
 // reads well: at worst a lock in mid-change is missed.
 func (v *View) Scan() (entries []Entry) {
 	add := func(n layout.ID, s layout.Span) {
-		if int(s.Owner) >= len(v.Recs) || s.Space() > layout.Flocks && s.Life.Kind() == layout.KindLock || s.Start < 0 || s.End < s.Start {
+		if int(s.Owner) >= len(v.Records) || s.Space() > layout.Flocks && s.Tag.Kind() == layout.KindLock || s.Start < 0 || s.End < s.Start {
 			return
 		}
-		if owner := v.Recs[s.Owner]; owner.Life.Kind() == layout.KindOwner {
+		if owner := v.Records[s.Owner]; owner.Tag.Kind() == layout.KindOwner {
 			entries = append(entries, Entry{n, s, *layout.As[layout.Owner](&owner, layout.KindOwner)})
 		}
 	}
 	for slots := v.Slots(); slots != 0; slots &= slots - 1 {
 		add(0, v.slotted(slots))
 	}
-	for n := range min(v.H.Top, layout.ID(len(v.Recs))) {
-		switch s := v.Recs[n]; {
-		case !v.live(s.Life):
-		case s.Life.Kind() == layout.KindOwner:
+	for n := range min(v.Header.Top, layout.ID(len(v.Records))) {
+		switch s := v.Records[n]; {
+		case !v.live(s.Tag):
+		case s.Tag.Kind() == layout.KindOwner:
 			add(0, layout.Span{Owner: n})
-		case v.Recs[n].Life == s.Life:
+		case v.Records[n].Tag == s.Tag:
 			add(n, s)
 		}
 	}

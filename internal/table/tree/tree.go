@@ -33,36 +33,36 @@ type (
 )
 
 func before(a, b *span) bool {
-	return a.Start < b.Start || a.Start == b.Start && a.Life.Txn() < b.Life.Txn()
+	return a.Start < b.Start || a.Start == b.Start && a.Tag.Txn() < b.Tag.Txn()
 }
 
 // Insert adds record n to the tree.
 func Insert(recs []span, root *id, slot Slot, n id) {
 	slot &= 1
 	s := &recs[n]
-	var up id
+	var parent id
 	place := root
 	for depth := 0; *place != 0; depth++ {
 		if depth > maxDepth {
 			panic(errShape)
 		}
-		up = *place
-		p := &recs[up]
+		parent = *place
+		p := &recs[parent]
 		side := 1
 		if before(s, p) {
 			side = 0
 		}
-		place = &p.Links[slot].Kid[side]
+		place = &p.Links[slot].Child[side]
 	}
-	s.Links[slot] = layout.Link{Up: up}
+	s.Links[slot] = layout.Link{Parent: parent}
 	s.Height[slot] = 1
 	if slot == Intervals {
-		s.Reach, s.Sole = s.End, s.Owner
+		s.MaxEnd, s.SoleOwner = s.End, s.Owner
 	}
 	*place = n
 	crash.Point("tree insert")
-	if up != 0 {
-		repair(recs, root, slot, up)
+	if parent != 0 {
+		repair(recs, root, slot, parent)
 	}
 }
 
@@ -71,47 +71,47 @@ func Remove(recs []span, root *id, slot Slot, n id) {
 	slot &= 1
 	s := &recs[n]
 	link := &s.Links[slot]
-	if link.Kid[0] == 0 || link.Kid[1] == 0 {
-		replace(recs, root, slot, n, link.Kid[0]|link.Kid[1])
+	if link.Child[0] == 0 || link.Child[1] == 0 {
+		replace(recs, root, slot, n, link.Child[0]|link.Child[1])
 		crash.Point("tree remove")
-		if link.Up != 0 {
-			repair(recs, root, slot, link.Up)
+		if link.Parent != 0 {
+			repair(recs, root, slot, link.Parent)
 		}
 		return
 	}
 	// The successor leaves the tree and comes back in n's place. It takes n's
 	// summary too, so that repair sees what has changed for the ancestors.
-	next := link.Kid[1]
-	for depth := 0; recs[next].Links[slot].Kid[0] != 0; depth++ {
+	next := link.Child[1]
+	for depth := 0; recs[next].Links[slot].Child[0] != 0; depth++ {
 		if depth > maxDepth {
 			panic(errShape)
 		}
-		next = recs[next].Links[slot].Kid[0]
+		next = recs[next].Links[slot].Child[0]
 	}
 	Remove(recs, root, slot, next)
-	heir := &recs[next]
+	successor := &recs[next]
 	replace(recs, root, slot, n, next)
-	heir.Links[slot].Kid = link.Kid
-	for _, kid := range link.Kid {
-		if kid != 0 {
-			recs[kid].Links[slot].Up = next
+	successor.Links[slot].Child = link.Child
+	for _, child := range link.Child {
+		if child != 0 {
+			recs[child].Links[slot].Parent = next
 		}
 	}
-	heir.Height[slot] = s.Height[slot]
+	successor.Height[slot] = s.Height[slot]
 	if slot == Intervals {
-		heir.Reach, heir.Sole = s.Reach, s.Sole
+		successor.MaxEnd, successor.SoleOwner = s.MaxEnd, s.SoleOwner
 	}
 	repair(recs, root, slot, next)
 }
 
 // replace hangs record with, which may be 0, where old hangs.
 func replace(recs []span, root *id, slot Slot, old, with id) {
-	up := recs[old].Links[slot].Up
+	parent := recs[old].Links[slot].Parent
 	place := root
-	if up != 0 {
-		kids := &recs[up].Links[slot].Kid
-		if place = &kids[0]; *place != old {
-			place = &kids[1]
+	if parent != 0 {
+		children := &recs[parent].Links[slot].Child
+		if place = &children[0]; *place != old {
+			place = &children[1]
 		}
 	}
 	if *place != old {
@@ -119,49 +119,49 @@ func replace(recs []span, root *id, slot Slot, old, with id) {
 	}
 	*place = with
 	if with != 0 {
-		recs[with].Links[slot].Up = up
+		recs[with].Links[slot].Parent = parent
 	}
 }
 
 // summary is what a record knows of its subtree. lean is the height on the
 // right less the height on the left.
 type summary struct {
-	reach  int64
-	sole   id
-	height uint8
-	lean   int8
+	maxEnd    int64
+	soleOwner id
+	height    uint8
+	balance   int8
 }
 
 func summarize(recs []span, slot Slot, s *span) summary {
 	slot &= 1
-	sum := summary{reach: s.End, sole: s.Owner}
+	sum := summary{maxEnd: s.End, soleOwner: s.Owner}
 	var left, right uint8
-	if kid := s.Links[slot].Kid[0]; kid != 0 {
-		k := &recs[kid]
-		left, sum.reach = k.Height[slot], max(sum.reach, k.Reach)
-		if k.Sole != sum.sole {
-			sum.sole = 0
+	if child := s.Links[slot].Child[0]; child != 0 {
+		k := &recs[child]
+		left, sum.maxEnd = k.Height[slot], max(sum.maxEnd, k.MaxEnd)
+		if k.SoleOwner != sum.soleOwner {
+			sum.soleOwner = 0
 		}
 	}
-	if kid := s.Links[slot].Kid[1]; kid != 0 {
-		k := &recs[kid]
-		right, sum.reach = k.Height[slot], max(sum.reach, k.Reach)
-		if k.Sole != sum.sole {
-			sum.sole = 0
+	if child := s.Links[slot].Child[1]; child != 0 {
+		k := &recs[child]
+		right, sum.maxEnd = k.Height[slot], max(sum.maxEnd, k.MaxEnd)
+		if k.SoleOwner != sum.soleOwner {
+			sum.soleOwner = 0
 		}
 	}
-	sum.height, sum.lean = max(left, right)+1, int8(right-left)
+	sum.height, sum.balance = max(left, right)+1, int8(right-left)
 	return sum
 }
 
 func (sum summary) stored(slot Slot, s *span) bool {
-	return s.Height[slot] == sum.height && (slot != Intervals || s.Reach == sum.reach && s.Sole == sum.sole)
+	return s.Height[slot] == sum.height && (slot != Intervals || s.MaxEnd == sum.maxEnd && s.SoleOwner == sum.soleOwner)
 }
 
 func (sum summary) store(slot Slot, s *span) {
 	s.Height[slot] = sum.height
 	if slot == Intervals {
-		s.Reach, s.Sole = sum.reach, sum.sole
+		s.MaxEnd, s.SoleOwner = sum.maxEnd, sum.soleOwner
 	}
 }
 
@@ -173,25 +173,25 @@ func repair(recs []span, root *id, slot Slot, n id) {
 			panic(errShape)
 		}
 		s := &recs[n]
-		up := s.Links[slot].Up
+		parent := s.Links[slot].Parent
 		switch sum := summarize(recs, slot, s); {
-		case sum.lean > 1:
+		case sum.balance > 1:
 			rebalance(recs, root, slot, n, 1)
-		case sum.lean < -1:
+		case sum.balance < -1:
 			rebalance(recs, root, slot, n, 0)
 		case sum.stored(slot, s):
 			return
 		default:
 			sum.store(slot, s)
 		}
-		n = up
+		n = parent
 	}
 }
 
 func rebalance(recs []span, root *id, slot Slot, n id, heavy int) {
-	kid := recs[n].Links[slot].Kid[heavy]
-	if lean := summarize(recs, slot, &recs[kid]).lean; lean != 0 && (lean > 0) != (heavy == 1) {
-		rotate(recs, root, slot, kid, 1-heavy)
+	child := recs[n].Links[slot].Child[heavy]
+	if balance := summarize(recs, slot, &recs[child]).balance; balance != 0 && (balance > 0) != (heavy == 1) {
+		rotate(recs, root, slot, child, 1-heavy)
 	}
 	rotate(recs, root, slot, n, heavy)
 }
@@ -199,17 +199,17 @@ func rebalance(recs []span, root *id, slot Slot, n id, heavy int) {
 // rotate lifts n's child on the given side into n's place.
 func rotate(recs []span, root *id, slot Slot, n id, side int) {
 	low := &recs[n]
-	kid := low.Links[slot].Kid[side]
-	high := &recs[kid]
-	replace(recs, root, slot, n, kid)
+	child := low.Links[slot].Child[side]
+	high := &recs[child]
+	replace(recs, root, slot, n, child)
 	crash.Point("tree rotate")
-	inner := high.Links[slot].Kid[1-side]
-	low.Links[slot].Kid[side] = inner
+	inner := high.Links[slot].Child[1-side]
+	low.Links[slot].Child[side] = inner
 	if inner != 0 {
-		recs[inner].Links[slot].Up = n
+		recs[inner].Links[slot].Parent = n
 	}
-	high.Links[slot].Kid[1-side] = n
-	low.Links[slot].Up = kid
+	high.Links[slot].Child[1-side] = n
+	low.Links[slot].Parent = child
 	summarize(recs, slot, low).store(slot, low)
 	summarize(recs, slot, high).store(slot, high)
 }

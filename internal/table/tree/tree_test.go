@@ -12,12 +12,12 @@ func TestSearchesAgreeWithAScan(t *testing.T) {
 	r, recs := testutil.Random(t), make([]span, 300)
 	var root id
 	for step := range uint64(20_000) {
-		if n := id(1 + r.IntN(len(recs)-1)); recs[n].Life != layout.KindFree {
+		if n := id(1 + r.IntN(len(recs)-1)); recs[n].Tag != layout.KindFree {
 			Remove(recs, &root, Intervals, n)
 			recs[n] = span{}
 		} else {
 			start := r.Int64N(500)
-			recs[n] = span{Life: layout.Born(layout.KindLock, step), Start: start, End: start + r.Int64N(40), Owner: id(1 + r.IntN(2))}
+			recs[n] = span{Tag: layout.NewTag(layout.KindLock, step), Start: start, End: start + r.Int64N(40), Owner: id(1 + r.IntN(2))}
 			Insert(recs, &root, Intervals, n)
 		}
 		Check(recs, root, Intervals, func(id) {})
@@ -25,7 +25,7 @@ func TestSearchesAgreeWithAScan(t *testing.T) {
 		var got, want []id
 		Overlaps(recs, root, start, start+9, skip, func(n id) bool { got = append(got, n); return true })
 		for n, s := range recs {
-			if s.Life != layout.KindFree && s.Owner != skip && s.Start <= start+9 && start <= s.End {
+			if s.Tag != layout.KindFree && s.Owner != skip && s.Start <= start+9 && start <= s.End {
 				want = append(want, id(n))
 			}
 		}
@@ -37,8 +37,8 @@ func TestSearchesAgreeWithAScan(t *testing.T) {
 }
 
 func TestALoopIsDamage(t *testing.T) {
-	recs := []span{{}, {Life: layout.KindLock, End: 9, Reach: 9}}
-	recs[1].Links[Intervals].Kid[1] = 1
+	recs := []span{{}, {Tag: layout.KindLock, End: 9, MaxEnd: 9}}
+	recs[1].Links[Intervals].Child[1] = 1
 	defer func() {
 		if _, is := recover().(layout.Damage); !is {
 			t.Fatal("the walk did not report damage")

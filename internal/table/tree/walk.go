@@ -30,49 +30,49 @@ type walk struct {
 
 // enter proves that n is reached by one path only, so that no walk of garbage
 // takes longer than the table is large.
-func (w *walk) enter(slot Slot, n, up id, depth int) *span {
+func (w *walk) enter(slot Slot, n, parent id, depth int) *span {
 	s := &w.recs[n]
 	link := &s.Links[slot]
-	if link.Up != up || depth > maxDepth || s.Life.Kind() < layout.KindLock || link.Kid[0] == link.Kid[1] && link.Kid[0] != 0 {
+	if link.Parent != parent || depth > maxDepth || s.Tag.Kind() < layout.KindLock || link.Child[0] == link.Child[1] && link.Child[0] != 0 {
 		panic(errShape)
 	}
 	return s
 }
 
-func (w *walk) intervals(n, up id, depth int, visit func(id) bool) bool {
+func (w *walk) intervals(n, parent id, depth int, visit func(id) bool) bool {
 	for ; n != 0; depth++ {
-		s := w.enter(Intervals, n, up, depth)
-		if s.Reach < w.start || w.skip != 0 && s.Sole == w.skip {
+		s := w.enter(Intervals, n, parent, depth)
+		if s.MaxEnd < w.start || w.skip != 0 && s.SoleOwner == w.skip {
 			break
 		}
-		kids := s.Links[Intervals].Kid
+		children := s.Links[Intervals].Child
 		if s.Start > w.end {
-			n, up = kids[0], n
+			n, parent = children[0], n
 			continue
 		}
-		if kids[0] != 0 && w.recs[kids[0]].Reach >= w.start && !w.intervals(kids[0], n, depth+1, visit) {
+		if children[0] != 0 && w.recs[children[0]].MaxEnd >= w.start && !w.intervals(children[0], n, depth+1, visit) {
 			return false
 		}
 		if s.End >= w.start && s.Owner != w.skip && !visit(n) {
 			return false
 		}
-		n, up = kids[1], n
+		n, parent = children[1], n
 	}
 	return true
 }
 
-func (w *walk) owned(n, up id, depth int, visit func(id) bool) bool {
+func (w *walk) owned(n, parent id, depth int, visit func(id) bool) bool {
 	for ; n != 0; depth++ {
-		s := w.enter(Owned, n, up, depth)
-		kids := s.Links[Owned].Kid
+		s := w.enter(Owned, n, parent, depth)
+		children := s.Links[Owned].Child
 		if s.Start > w.end {
-			n, up = kids[0], n
+			n, parent = children[0], n
 			continue
 		}
-		if s.End >= w.start && (!w.owned(kids[0], n, depth+1, visit) || !visit(n)) {
+		if s.End >= w.start && (!w.owned(children[0], n, depth+1, visit) || !visit(n)) {
 			return false
 		}
-		n, up = kids[1], n
+		n, parent = children[1], n
 	}
 	return true
 }
@@ -82,20 +82,20 @@ func (w *walk) owned(n, up id, depth int, visit func(id) bool) bool {
 func Check(recs []span, root id, slot Slot, visit func(id)) {
 	w := walk{recs: recs}
 	var last *span
-	var check func(n, up id, depth int)
-	check = func(n, up id, depth int) {
+	var check func(n, parent id, depth int)
+	check = func(n, parent id, depth int) {
 		if n == 0 {
 			return
 		}
-		s := w.enter(slot, n, up, depth)
-		check(s.Links[slot].Kid[0], n, depth+1)
+		s := w.enter(slot, n, parent, depth)
+		check(s.Links[slot].Child[0], n, depth+1)
 		if last != nil && before(s, last) {
 			panic(layout.Damage("a tree is out of order"))
 		}
 		last = s
 		visit(n)
-		check(s.Links[slot].Kid[1], n, depth+1)
-		if sum := summarize(recs, slot, s); !sum.stored(slot, s) || sum.lean < -1 || sum.lean > 1 {
+		check(s.Links[slot].Child[1], n, depth+1)
+		if sum := summarize(recs, slot, s); !sum.stored(slot, s) || sum.balance < -1 || sum.balance > 1 {
 			panic(layout.Damage("a tree's balance or summary is wrong"))
 		}
 	}
@@ -105,11 +105,11 @@ func Check(recs []span, root id, slot Slot, visit func(id)) {
 // Lowest returns the first record of an Owned tree that is not empty.
 func Lowest(recs []span, root id) id {
 	for range maxDepth {
-		kid := recs[root].Links[Owned].Kid[0]
-		if kid == 0 {
+		child := recs[root].Links[Owned].Child[0]
+		if child == 0 {
 			return root
 		}
-		root = kid
+		root = child
 	}
 	panic(errShape)
 }

@@ -21,10 +21,10 @@ import (
 
 // How long a caller stands a holder of the mutex that is alive but does not move.
 const (
-	Forever  time.Duration = 1<<63 - 1
-	Patience               = 5 * time.Second       // a request that does not wait, before ENOLCK
-	Closing                = time.Second           // a close, before it finishes in the background
-	Promptly               = 20 * time.Millisecond // bookkeeping, likewise
+	NoTimeout          time.Duration = 1<<63 - 1
+	RequestTimeout                   = 5 * time.Second       // a request that does not wait, before ENOLCK
+	CloseTimeout                     = time.Second           // a close, before it finishes in the background
+	BookkeepingTimeout               = 20 * time.Millisecond // bookkeeping, likewise
 )
 
 // Config is what New needs.
@@ -64,7 +64,7 @@ func New(config Config) (*Runner, error) {
 	r := &Runner{Config: config, contend: make(chan struct{}, 1)}
 	r.refs.Store(1)
 	r.foreign.Store(1)
-	return r, r.Guard(func() { r.Store = store.Store{View: store.ViewOf(config.Memory), Memory: config.Memory} })
+	return r, r.CatchFaults(func() { r.Store = store.Store{View: store.ViewOf(config.Memory), Memory: config.Memory} })
 }
 
 // Retain keeps the table mapped until Release, unless it is too late for that.
@@ -86,23 +86,23 @@ func (r *Runner) Release() {
 }
 
 // Shut makes later changes fail with os.ErrClosed. Then the memory may be unmapped.
-func (r *Runner) Shut() { r.Locally(func() { r.shut = true }) }
+func (r *Runner) Shut() { r.WithLocalMutex(func() { r.shut = true }) }
 
-// Locally runs work under the local mutex alone.
-func (r *Runner) Locally(work func()) {
+// WithLocalMutex runs work under the local mutex alone.
+func (r *Runner) WithLocalMutex(work func()) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	work()
 }
 
-// Foreign starts at 1, and rises whenever a change finds that another session has used the table.
-func (r *Runner) Foreign() uint64 { return r.foreign.Load() }
+// ForeignUses starts at 1, and rises whenever a change finds that another session has used the table.
+func (r *Runner) ForeignUses() uint64 { return r.foreign.Load() }
 
-// Resume says, within the first change, that the table's past is this session's own.
-func (r *Runner) Resume() { r.foreign.Store(1) }
+// ResetForeignUses says, within the first change, that the table's past is this session's own.
+func (r *Runner) ResetForeignUses() { r.foreign.Store(1) }
 
-// Fail names the table in an error, unless that is nil.
-func (r *Runner) Fail(cause error) error {
+// WrapError names the table in an error, unless that is nil.
+func (r *Runner) WrapError(cause error) error {
 	if cause == nil {
 		return nil
 	}
@@ -131,7 +131,7 @@ func (r *Runner) takeOrSteal(h *layout.Header) bool {
 		return false
 	}
 	// Recovery is due from here until it is done, whoever gets the mutex next.
-	h.Unsettled = 1
+	h.NeedsRecovery = 1
 	return true
 }
 
@@ -142,20 +142,20 @@ func (r *Runner) attempt(take func(*layout.Header) bool, change func()) (ran boo
 		r.mu.Unlock()
 		return true, os.ErrClosed
 	}
-	h, held, shielded := r.Store.H, false, debug.SetPanicOnFault(true)
+	h, held, wasPanicOnFault := r.Store.Header, false, debug.SetPanicOnFault(true)
 	defer func() {
 		if fault := recover(); fault != nil {
 			ran, err = true, r.abort(fault, held)
 		}
-		debug.SetPanicOnFault(shielded)
+		debug.SetPanicOnFault(wasPanicOnFault)
 		after := r.Committed()
 		r.mu.Unlock()
 		if after != nil {
 			after()
 		}
 	}()
-	if !Sound(h) {
-		return true, r.Fail(segment.ErrDamaged)
+	if !HeaderIsValid(h) {
+		return true, r.WrapError(segment.ErrDamaged)
 	}
 	held = take(h)
 	if !held {
@@ -170,16 +170,16 @@ func (r *Runner) attempt(take func(*layout.Header) bool, change func()) (ran boo
 }
 
 func (r *Runner) begin() {
-	h := r.Store.H
+	h := r.Store.Header
 	r.Store.Refresh()
 	// The use of a slot leaves Committed as it is, and stamps Filled with it.
-	if h.Committed != r.last || h.Filled != 0 && h.Filled>>layout.Slots == h.Committed || h.Unsettled != 0 {
+	if h.Committed != r.last || h.Filled != 0 && h.Filled>>layout.Slots == h.Committed || h.NeedsRecovery != 0 {
 		r.foreign.Add(1)
 	}
-	if h.Unsettled != 0 {
+	if h.NeedsRecovery != 0 {
 		r.Store.Recover()
 		r.Store.Begin()
-		h.Unsettled = 0
+		h.NeedsRecovery = 0
 		r.Recovered()
 	} else {
 		r.Store.Begin()
@@ -195,14 +195,14 @@ func (r *Runner) begin() {
 // abort ends a transaction that panicked. Damage is made known to all users of the table, so that none acts on it.
 func (r *Runner) abort(fault any, held bool) error {
 	if held {
-		_ = r.Guard(func() { // the header itself may be gone
+		_ = r.CatchFaults(func() { // the header itself may be gone
 			if fault != store.ErrUnmappable {
-				r.Store.H.Broken = 1
+				r.Store.Header.Broken = 1
 			}
-			mutex.Unlock(&r.Store.H.Mutex)
+			mutex.Unlock(&r.Store.Header.Mutex)
 		})
 	}
-	return r.Fail(explain(fault))
+	return r.WrapError(explain(fault))
 }
 
 // contended is Update's slow path. One goroutine a process sleeps on the
@@ -220,7 +220,7 @@ func (r *Runner) contended(ctx context.Context, limit time.Duration, change func
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	case <-timer.C:
-		return r.Fail(segment.ErrBusy)
+		return r.WrapError(segment.ErrBusy)
 	}
 	for {
 		if ran, err := r.attempt(r.takeOrSteal, change); ran {
@@ -230,10 +230,10 @@ func (r *Runner) contended(ctx context.Context, limit time.Duration, change func
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		case <-timer.C:
-			return r.Fail(segment.ErrBusy)
+			return r.WrapError(segment.ErrBusy)
 		default:
 		}
-		if err := r.Guard(func() { mutex.Await(&r.Store.H.Mutex, 5*time.Millisecond) }); err != nil {
+		if err := r.CatchFaults(func() { mutex.Await(&r.Store.Header.Mutex, 5*time.Millisecond) }); err != nil {
 			return err
 		}
 	}
@@ -248,7 +248,7 @@ func (r *Runner) Eventually(limit time.Duration, change func()) {
 	}
 	first := false
 	if err := r.Update(context.Background(), limit, change); errors.Is(err, segment.ErrBusy) {
-		r.Locally(func() { first, r.deferred = r.deferred == nil, append(r.deferred, change) })
+		r.WithLocalMutex(func() { first, r.deferred = r.deferred == nil, append(r.deferred, change) })
 	}
 	if !first {
 		r.Release()
@@ -256,19 +256,19 @@ func (r *Runner) Eventually(limit time.Duration, change func()) {
 	}
 	go func() {
 		defer r.Release()
-		_ = r.Update(context.Background(), Forever, func() {})
+		_ = r.Update(context.Background(), NoTimeout, func() {})
 	}()
 }
 
-// Directly runs work, which takes the shared mutex itself, under the local one.
+// TryFastPath runs work, which takes the shared mutex itself, under the local one.
 // It returns work's result, or false if the table's state calls for a transaction.
-func (r *Runner) Directly(work func() bool) (done bool) {
+func (r *Runner) TryFastPath(work func() bool) (done bool) {
 	r.mu.Lock()
-	shielded := debug.SetPanicOnFault(true)
+	wasPanicOnFault := debug.SetPanicOnFault(true)
 	defer func() {
 		_ = recover() // work may have read a tree in mid-change; real damage shows in the transaction
-		debug.SetPanicOnFault(shielded)
+		debug.SetPanicOnFault(wasPanicOnFault)
 		r.mu.Unlock()
 	}()
-	return !r.shut && r.deferred == nil && Sound(r.Store.H) && work()
+	return !r.shut && r.deferred == nil && HeaderIsValid(r.Store.Header) && work()
 }

@@ -18,7 +18,7 @@ import (
 
 // A hop is one wait of a cycle, and what it waits for: a lock, or its turn in a fair queue.
 type hop struct {
-	place           Place
+	wait            WaitID
 	waiter, blocker store.Entry
 }
 
@@ -26,42 +26,42 @@ func (h *hop) queued() bool { return h.blocker.Waits() }
 
 // A node is a wait, and whether the way to it led through a fair queue.
 type node struct {
-	place  Place
+	wait   WaitID
 	queued bool
 }
 
 // A graph reads the waits that one wait depends on, across tables.
 type graph struct {
 	*Detector
-	ctx      context.Context
-	visits   map[Address]*Site
-	followed int // waits read so far
+	ctx       context.Context
+	inspected map[TableID]*Table
+	followed  int // waits read so far
 }
 
 func (g *graph) close() {
-	for _, site := range g.visits {
-		if site != nil {
-			site.Run.Release()
+	for _, table := range g.inspected {
+		if table != nil {
+			table.Runner.Release()
 		}
 	}
 }
 
-// site returns nil for a table that is gone or closed to this user.
-func (g *graph) site(at Address) *Site {
-	if at == g.Home.Address {
+// table returns nil for a table that is gone or closed to this user.
+func (g *graph) table(at TableID) *Table {
+	if at == g.Home.ID {
 		return g.Home
 	}
-	if _, known := g.visits[at]; !known {
-		if g.visits == nil {
-			g.visits = map[Address]*Site{}
+	if _, known := g.inspected[at]; !known {
+		if g.inspected == nil {
+			g.inspected = map[TableID]*Table{}
 		}
-		g.visits[at] = g.Visit(at)
+		g.inspected[at] = g.Inspect(at)
 	}
-	return g.visits[at]
+	return g.inspected[at]
 }
 
-// A reading says which waits keep a lock from being released. queued is as in node.
-type reading func(g *graph, h *hop, queued bool) (notes rules.Range, holds bool)
+// A blockingRule says which waits keep a lock from being released. queued is as in node.
+type blockingRule func(g *graph, h *hop, queued bool) (offsets rules.Range, holds bool)
 
 // certainly follows only a lock that cannot be released while the wait lasts.
 // In the library that is one whose File itself waits. On a mount it is one whose
@@ -71,37 +71,37 @@ func certainly(g *graph, h *hop, _ bool) (rules.Range, bool) {
 	if !mounted {
 		return ownerRange(&h.blocker), blocker.Mount == 0
 	}
-	notes := processRange(blocker)
-	some, _ := g.notes.notesIn(g.ctx, notes, g.turn, 1)
-	return notes, len(some) > 0 && live.ProcessOf(blocker).Stat().Threads == 1
+	offsets := processRange(blocker)
+	some, _ := g.edgeTable.waitsIn(g.ctx, offsets, g.sequence, 1)
+	return offsets, len(some) > 0 && live.ProcessOf(blocker).Stat().Threads == 1
 }
 
 // probably takes each process as one flow of control, as Linux does for classic
 // locks. To pass a queue in error does no harm, so there anything counts.
 func probably(_ *graph, h *hop, queued bool) (rules.Range, bool) {
 	waiter, blocker := &h.waiter.Owner, &h.blocker.Owner
-	notes := processRange(blocker)
-	return notes, queued || waiter.Flags&blocker.Flags&layout.Classic != 0 && notes != processRange(waiter)
+	offsets := processRange(blocker)
+	return offsets, queued || waiter.Flags&blocker.Flags&layout.Classic != 0 && offsets != processRange(waiter)
 }
 
 // find returns the shortest cycle through the graph's own wait, or nil. It
 // prefers a deadlock to a cycle that passing a queue would break.
-func (g *graph) find(read reading) ([]*hop, error) {
-	start := node{g.place, false}
-	hops, err := cycle.Find(start, start, g.edges(read, deadlockHops))
+func (g *graph) find(rule blockingRule) ([]*hop, error) {
+	start := node{g.wait, false}
+	hops, err := cycle.Find(start, start, g.edges(rule, deadlockHops))
 	// Goroutines of one program that wait for each other are that program's business.
 	private := g.Waiter.Owner.Mount == 0 && !slices.ContainsFunc(hops, func(h *hop) bool { return h.waiter.Owner.Session != g.Home.Session })
 	if err != nil || hops != nil && !private {
 		return hops, err
-	} else if fair, err := g.notes.anyFair(g.ctx); !fair {
+	} else if fair, err := g.edgeTable.anyFair(g.ctx); !fair {
 		return nil, err
 	}
-	return cycle.Find(start, node{g.place, true}, g.edges(read, queueHops))
+	return cycle.Find(start, node{g.wait, true}, g.edges(rule, queueHops))
 }
 
 // deadlockHops visits a lock of each owner that blocks waiter n, if that counts towards deadlocks.
 func deadlockHops(v *store.View, n layout.ID, visit func(layout.ID)) {
-	if v.Recs[n].Flags&layout.Detect != 0 {
+	if v.Records[n].Flags&layout.Detect != 0 {
 		lockHops(v, n, visit)
 	}
 }
@@ -109,10 +109,10 @@ func deadlockHops(v *store.View, n layout.ID, visit func(layout.ID)) {
 // queueHops visits a lock of each owner that blocks waiter n, and the waiters that it lets go first.
 func queueHops(v *store.View, n layout.ID, visit func(layout.ID)) {
 	lockHops(v, n, visit)
-	turn := queue.TurnOf(v, n)
-	turn.QueuedBehind(v, func(ahead layout.ID) bool {
+	order := queue.QueuedClaimOf(v, n)
+	order.QueuedBehind(v, func(ahead layout.ID) bool {
 		// One that waits for no more than this one does leads nowhere new.
-		if s := &v.Recs[ahead]; !turn.Write || s.Start < turn.Start || s.End > turn.End {
+		if s := &v.Records[ahead]; !order.Write || s.Start < order.Start || s.End > order.End {
 			visit(ahead)
 		}
 		return true
@@ -120,11 +120,11 @@ func queueHops(v *store.View, n layout.ID, visit func(layout.ID)) {
 }
 
 func lockHops(v *store.View, n layout.ID, visit func(layout.ID)) {
-	c, seen := rules.ClaimOf(v, &v.Recs[n]), map[layout.ID]bool{}
+	c, seen := rules.ClaimOf(v, &v.Records[n]), map[layout.ID]bool{}
 	c.Blockers(v, func(lock layout.ID) bool {
-		id := v.Recs[lock].Owner
+		id := v.Records[lock].Owner
 		// A lock that its taker has left may be another process's to release.
-		if owner := v.Owner(id); !seen[id] && owner.Birth != 0 && owner.Flags&layout.Left == 0 {
+		if owner := v.Owner(id); !seen[id] && owner.Birth != 0 && owner.Flags&layout.TakerClosed == 0 {
 			seen[id] = true
 			visit(lock)
 		}
@@ -134,7 +134,7 @@ func lockHops(v *store.View, n layout.ID, visit func(layout.ID)) {
 
 type edge = cycle.Edge[node, *hop]
 
-func (g *graph) edges(read reading, each func(*store.View, layout.ID, func(layout.ID))) func(node) ([]edge, error) {
+func (g *graph) edges(rule blockingRule, each func(*store.View, layout.ID, func(layout.ID))) func(node) ([]edge, error) {
 	type question struct {
 		notes  rules.Range
 		queued bool
@@ -142,23 +142,23 @@ func (g *graph) edges(read reading, each func(*store.View, layout.ID, func(layou
 	asked := map[question]bool{}
 	return func(from node) (edges []edge, err error) {
 		g.followed++
-		hops, err := g.hops(from.place, each)
+		hops, err := g.hops(from.wait, each)
 		for _, h := range hops {
 			if h.queued() {
-				edges = append(edges, edge{To: node{g.site(h.place.Address).PlaceOf(&h.blocker), true}, Why: h})
+				edges = append(edges, edge{To: node{g.table(h.wait.TableID).WaitIDOf(&h.blocker), true}, Why: h})
 				continue
 			}
-			notes, holds := read(g, h, from.queued)
-			if !holds || asked[question{notes, from.queued}] {
+			offsets, holds := rule(g, h, from.queued)
+			if !holds || asked[question{offsets, from.queued}] {
 				continue
 			}
-			asked[question{notes, from.queued}] = true
-			places, err := g.notes.notesIn(g.ctx, notes, g.turn, math.MaxInt)
+			asked[question{offsets, from.queued}] = true
+			found, err := g.edgeTable.waitsIn(g.ctx, offsets, g.sequence, math.MaxInt)
 			if err != nil {
 				return nil, err
 			}
-			for _, p := range places {
-				if oneOwner := notes.Start == notes.End; !oneOwner || p.Address == h.place.Address {
+			for _, p := range found {
+				if oneOwner := offsets.Start == offsets.End; !oneOwner || p.TableID == h.wait.TableID {
 					edges = append(edges, edge{To: node{p, from.queued}, Why: h})
 				}
 			}
@@ -167,42 +167,42 @@ func (g *graph) edges(read reading, each func(*store.View, layout.ID, func(layou
 	}
 }
 
-func (g *graph) hops(p Place, each func(*store.View, layout.ID, func(layout.ID))) (hops []*hop, err error) {
-	site := g.site(p.Address)
-	if site == nil {
+func (g *graph) hops(p WaitID, each func(*store.View, layout.ID, func(layout.ID))) (hops []*hop, err error) {
+	table := g.table(p.TableID)
+	if table == nil {
 		return nil, nil
 	}
-	err = site.Run.Look(g.ctx, txn.Promptly, func(v *store.View) {
+	err = table.Runner.View(g.ctx, txn.BookkeepingTimeout, func(v *store.View) {
 		hops = hops[:0]
-		if p.stands(v) {
-			each(v, p.ID, func(n layout.ID) { hops = append(hops, &hop{p, v.Entry(p.ID), v.Entry(n)}) })
+		if p.stillWaits(v) {
+			each(v, p.Waiter, func(n layout.ID) { hops = append(hops, &hop{p, v.Entry(p.Waiter), v.Entry(n)}) })
 		}
 	})
 	if err == nil {
 		return hops, nil
-	} else if site != g.Home && !errors.Is(err, segment.ErrBusy) && g.ctx.Err() == nil {
+	} else if table != g.Home && !errors.Is(err, segment.ErrBusy) && g.ctx.Err() == nil {
 		return nil, nil // the damage of another file is not this wait's failure
 	}
 	return nil, err
 }
 
-// stands makes sure of a cycle that was read one table at a time. If each wait
+// cycleStands makes sure of a cycle that was read one table at a time. If each wait
 // and each lock is still there, all were there throughout.
-func (g *graph) stands(hops []*hop) (bool, error) {
+func (g *graph) cycleStands(hops []*hop) (bool, error) {
 	for _, h := range hops {
-		site := g.site(h.place.Address)
-		if site == nil {
+		table := g.table(h.wait.TableID)
+		if table == nil {
 			return false, nil
 		}
 		for _, e := range []*store.Entry{&h.waiter, &h.blocker} {
-			if reaped, err := site.IfDead(g.ctx, txn.Promptly, e); reaped || err != nil {
+			if reaped, err := table.ReapIfDead(g.ctx, txn.BookkeepingTimeout, e); reaped || err != nil {
 				return false, err
 			}
 		}
 		var there bool
-		err := site.Run.Look(g.ctx, txn.Promptly, func(v *store.View) {
-			there = h.place.stands(v) && v.Recs[h.blocker.ID].Life == h.blocker.Span.Life &&
-				(!h.queued() || v.Recs[h.place.ID].Flags&layout.Fair != 0)
+		err := table.Runner.View(g.ctx, txn.BookkeepingTimeout, func(v *store.View) {
+			there = h.wait.stillWaits(v) && v.Records[h.blocker.ID].Tag == h.blocker.Span.Tag &&
+				(!h.queued() || v.Records[h.wait.Waiter].Flags&layout.Fair != 0)
 		})
 		if !there || err != nil {
 			return false, err

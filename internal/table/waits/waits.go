@@ -37,26 +37,26 @@ type Step struct {
 
 // Detector is one waiter's search for a cycle through it.
 type Detector struct {
-	Home   *Site
+	Home   *Table
 	Waiter store.Entry
-	// Notes returns the table of notes. Visit opens another table, or returns nil.
-	Notes func(context.Context) (*Site, error)
-	Visit func(Address) *Site
+	// OpenEdges returns the table of notes. Visit opens another table, or returns nil.
+	OpenEdges func(context.Context) (*Table, error)
+	Inspect   func(TableID) *Table
 
-	notes   *Site
-	note    layout.ID
-	turn    uint64
-	place   Place
-	pause   time.Duration // before the next search; 0 until the first is done
-	due     time.Time
-	suspect []*hop // a cycle that awaits confirmation
+	edgeTable *Table
+	ownEdge   layout.ID
+	sequence  uint64
+	wait      WaitID
+	pause     time.Duration // before the next search; 0 until the first is done
+	due       time.Time
+	suspect   []*hop // a cycle that awaits confirmation
 }
 
-// Retract removes the waiter's note.
-func (d *Detector) Retract() {
-	if d.note != 0 {
-		run := d.notes.Run
-		run.Eventually(txn.Promptly, func() { run.Store.Delete(d.note) })
+// RemoveEdge removes the waiter's note.
+func (d *Detector) RemoveEdge() {
+	if d.ownEdge != 0 {
+		run := d.edgeTable.Runner
+		run.Eventually(txn.BookkeepingTimeout, func() { run.Store.Delete(d.ownEdge) })
 	}
 }
 
@@ -78,7 +78,7 @@ func (d *Detector) Search(ctx context.Context) ([]Step, error) {
 	d.due = time.Now().Add(d.pause)
 	if errors.Is(err, segment.ErrBusy) {
 		// A stopped process hides part of the graph. The wait itself is sound.
-		d.due = time.Now().Add(5 * txn.Promptly)
+		d.due = time.Now().Add(5 * txn.BookkeepingTimeout)
 		return nil, nil
 	}
 	return steps, err
@@ -86,12 +86,12 @@ func (d *Detector) Search(ctx context.Context) ([]Step, error) {
 
 // first posts the note, and looks for a cycle that is certain.
 func (g *graph) first() (_ []Step, err error) {
-	if g.note == 0 {
-		g.place = g.Home.PlaceOf(&g.Waiter)
-		if g.notes, err = g.Notes(g.ctx); err != nil {
+	if g.ownEdge == 0 {
+		g.wait = g.Home.WaitIDOf(&g.Waiter)
+		if g.edgeTable, err = g.OpenEdges(g.ctx); err != nil {
 			return nil, err
 		}
-		if g.note, g.turn, err = g.notes.post(g.ctx, &g.Waiter, g.place); err != nil {
+		if g.ownEdge, g.sequence, err = g.edgeTable.addEdge(g.ctx, &g.Waiter, g.wait); err != nil {
 			return nil, err
 		}
 	}
@@ -135,20 +135,20 @@ func (g *graph) suspectAndConfirm() (steps []Step, err error) {
 
 // resolve returns a cycle as a deadlock if it still stands, unless a waiter can break it by passing a queue.
 func (g *graph) resolve(hops []*hop) (steps []Step, err error) {
-	if stands, err := g.stands(hops); !stands {
+	if stands, err := g.cycleStands(hops); !stands {
 		return nil, err
 	}
 	if at := slices.IndexFunc(hops, (*hop).queued); at >= 0 {
-		p := hops[at].place
-		site := g.site(p.Address)
-		return nil, site.Run.Update(g.ctx, txn.Forever, func() {
-			if p.stands(&site.Run.Store.View) {
-				site.Queue.Jump(p.ID)
+		p := hops[at].wait
+		table := g.table(p.TableID)
+		return nil, table.Runner.Update(g.ctx, txn.NoTimeout, func() {
+			if p.stillWaits(&table.Runner.Store.View) {
+				table.Queue.SkipQueue(p.Waiter)
 			}
 		})
 	}
 	for _, h := range hops {
-		steps = append(steps, Step{h.waiter, g.site(h.place.Address).Run.Path()})
+		steps = append(steps, Step{h.waiter, g.table(h.wait.TableID).Runner.Path()})
 	}
 	return steps, nil
 }

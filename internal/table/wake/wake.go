@@ -22,32 +22,32 @@ import (
 	"github.com/rlfs/rlfs/internal/table/txn"
 )
 
-// Post is one session's end of the calls in a table.
-type Post struct {
-	Run   *txn.Runner
-	Inbox store.Internal
-	// Patrol runs about once a second while anyone sleeps, to catch what no event announces.
-	Patrol func(context.Context) error
-	// Unheard runs when an inbox said that a listener slept, and none did.
-	Unheard func(inbox layout.ID)
+// Notifier is one session's end of the calls in a table.
+type Notifier struct {
+	Runner *txn.Runner
+	Inbox  store.InternalOwner
+	// PeriodicCheck runs about once a second while anyone sleeps, to catch what no event announces.
+	PeriodicCheck func(context.Context) error
+	// NoListener runs when an inbox said that a listener slept, and none did.
+	NoListener func(inbox layout.ID)
 
 	// The runner's local mutex guards these.
-	sleepers map[layout.ID]*Sleeper
-	woken    []*Sleeper
-	rung     []ringing
-	listen   chan struct{} // held by the listener
+	sleepers     map[layout.ID]*Sleeper
+	woken        []*Sleeper
+	pendingWakes []pendingWake
+	listen       chan struct{} // held by the listener
 
-	patrolled time.Time // listen guards it
+	lastCheck time.Time // listen guards it
 }
 
-type ringing struct {
+type pendingWake struct {
 	inbox layout.ID
 	futex *uint32
 }
 
 // Sleeper is one goroutine's wait.
 type Sleeper struct {
-	post      *Post
+	notifier  *Notifier
 	woken     chan struct{}
 	listening atomic.Bool
 
@@ -59,26 +59,26 @@ type Sleeper struct {
 }
 
 // NewSleeper returns a sleeper that is not yet in the table.
-func (p *Post) NewSleeper() *Sleeper { return &Sleeper{post: p, woken: make(chan struct{}, 1)} }
+func (p *Notifier) NewSleeper() *Sleeper { return &Sleeper{notifier: p, woken: make(chan struct{}, 1)} }
 
 // Ready is for use within a transaction. It makes the sleeper stand for waiter n.
 func (s *Sleeper) Ready(n layout.ID) {
-	p := s.post
+	p := s.notifier
 	if p.sleepers == nil {
 		p.sleepers, p.listen = map[layout.ID]*Sleeper{}, make(chan struct{}, 1)
 	}
 	p.sleepers[n] = s
 	if s.inbox == nil {
-		s.inbox = p.Run.Store.Owner(p.Inbox.ID)
+		s.inbox = p.Runner.Store.Owner(p.Inbox.ID)
 	}
 	s.seen, s.alone = atomic.LoadUint32(&s.inbox.Futex)&^1, len(p.sleepers) == 1
 }
 
 // Forget is for use within a transaction. It undoes Ready.
-func (p *Post) Forget(n layout.ID) { delete(p.sleepers, n) }
+func (p *Notifier) Forget(n layout.ID) { delete(p.sleepers, n) }
 
 // Waiters visits this session's waiters, within a transaction.
-func (p *Post) Waiters(visit func(layout.ID) bool) {
+func (p *Notifier) Waiters(visit func(layout.ID) bool) {
 	for n := range p.sleepers {
 		if !visit(n) {
 			return
@@ -86,8 +86,8 @@ func (p *Post) Waiters(visit func(layout.ID) bool) {
 	}
 }
 
-// ring changes a futex, and reports whether a listener sleeps on it.
-func ring(word *uint32) bool {
+// advanceFutex changes a futex, and reports whether a listener sleeps on it.
+func advanceFutex(word *uint32) bool {
 	for {
 		if old := atomic.LoadUint32(word); atomic.CompareAndSwapUint32(word, old, old&^1+2) {
 			return old&1 != 0
@@ -95,51 +95,51 @@ func ring(word *uint32) bool {
 	}
 }
 
-// Call is for use within a transaction. It wakes waiter n once that is committed.
-func (p *Post) Call(n layout.ID) {
-	st := &p.Run.Store
+// Notify is for use within a transaction. It wakes waiter n once that is committed.
+func (p *Notifier) Notify(n layout.ID) {
+	st := &p.Runner.Store
 	if s := p.sleepers[n]; s != nil {
 		p.woken = append(p.woken, s)
-	} else if st.Call(n) {
+	} else if st.AddToInbox(n) {
 		inbox := st.Waiter(n).Inbox
-		if word := &st.Owner(inbox).Futex; ring(word) {
-			p.rung = append(p.rung, ringing{inbox, word})
+		if word := &st.Owner(inbox).Futex; advanceFutex(word) {
+			p.pendingWakes = append(p.pendingWakes, pendingWake{inbox, word})
 		}
 	}
 }
 
-// CallAgain is Call after a recovery: the dead holder may have rung a futex and not woken its listener.
-func (p *Post) CallAgain(n layout.ID) {
-	st := &p.Run.Store
+// NotifyAfterRecovery is Call after a recovery: the dead holder may have rung a futex and not woken its listener.
+func (p *Notifier) NotifyAfterRecovery(n layout.ID) {
+	st := &p.Runner.Store
 	atomic.OrUint32(&st.Owner(st.Waiter(n).Inbox).Futex, 1)
-	p.Call(n)
+	p.Notify(n)
 }
 
 // Committed is for txn.Config.
-func (p *Post) Committed() func() {
-	if len(p.woken)+len(p.rung) == 0 {
+func (p *Notifier) Committed() func() {
+	if len(p.woken)+len(p.pendingWakes) == 0 {
 		return nil
 	}
-	woken, rung := p.woken, p.rung
-	p.woken, p.rung = nil, nil
+	woken, pending := p.woken, p.pendingWakes
+	p.woken, p.pendingWakes = nil, nil
 	return func() {
 		for _, s := range woken {
 			s.Wake()
 		}
-		for _, r := range rung {
+		for _, r := range pending {
 			if !futex.Wake(r.futex) {
-				p.Unheard(r.inbox)
+				p.NoListener(r.inbox)
 			}
 		}
 	}
 }
 
-// collect passes on the calls in the inbox.
-func (p *Post) collect() {
-	st := &p.Run.Store
+// drainInbox passes on the calls in the inbox.
+func (p *Notifier) drainInbox() {
+	st := &p.Runner.Store
 	for inbox := st.Owner(p.Inbox.ID); inbox.Root != 0; {
 		n := inbox.Root
-		if !st.Answer(n) {
+		if !st.RemoveFromInbox(n) {
 			panic(layout.Damage("an inbox lists a waiter that was not called"))
 		} else if s := p.sleepers[n]; s != nil {
 			p.woken = append(p.woken, s)
@@ -153,10 +153,10 @@ func (s *Sleeper) Wake() {
 	case s.woken <- struct{}{}:
 	default:
 	}
-	if run := s.post.Run; s.listening.Load() && run.Retain() {
+	if run := s.notifier.Runner; s.listening.Load() && run.Retain() {
 		defer run.Release()
-		_ = run.Guard(func() { // the listener learns of damage by itself
-			if ring(&s.inbox.Futex) {
+		_ = run.CatchFaults(func() { // the listener learns of damage by itself
+			if advanceFutex(&s.inbox.Futex) {
 				futex.Wake(&s.inbox.Futex)
 			}
 		})
@@ -164,21 +164,21 @@ func (s *Sleeper) Wake() {
 }
 
 // Spin reports whether a call came within about the time that it costs to sleep and be woken.
-func (s *Sleeper) Spin() (called bool) {
+func (s *Sleeper) Spin() (notified bool) {
 	if !s.alone || runtime.NumCPU() == 1 {
 		return false
 	}
-	_ = txn.Guard(func() { // the next attempt reports damage
-		for start := time.Now(); !called && time.Since(start) < 30*time.Microsecond; mutex.Pause(64) {
-			called = atomic.LoadUint32(&s.inbox.Futex)&^1 != s.seen || len(s.woken) > 0
+	_ = txn.CatchFaults(func() { // the next attempt reports damage
+		for start := time.Now(); !notified && time.Since(start) < 30*time.Microsecond; mutex.Pause(64) {
+			notified = atomic.LoadUint32(&s.inbox.Futex)&^1 != s.seen || len(s.woken) > 0
 		}
 	})
-	return called
+	return notified
 }
 
 // Sleep returns true when the sleeper is woken, and false after limit.
 func (s *Sleeper) Sleep(ctx context.Context, limit time.Duration) (woken bool, err error) {
-	p, start := s.post, time.Now()
+	p, start := s.notifier, time.Now()
 	select {
 	case p.listen <- struct{}{}:
 	default:
@@ -194,27 +194,27 @@ func (s *Sleeper) Sleep(ctx context.Context, limit time.Duration) (woken bool, e
 	}
 	s.listening.Store(true)
 	defer func() { s.listening.Store(false); <-p.listen }()
-	if p.patrolled.IsZero() {
-		p.patrolled = start
+	if p.lastCheck.IsZero() {
+		p.lastCheck = start
 	}
 	return s.listen(ctx, start, limit)
 }
 
 func (s *Sleeper) listen(ctx context.Context, start time.Time, limit time.Duration) (woken bool, err error) {
-	for p := s.post; err == nil; {
+	for p := s.notifier; err == nil; {
 		var seen uint32
-		var mail bool
-		err = p.Run.Guard(func() { seen, mail = atomic.OrUint32(&s.inbox.Futex, 1)|1, s.inbox.Root != 0 })
-		if mail {
-			err = p.Run.Update(ctx, txn.Forever, p.collect)
+		var notified bool
+		err = p.Runner.CatchFaults(func() { seen, notified = atomic.OrUint32(&s.inbox.Futex, 1)|1, s.inbox.Root != 0 })
+		if notified {
+			err = p.Runner.Update(ctx, txn.NoTimeout, p.drainInbox)
 		}
 		// The patrols are rarer in a process that waits on hundreds of files.
-		left, due := limit-time.Since(start), time.Second*time.Duration(1+futex.Sleepers()/500)-time.Since(p.patrolled)
+		left, due := limit-time.Since(start), time.Second*time.Duration(1+futex.Sleepers()/500)-time.Since(p.lastCheck)
 		switch {
 		case err != nil:
 		case due <= 0:
-			p.patrolled = time.Now()
-			err = p.Patrol(ctx)
+			p.lastCheck = time.Now()
+			err = p.PeriodicCheck(ctx)
 		case len(s.woken) > 0:
 			<-s.woken
 			return true, nil

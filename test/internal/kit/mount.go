@@ -54,7 +54,7 @@ func (w *World) Mount(flags ...string) *Mount {
 			t.Fatal("the daemon has exited")
 		default:
 		}
-		all, _ := mounts.Mounts()
+		all, _ := mounts.List()
 		return slices.ContainsFunc(all, func(mount mounts.Mount) bool { return mount.Dir == m.Dir })
 	})
 	return m

@@ -52,7 +52,7 @@ func NewFilter(paths []string, pids []int) (*Filter, error) {
 }
 
 func (f *Filter) askMount(path string, inode proc.Inode) {
-	all, _ := mounts.Mounts()
+	all, _ := mounts.List()
 	var st unix.Stat_t
 	if !slices.ContainsFunc(all, func(m mounts.Mount) bool { return m.Dev == inode.Dev }) || unix.Stat(path, &st) != nil {
 		return
@@ -64,7 +64,7 @@ func (f *Filter) askMount(path string, inode proc.Inode) {
 		return
 	}
 	defer unix.Close(fd)
-	if key, err := locate.PlaceOf(fd, f.prefixes[0]); err == nil {
+	if key, err := locate.Of(fd, f.prefixes[0]); err == nil {
 		f.prefixes, f.inodes = append(f.prefixes, key.Prefix), append(f.inodes, proc.Inode{Dev: key.Dev, Ino: key.Ino})
 	}
 }

@@ -62,7 +62,7 @@ type process struct {
 // Take reads the tables.
 func Take(filter *Filter) *Survey {
 	s := &Survey{open: map[int]map[proc.Inode]string{}, users: map[uint32]string{}, names: map[int]string{}}
-	s.mounts, _ = mounts.Mounts()
+	s.mounts, _ = mounts.List()
 	s.readKernelLocks()
 	keys, err := shm.Keys()
 	s.note(err)

@@ -18,9 +18,9 @@ type Mode table.Scope
 
 // The modes. Under Auto, takers are one only if they are one process on one description: that is the fork guard.
 const (
-	Auto        = Mode(table.ByBoth)
-	Description = Mode(table.ByFamily)
-	Process     = Mode(table.ByGroup)
+	Auto        = Mode(table.SameBoth)
+	Description = Mode(table.SameDescription)
+	Process     = Mode(table.SameLockOwner)
 )
 
 // Request is what a decision needs to know of a lock request.
@@ -65,14 +65,14 @@ const (
 )
 
 // OnClose returns what a close means for a taker's locks. ends says that they go at once.
-func OnClose(mode Mode, closer Closer) (how table.Closing, ends bool) {
+func OnClose(mode Mode, closer Closer) (how table.CloseKind, ends bool) {
 	switch {
 	case closer == Another:
-		return table.Flushed, false
+		return table.ClosedByOther, false
 	case closer == TakerItself && mode == Auto:
 		return table.Abandoned, false
 	}
-	return table.Left, closer == TakerItself && mode == Process
+	return table.ClosedByTaker, closer == TakerItself && mode == Process
 }
 
 // Access is how a read or write stands to a lock that it meets.

@@ -39,7 +39,7 @@ func TestDecide(t *testing.T) {
 			t.Errorf("%s: got scope %d and mode %d, want %d", name, scope, mode, c.want)
 		}
 		request.Flock = true
-		if scope, mode := rules.Decide(c.before, &request); mode != c.before || scope != table.ByFamily {
+		if scope, mode := rules.Decide(c.before, &request); mode != c.before || scope != table.SameDescription {
 			t.Errorf("%s, by flock: got scope %d and mode %d", name, scope, mode)
 		}
 	}
@@ -49,11 +49,11 @@ func TestOnClose(t *testing.T) {
 	for _, c := range []struct {
 		mode   Mode
 		closer Closer
-		how    table.Closing
+		how    table.CloseKind
 		ends   bool
 	}{
-		{Auto, TakerItself, table.Abandoned, false}, {Description, TakerItself, table.Left, false}, {Process, TakerItself, table.Left, true},
-		{Auto, ItsProcess, table.Left, false}, {Process, ItsProcess, table.Left, false}, {Process, Another, table.Flushed, false},
+		{Auto, TakerItself, table.Abandoned, false}, {Description, TakerItself, table.ClosedByTaker, false}, {Process, TakerItself, table.ClosedByTaker, true},
+		{Auto, ItsProcess, table.ClosedByTaker, false}, {Process, ItsProcess, table.ClosedByTaker, false}, {Process, Another, table.ClosedByOther, false},
 	} {
 		if how, ends := OnClose(c.mode, c.closer); how != c.how || ends != c.ends {
 			t.Errorf("%+v: got %d, %v", c, how, ends)

@@ -21,7 +21,7 @@ const (
 	firstPause, longestPause = 200 * time.Microsecond, 10 * time.Millisecond
 )
 
-// A kernelWait is one run of Terms.Queue.
+// A kernelWait is one run of Terms.WaitInKernel.
 type kernelWait struct {
 	cancel context.CancelFunc
 	done   chan struct{}
@@ -54,38 +54,38 @@ func (k *kernelWait) end() {
 	}
 }
 
-// waitOutside waits for a lock that Admit has refused with ErrOutside.
-func (c *call) waitOutside(ctx context.Context) error {
+// waitForKernelLock waits for a lock that Admit has refused with ErrKernelConflict.
+func (c *operation) waitForKernelLock(ctx context.Context) error {
 	return c.asWaiter(ctx, func(w *waiter, ctx context.Context) error {
 		since := now()
-		if w.terms.Sleeps != nil {
-			w.terms.Sleeps()
+		if w.options.BeforeSleep != nil {
+			w.options.BeforeSleep()
 		}
 		for pause := firstPause; ; pause = min(2*pause, longestPause) {
-			if err := w.queueOutside(ctx, since, pause); err != ErrOutside {
+			if err := w.queueInKernel(ctx, since, pause); err != ErrKernelConflict {
 				return err
 			}
 		}
 	})
 }
 
-// queueOutside takes one turn in the kernel's queue, or else pauses, and then tries the request again.
-func (w *waiter) queueOutside(ctx context.Context, since int64, pause time.Duration) error {
+// queueInKernel takes one turn in the kernel's queue, or else pauses, and then tries the request again.
+func (w *waiter) queueInKernel(ctx context.Context, since int64, pause time.Duration) error {
 	t := w.t
-	kernel := startKernelWait(ctx, w.terms.Queue)
+	kernel := startKernelWait(ctx, w.options.WaitInKernel)
 	defer kernel.end()
 
-	again := w.call
-	again.terms.Sleeps = func() { // it is about to wait in the table instead
+	again := w.operation
+	again.options.BeforeSleep = func() { // it is about to wait in the table instead
 		kernel.end()
-		t.run.Eventually(txn.Promptly, func() { w.dequeue(t.queue.Withdraw) })
+		t.runner.Eventually(txn.BookkeepingTimeout, func() { w.dequeue(t.queue.Withdraw) })
 	}
 	for {
-		w.listOutside(ctx, since)
+		w.listKernelWait(ctx, since)
 		select {
 		case <-kernel.done:
 		case <-time.After(recheckEvery):
-			if err := again.lock(ctx); err != ErrOutside {
+			if err := again.lock(ctx); err != ErrKernelConflict {
 				return err
 			}
 			continue
@@ -101,16 +101,16 @@ func (w *waiter) queueOutside(ctx context.Context, since int64, pause time.Durat
 	}
 }
 
-// listOutside gives the wait a record for listings, which holds nobody back.
-func (w *waiter) listOutside(ctx context.Context, since int64) {
+// listKernelWait gives the wait a record for listings, which holds nobody back.
+func (w *waiter) listKernelWait(ctx context.Context, since int64) {
 	// If this fails the wait is still sound, and only missing from listings.
-	_ = w.transact(ctx, txn.Promptly, func() (err error) {
+	_ = w.transact(ctx, txn.BookkeepingTimeout, func() (err error) {
 		if w.id != 0 {
 			return nil
 		}
 		claim := w.claim()
 		span := layout.Span{Start: claim.Start, End: claim.End, Owner: claim.Owner, Flags: claim.Flags(), Since: since}
-		w.id, err = w.t.queue.Add(layout.Accesses, &span, &w.t.post.Inbox)
+		w.id, err = w.t.queue.Add(layout.Accesses, &span, &w.t.notifier.Inbox)
 		return err
 	})
 }

@@ -19,23 +19,23 @@ import (
 	"github.com/rlfs/rlfs/internal/table/tree"
 )
 
-func never(layout.ID) bool { return false }
+func stopAtFirst(layout.ID) bool { return false }
 
 // Lock takes a lock, or returns false and changes nothing.
 func Lock(v *store.View, session uint64, lock *layout.Slot) bool {
-	h := v.H
+	h := v.Header
 	committed := atomic.LoadUint64(&h.Committed)
-	if !idle(h) || int(h.Capacity) != len(v.Recs) || !untouched(v, lock) {
+	if !idle(h) || int(h.Capacity) != len(v.Records) || !untouched(v, lock) {
 		return false
 	}
 	for _, trees := range [][]layout.ID{h.Roots[layout.HeldWrite:layout.Following], h.Roots[layout.Accesses.Tree(0):][:layout.Waiting]} {
 		for _, root := range trees {
-			if root != 0 && !tree.Overlaps(v.Recs, root, lock.Start, lock.End, 0, never) {
+			if root != 0 && !tree.Overlaps(v.Records, root, lock.Start, lock.End, 0, stopAtFirst) {
 				return false
 			}
 		}
 	}
-	if lock.Flags&layout.Write != 0 && !tree.Overlaps(v.Recs, v.Root(layout.Ranges, layout.HeldRead), lock.Start, lock.End, 0, never) {
+	if lock.Flags&layout.Write != 0 && !tree.Overlaps(v.Records, v.Root(layout.Ranges, layout.HeldRead), lock.Start, lock.End, 0, stopAtFirst) {
 		return false
 	}
 	return fill(v, session, committed, lock)
@@ -44,8 +44,8 @@ func Lock(v *store.View, session uint64, lock *layout.Slot) bool {
 // Unlock releases the owner's locks in a range if all are in slots and wholly
 // within it. Otherwise it returns false and changes nothing.
 func Unlock(v *store.View, session uint64, at *layout.Slot) bool {
-	committed := atomic.LoadUint64(&v.H.Committed)
-	return v.Slots() != 0 && idle(v.H) && untouched(v, at) && empty(v, session, committed, at)
+	committed := atomic.LoadUint64(&v.Header.Committed)
+	return v.Slots() != 0 && idle(v.Header) && untouched(v, at) && empty(v, session, committed, at)
 }
 
 // idle waits a moment for the mutex to be free, which orders the search after the last change.
@@ -61,7 +61,7 @@ func idle(h *layout.Header) bool {
 
 // untouched reports whether no record of the owner overlaps or adjoins the range.
 func untouched(v *store.View, at *layout.Slot) bool {
-	return tree.Disjoint(v.Recs, v.Owner(at.Owner).Root, at.Start-1, max(at.End, at.End+1), never)
+	return tree.Disjoint(v.Records, v.Owner(at.Owner).Root, at.Start-1, max(at.End, at.End+1), stopAtFirst)
 }
 
 // enter takes the mutex, unless the trees have changed since transaction committed.
@@ -74,7 +74,7 @@ func enter(h *layout.Header, session, committed uint64) bool {
 			return false
 		}
 	}
-	if h.Committed != committed || h.Unsettled != 0 {
+	if h.Committed != committed || h.NeedsRecovery != 0 {
 		mutex.Unlock(&h.Mutex)
 		return false
 	}
@@ -83,14 +83,14 @@ func enter(h *layout.Header, session, committed uint64) bool {
 
 //go:nosplit
 func fill(v *store.View, session, committed uint64, lock *layout.Slot) bool {
-	h := v.H
+	h := v.Header
 	if !enter(h, session, committed) {
 		return false
 	}
 	slots := v.Slots()
 	count := bits.OnesCount16(slots) + 1
 	// The next transaction must find a record for each slot.
-	fits := count <= layout.Slots && int(h.Used)+1+count+store.Spare <= len(v.Recs) && int(h.Ranges)+count <= store.MaxRanges
+	fits := count <= layout.Slots && int(h.Used)+1+count+store.UnlockReserve <= len(v.Records) && int(h.Ranges)+count <= store.MaxRanges
 	for rest := slots; rest != 0 && fits; rest &= rest - 1 {
 		other := &h.Slots[bits.TrailingZeros16(rest)%layout.Slots]
 		if other.Owner == lock.Owner {
@@ -111,7 +111,7 @@ func fill(v *store.View, session, committed uint64, lock *layout.Slot) bool {
 
 //go:nosplit
 func empty(v *store.View, session, committed uint64, at *layout.Slot) bool {
-	h := v.H
+	h := v.Header
 	if !enter(h, session, committed) {
 		return false
 	}

@@ -17,8 +17,8 @@ import (
 	"github.com/rlfs/rlfs/internal/table"
 )
 
-// A through is how a File locks that cannot join a mount's table: with F_OFD_* calls, which the mount answers.
-type through struct {
+// A mountLocker is how a File locks that cannot join a mount's table: with F_OFD_* calls, which the mount answers.
+type mountLocker struct {
 	file   *os.File // a description that no other File has
 	ctx    context.Context
 	cancel context.CancelCauseFunc
@@ -30,41 +30,41 @@ type through struct {
 
 var errNoCoOwners = fmt.Errorf("the File locks through a mount whose tables this process cannot join, so its locks cannot have a co-owner: %w", errors.ErrUnsupported)
 
-func (f *File) lockThrough(fd int) (*through, error) {
+func (f *File) newMountLocker(fd int) (*mountLocker, error) {
 	var err error
 	if f.description.copied.Load() {
-		fd, err = unix.Open(proc.FD(fd), f.flags&unix.O_ACCMODE|unix.O_CLOEXEC, 0)
+		fd, err = unix.Open(proc.FDPath(fd), f.flags&unix.O_ACCMODE|unix.O_CLOEXEC, 0)
 	} else {
 		fd, err = unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
 	}
 	if err != nil {
 		return nil, err
 	}
-	return newThrough(fd), nil
+	return mountLockerOn(fd), nil
 }
 
-func newThrough(fd int) *through {
-	t := &through{file: os.NewFile(uintptr(fd), "")}
+func mountLockerOn(fd int) *mountLocker {
+	t := &mountLocker{file: os.NewFile(uintptr(fd), "")}
 	t.ctx, t.cancel = context.WithCancelCause(context.Background())
 	return t
 }
 
-// throughMountOf opens a file of a mount, or of its source, through that mount, or returns nil.
-func (f *File) throughMountOf(place *locate.Place) *through {
-	list, _ := mounts.Mounts()
+// findMountLocker opens a file of a mount, or of its source, through that mount, or returns nil.
+func (f *File) findMountLocker(location *locate.Location) *mountLocker {
+	list, _ := mounts.List()
 	for _, mount := range list {
-		name, shown := mount.Shows(place.Path())
-		if _, on := mounts.Below(place.Path(), mount.Dir); on && place.Way == locate.Joined {
-			name = place.Path()
+		name, shown := mount.PathOf(location.Path())
+		if _, on := mounts.Below(location.Path(), mount.Dir); on && location.Route == locate.MountTable {
+			name = location.Path()
 		} else if !shown {
 			continue
 		}
 		fd, err := unix.Open(name, f.flags&unix.O_ACCMODE|unix.O_NONBLOCK|unix.O_NOCTTY|unix.O_CLOEXEC, 0)
 		if err != nil {
 			continue
-		} else if card, _ := locate.Ask(fd); card != nil && card.Dev == place.Dev && card.Ino == place.Ino && unix.ByteSliceToString(card.Prefix[:]) == place.Prefix {
+		} else if id, _ := locate.TableIDOf(fd); id != nil && id.Dev == location.Dev && id.Ino == location.Ino && unix.ByteSliceToString(id.Prefix[:]) == location.Prefix {
 			if _, err := (mirror.Kernel{FD: fd}).Get(table.Write, mirror.Everything); err == nil { // the mount may be as unable to use the table
-				return newThrough(fd)
+				return mountLockerOn(fd)
 			}
 		}
 		_ = unix.Close(fd)
@@ -72,13 +72,13 @@ func (f *File) throughMountOf(place *locate.Place) *through {
 	return nil
 }
 
-func (t *through) holds() bool {
+func (t *mountLocker) holds() bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.asked != nil
 }
 
-func (t *through) note(r *table.Request) {
+func (t *mountLocker) note(r *table.Request) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	switch at := t.asked; {
@@ -92,7 +92,7 @@ func (t *through) note(r *table.Request) {
 }
 
 // with runs a call on the descriptor, unless the File is closed.
-func (t *through) with(call func(mirror.Kernel) error) error {
+func (t *mountLocker) with(call func(mirror.Kernel) error) error {
 	t.calls.RLock()
 	defer t.calls.RUnlock()
 	if t.ctx.Err() != nil {
@@ -105,10 +105,10 @@ func (t *through) with(call func(mirror.Kernel) error) error {
 	return err
 }
 
-func (t *through) set(parent context.Context, r table.Request) error {
+func (t *mountLocker) set(parent context.Context, r table.Request) error {
 	return t.with(func(k mirror.Kernel) error {
 		err := k.Set(r.Type, r.Range)
-		if err == table.ErrOutside && r.Wait {
+		if err == table.ErrKernelConflict && r.Wait {
 			ctx, cancel := context.WithCancelCause(parent)
 			defer cancel(nil)
 			defer context.AfterFunc(t.ctx, func() { cancel(os.ErrClosed) })()
@@ -117,7 +117,7 @@ func (t *through) set(parent context.Context, r table.Request) error {
 		switch err {
 		case nil:
 			t.note(&r)
-		case table.ErrOutside:
+		case table.ErrKernelConflict:
 			return refusal(k, &r)
 		}
 		return err
@@ -128,7 +128,7 @@ func refusal(k mirror.Kernel, r *table.Request) error {
 	if blocker, _ := blockerOf(k, r); blocker != nil {
 		return &table.Conflict{Blocker: *blocker}
 	}
-	return table.ErrOutside
+	return table.ErrKernelConflict
 }
 
 // waitThrough asks again and again for as long as no thread can be spared to wait in the kernel.
@@ -142,13 +142,13 @@ func waitThrough(ctx context.Context, k mirror.Kernel, r *table.Request) error {
 			return context.Cause(ctx)
 		case <-time.After(20 * time.Millisecond):
 		}
-		if err := k.Set(r.Type, r.Range); err != table.ErrOutside {
+		if err := k.Set(r.Type, r.Range); err != table.ErrKernelConflict {
 			return err
 		}
 	}
 }
 
-func (t *through) query(r table.Request) (blocker *table.Lock, err error) {
+func (t *mountLocker) query(r table.Request) (blocker *table.Lock, err error) {
 	err = t.with(func(k mirror.Kernel) error {
 		blocker, err = blockerOf(k, &r)
 		return err
@@ -178,7 +178,7 @@ func takerOf(fd int, lock *table.Lock) int {
 }
 
 // close unlocks, since a child that was started by other means may have the description too.
-func (t *through) close() {
+func (t *mountLocker) close() {
 	t.cancel(os.ErrClosed)
 	t.calls.Lock()
 	defer t.calls.Unlock()
@@ -190,7 +190,7 @@ func (t *through) close() {
 
 // whileInheritable runs start without close-on-exec on the descriptor. The programs that it
 // starts so inherit the description, and keep its locks alive without owning them.
-func (t *through) whileInheritable(start func() error) error {
+func (t *mountLocker) whileInheritable(start func() error) error {
 	return t.with(func(k mirror.Kernel) error {
 		_, _ = unix.FcntlInt(uintptr(k.FD), unix.F_SETFD, 0) // it cannot fail on an open descriptor
 		defer unix.CloseOnExec(k.FD)

@@ -15,13 +15,13 @@ import (
 
 // The signals that a spare waits for.
 const (
-	orphaned     = unix.Signal(40)
+	serverDied   = unix.Signal(40)
 	runSame      = unix.Signal(41) // start the last binary that has served
 	runInstalled = unix.Signal(42)
 )
 
-// spare is everything that the process needs, since it cannot allocate.
-type spare struct {
+// fdHolder is everything that the process needs, since it cannot allocate.
+type fdHolder struct {
 	keeper, server             int32
 	name, root, fds, installed *byte
 	argv, env                  []*byte
@@ -39,9 +39,9 @@ type spare struct {
 
 const entriesSize = 8192
 
-func newSpare(keeper int, installed string) *spare {
-	s := &spare{keeper: int32(keeper), server: int32(os.Getpid()), awaited: 1<<(orphaned-1) | 1<<(runSame-1) | 1<<(runInstalled-1)}
-	s.name, _ = unix.BytePtrFromString(proc.SpareName)
+func newFDHolder(keeper int, installed string) *fdHolder {
+	s := &fdHolder{keeper: int32(keeper), server: int32(os.Getpid()), awaited: 1<<(serverDied-1) | 1<<(runSame-1) | 1<<(runInstalled-1)}
+	s.name, _ = unix.BytePtrFromString(proc.FDHolderName)
 	s.root, _ = unix.BytePtrFromString("/")
 	s.fds, _ = unix.BytePtrFromString("/proc/self/fd")
 	s.installed, _ = unix.BytePtrFromString(installed)
@@ -51,9 +51,9 @@ func newSpare(keeper int, installed string) *spare {
 }
 
 // maintain forks the spare, and another whenever that is killed. It sends the first result on forked.
-func (s *spare) maintain(forked chan<- error) {
+func (s *fdHolder) maintain(forked chan<- error) {
 	runtime.LockOSThread() // the end of this thread is how the spare learns of the server's
-	pid, err := rawfork.Fork(unix.CLONE_FILES, standBy, s)
+	pid, err := rawfork.Fork(unix.CLONE_FILES, runFDHolder, s)
 	forked <- err
 	for {
 		if err != nil {
@@ -61,25 +61,25 @@ func (s *spare) maintain(forked chan<- error) {
 		} else if _, err := unix.Wait4(pid, nil, 0, nil); err == unix.EINTR {
 			continue
 		}
-		pid, err = rawfork.Fork(unix.CLONE_FILES, standBy, s)
+		pid, err = rawfork.Fork(unix.CLONE_FILES, runFDHolder, s)
 	}
 }
 
-// standBy is the life of a spare.
+// runFDHolder is the life of a spare.
 //
 //go:nosplit
 //go:norace
 //go:nocheckptr
-func standBy(s *spare) {
+func runFDHolder(s *fdHolder) {
 	rawfork.Call(unix.SYS_PRCTL, unix.PR_SET_NAME, uintptr(unsafe.Pointer(s.name)), 0, 0, 0)
-	rawfork.Call(unix.SYS_PRCTL, unix.PR_SET_PDEATHSIG, uintptr(orphaned), 0, 0, 0)
+	rawfork.Call(unix.SYS_PRCTL, unix.PR_SET_PDEATHSIG, uintptr(serverDied), 0, 0, 0)
 	rawfork.Call(unix.SYS_CHDIR, uintptr(unsafe.Pointer(s.root)), 0, 0, 0, 0)
-	s.tell(spared, s.server, rawfork.Call(unix.SYS_GETPID, 0, 0, 0, 0, 0))
+	s.send(holderStarted, s.server, rawfork.Call(unix.SYS_GETPID, 0, 0, 0, 0, 0))
 	for {
 		signal := rawfork.Call(unix.SYS_RT_SIGTIMEDWAIT, uintptr(unsafe.Pointer(&s.awaited)), uintptr(unsafe.Pointer(&s.signal)), 0, 8, 0)
-		if signal == int(orphaned) {
+		if signal == int(serverDied) {
 			// The keeper gets no SIGCHLD while a thread of the server waits for its own mount.
-			s.tell(died, s.server, 0)
+			s.send(died, s.server, 0)
 		} else if signal > 0 && s.signal.sender == s.keeper {
 			s.forkServer()
 		}
@@ -91,7 +91,7 @@ func standBy(s *spare) {
 //go:nosplit
 //go:norace
 //go:nocheckptr
-func (s *spare) forkServer() {
+func (s *fdHolder) forkServer() {
 	between := rawfork.Clone(unix.CLONE_FILES)
 	if between == 0 {
 		server := rawfork.Clone(0)
@@ -101,22 +101,22 @@ func (s *spare) forkServer() {
 		rawfork.Exit(uintptr(max(-server, 0)))
 	}
 	if between < 0 {
-		s.tell(died, 0, -between)
+		s.send(died, 0, -between)
 	} else if rawfork.Call(unix.SYS_WAIT4, uintptr(between), uintptr(unsafe.Pointer(&s.status)), 0, 0, 0); s.status != 0 {
-		s.tell(died, 0, int(s.status>>8))
+		s.send(died, 0, int(s.status>>8))
 	}
 }
 
 //go:nosplit
 //go:norace
 //go:nocheckptr
-func (s *spare) execute() {
+func (s *fdHolder) execute() {
 	self := int32(rawfork.Call(unix.SYS_GETPID, 0, 0, 0, 0, 0))
-	s.tell(born, self, 0)
+	s.send(forked, self, 0)
 	rawfork.Call(unix.SYS_PRLIMIT64, 0, unix.RLIMIT_NOFILE, 0, uintptr(unsafe.Pointer(&s.limit)), 0)
 	s.limit.Cur = s.limit.Max
 	rawfork.Call(unix.SYS_PRLIMIT64, 0, unix.RLIMIT_NOFILE, uintptr(unsafe.Pointer(&s.limit)), 0, 0)
-	result := s.bequeath()
+	result := s.clearCloseOnExec()
 	if result == 0 {
 		rawfork.Call(unix.SYS_RT_SIGPROCMASK, unix.SIG_SETMASK, uintptr(unsafe.Pointer(&s.none)), 0, 8, 0)
 		path := &s.empty
@@ -126,16 +126,16 @@ func (s *spare) execute() {
 		argv, env := unsafe.Pointer(unsafe.SliceData(s.argv)), unsafe.Pointer(unsafe.SliceData(s.env))
 		result = rawfork.Call(unix.SYS_EXECVEAT, programFD, uintptr(unsafe.Pointer(path)), uintptr(argv), uintptr(env), unix.AT_EMPTY_PATH)
 	}
-	s.tell(died, self, -result)
+	s.send(died, self, -result)
 	rawfork.Exit(1)
 }
 
-// bequeath lets every descriptor survive an exec. It returns 0, or minus an errno.
+// clearCloseOnExec lets every descriptor survive an exec. It returns 0, or minus an errno.
 //
 //go:nosplit
 //go:norace
 //go:nocheckptr
-func (s *spare) bequeath() int {
+func (s *fdHolder) clearCloseOnExec() int {
 	dir := rawfork.Call(unix.SYS_OPENAT, rawfork.Here, uintptr(unsafe.Pointer(s.fds)), unix.O_RDONLY, 0, 0)
 	if dir < 0 {
 		return dir
@@ -160,7 +160,7 @@ func (s *spare) bequeath() int {
 //go:nosplit
 //go:norace
 //go:nocheckptr
-func (s *spare) tell(what kind, server int32, value int) {
+func (s *fdHolder) send(what kind, server int32, value int) {
 	s.report = header{what, server, int32(value)}
 	rawfork.Call(unix.SYS_WRITE, linkFD, uintptr(unsafe.Pointer(&s.report)), unsafe.Sizeof(s.report), 0, 0)
 }

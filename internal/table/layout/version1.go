@@ -16,7 +16,7 @@ func TakersOfVersionOne(table []byte) (takers []Taker) {
 	word := binary.NativeEndian
 	for at := headerSize; at+RecordSize <= len(table); at += RecordSize {
 		rec := table[at:]
-		if Life(word.Uint64(rec)).Kind() == KindOwner && word.Uint32(rec[mount:]) != 0 && word.Uint32(rec[root:]) != 0 {
+		if Tag(word.Uint64(rec)).Kind() == KindOwner && word.Uint32(rec[mount:]) != 0 && word.Uint32(rec[root:]) != 0 {
 			takers = append(takers, Taker{int32(word.Uint32(rec[pid:])), word.Uint32(rec[pidns:]), word.Uint64(rec[birth:])})
 		}
 	}

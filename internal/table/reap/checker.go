@@ -9,8 +9,8 @@ import (
 	"github.com/rlfs/rlfs/internal/table/store"
 )
 
-// Judge tells the dead from the living in one table.
-type Judge struct {
+// Checker tells the dead from the living in one table.
+type Checker struct {
 	Session uint64 // its own
 	Alive   func(session uint64) bool
 	Ino     uint64 // of the table's file
@@ -21,7 +21,7 @@ type Judge struct {
 // A library's owner needs both its session and its process. A mount's waiter
 // fails with the mount. A mount's lock, though, outlives the mount's session for
 // as long as its taker can still write to the file.
-func (j *Judge) Dead(e *store.Entry) bool {
+func (j *Checker) Dead(e *store.Entry) bool {
 	owner := &e.Owner
 	if owner.Session == j.Session {
 		return false
@@ -29,8 +29,8 @@ func (j *Judge) Dead(e *store.Entry) bool {
 	kept := j.Alive(owner.Session)
 	if owner.Mount == 0 {
 		// An heir's session may have passed on to a grandchild. Any other ends about when its process does.
-		telling := owner.Session >= live.Heirs || owner.PIDNS == live.Namespace()
-		return !kept || telling && owner.Flags&layout.Left == 0 && exited(owner)
+		telling := owner.Session >= live.Handovers || owner.PIDNS == live.Namespace()
+		return !kept || telling && owner.Flags&layout.TakerClosed == 0 && exited(owner)
 	}
 	return !kept && (e.Waits() || owner.Root == 0 || !j.mayWrite(owner))
 }
@@ -41,18 +41,18 @@ func exited(owner *layout.Owner) bool {
 }
 
 // mayWrite reports whether the file may still be open where a dead mount's lock was taken.
-func (j *Judge) mayWrite(owner *layout.Owner) bool {
-	if (live.Mount{Dev: owner.Mount, Birth: owner.MountBirth}).Gone() {
+func (j *Checker) mayWrite(owner *layout.Owner) bool {
+	if (live.MountID{Dev: owner.Mount, Birth: owner.MountBirth}).Gone() {
 		return false
 	} else if !exited(owner) {
 		return true
 	}
 	// A lock that its taker had left, as flock(1) leaves one to a shell, is held by a process that has no record.
-	return owner.Flags&layout.Left != 0 && len(proc.Openers(proc.Inode{Dev: uint64(owner.Mount), Ino: j.Ino})) > 0
+	return owner.Flags&layout.TakerClosed != 0 && len(proc.Openers(proc.Inode{Dev: uint64(owner.Mount), Ino: j.Ino})) > 0
 }
 
 // Living drops the entries of the dead.
-func (j *Judge) Living(entries []store.Entry) []store.Entry {
+func (j *Checker) Living(entries []store.Entry) []store.Entry {
 	type subject struct {
 		owner layout.ID
 		waits bool
@@ -67,16 +67,16 @@ func (j *Judge) Living(entries []store.Entry) []store.Entry {
 	})
 }
 
-// Stopped reports whether the process that keeps an owner's session is known to be stopped.
-func Stopped(owner *layout.Owner) bool {
-	state := HostOf(owner).Stat().State
+// IsStopped reports whether the process that keeps an owner's session is known to be stopped.
+func IsStopped(owner *layout.Owner) bool {
+	state := SessionProcess(owner).Stat().State
 	return state == 'T' || state == 't'
 }
 
-// HostOf returns the process that keeps an owner's session.
-func HostOf(owner *layout.Owner) live.Process {
+// SessionProcess returns the process that keeps an owner's session.
+func SessionProcess(owner *layout.Owner) live.Process {
 	if owner.Mount == 0 {
 		return live.ProcessOf(owner)
 	}
-	return live.Process{PID: owner.Host, NS: owner.PIDNS}
+	return live.Process{PID: owner.SessionPID, NS: owner.PIDNS}
 }

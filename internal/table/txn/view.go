@@ -15,17 +15,17 @@ import (
 	"github.com/rlfs/rlfs/internal/table/store"
 )
 
-// Sound reports whether the header shows no damage.
-func Sound(h *layout.Header) bool {
+// HeaderIsValid reports whether the header shows no damage.
+func HeaderIsValid(h *layout.Header) bool {
 	return h.Magic == layout.Magic && h.Version == layout.Version && h.Broken == 0
 }
 
-// Guard runs work, which touches a table, and returns as an error the panics
+// CatchFaults runs work, which touches a table, and returns as an error the panics
 // that a damaged or truncated one can cause.
-func Guard(work func()) (err error) {
-	shielded := debug.SetPanicOnFault(true)
+func CatchFaults(work func()) (err error) {
+	wasPanicOnFault := debug.SetPanicOnFault(true)
 	defer func() {
-		debug.SetPanicOnFault(shielded)
+		debug.SetPanicOnFault(wasPanicOnFault)
 		if fault := recover(); fault != nil {
 			err = explain(fault)
 		}
@@ -34,8 +34,8 @@ func Guard(work func()) (err error) {
 	return nil
 }
 
-// Guard is the function of that name, with the table named in its error.
-func (r *Runner) Guard(work func()) error { return r.Fail(Guard(work)) }
+// CatchFaults is the function of that name, with the table named in its error.
+func (r *Runner) CatchFaults(work func()) error { return r.WrapError(CatchFaults(work)) }
 
 func explain(fault any) error {
 	switch fault.(type) {
@@ -48,47 +48,47 @@ func explain(fault any) error {
 	panic(fault)
 }
 
-// Peek runs look without the mutex, and reports whether the table stood still
+// TryView runs look without the mutex, and reports whether the table stood still
 // meanwhile. If it did not, look saw garbage and its results are void.
 //
 // The order holds by Go's memory model, and so on arm64. The first load of a
 // free mutex follows the last writer's release. The closing read-modify-write
 // either precedes the next writer's acquire, so that all of look does, or it
 // sees that writer. A mere load there could be done before look's own.
-func (r *Runner) Peek(look func(*store.View)) (steady bool, err error) {
-	h := r.Store.H
+func (r *Runner) TryView(read func(*store.View)) (steady bool, err error) {
+	h := r.Store.Header
 	var committed uint64
-	var sound bool
-	if err := r.Guard(func() {
-		sound, committed = Sound(h), atomic.LoadUint64(&h.Committed)
-		steady = atomic.LoadUint64(&h.Mutex) == 0 && h.Unsettled == 0
+	var valid bool
+	if err := r.CatchFaults(func() {
+		valid, committed = HeaderIsValid(h), atomic.LoadUint64(&h.Committed)
+		steady = atomic.LoadUint64(&h.Mutex) == 0 && h.NeedsRecovery == 0
 	}); err != nil {
 		return true, err
-	} else if !sound {
-		return true, r.Fail(segment.ErrDamaged)
+	} else if !valid {
+		return true, r.WrapError(segment.ErrDamaged)
 	} else if !steady {
 		return false, nil
 	}
-	err = r.Guard(func() {
+	err = r.CatchFaults(func() {
 		view := store.ViewOf(r.Memory)
-		look(&view)
+		read(&view)
 	})
-	_ = Guard(func() { steady = atomic.AddUint64(&h.Mutex, 0) == 0 && atomic.LoadUint64(&h.Committed) == committed })
+	_ = CatchFaults(func() { steady = atomic.AddUint64(&h.Mutex, 0) == 0 && atomic.LoadUint64(&h.Committed) == committed })
 	return steady, err
 }
 
-// Look runs look on a steady table: beside other readers if it can, and under
+// View runs look on a steady table: beside other readers if it can, and under
 // the mutex if writers keep interfering or slots hold locks. look may run several times.
-func (r *Runner) Look(ctx context.Context, limit time.Duration, look func(*store.View)) error {
+func (r *Runner) View(ctx context.Context, limit time.Duration, read func(*store.View)) error {
 	if !r.Retain() {
 		return os.ErrClosed
 	}
 	defer r.Release()
 	for tries, slotted := 0, false; tries < 3 && !slotted; tries++ {
-		steady, err := r.Peek(func(v *store.View) {
+		steady, err := r.TryView(func(v *store.View) {
 			slotted = v.Slots() != 0
 			if !slotted {
-				look(v)
+				read(v)
 			}
 		})
 		if steady && !slotted {
@@ -97,23 +97,23 @@ func (r *Runner) Look(ctx context.Context, limit time.Duration, look func(*store
 			mutex.Pause(1024)
 		}
 	}
-	return r.Update(ctx, limit, func() { look(&r.Store.View) })
+	return r.Update(ctx, limit, func() { read(&r.Store.View) })
 }
 
 // Scan returns store.View.Scan of a table in memory, and tries for one that no change came between.
 func Scan(memory store.Memory) (entries []store.Entry, err error) {
-	sound := false
-	err = Guard(func() {
+	valid := false
+	err = CatchFaults(func() {
 		for range 3 {
 			v := store.ViewOf(memory)
-			before := atomic.LoadUint64(&v.H.Committed)
-			entries, sound = v.Scan(), Sound(v.H)
-			if atomic.AddUint64(&v.H.Mutex, 0); atomic.LoadUint64(&v.H.Committed) == before {
+			before := atomic.LoadUint64(&v.Header.Committed)
+			entries, valid = v.Scan(), HeaderIsValid(v.Header)
+			if atomic.AddUint64(&v.Header.Mutex, 0); atomic.LoadUint64(&v.Header.Committed) == before {
 				return
 			}
 		}
 	})
-	if err == nil && !sound {
+	if err == nil && !valid {
 		err = segment.ErrDamaged
 	}
 	return entries, err
@@ -121,6 +121,6 @@ func Scan(memory store.Memory) (entries []store.Entry, err error) {
 
 // Path returns the name that the file had at its first lock, or "".
 func (r *Runner) Path() (path string) {
-	_ = Guard(func() { path = string(r.Store.H.Path[:r.Store.H.PathLen]) })
+	_ = CatchFaults(func() { path = string(r.Store.Header.Path[:r.Store.Header.PathLen]) })
 	return path
 }

@@ -20,103 +20,103 @@ import (
 	"github.com/rlfs/rlfs/internal/sys/crash"
 )
 
-// Ledger is the state of one server's mounts.
-type Ledger struct {
+// Log is the state of one server's mounts.
+type Log struct {
 	// Inherited has the descriptors of earlier servers.
 	Inherited Descriptors
 
-	mu     sync.Mutex // guards what follows, and every book
-	memory memory
-	log    []*block // oldest first
-	live   int      // bytes of the records that count
-	books  map[uint16]*Book
+	mu       sync.Mutex // guards what follows, and every book
+	memory   memory
+	segments []*block // oldest first
+	live     int      // bytes of the records that count
+	buckets  map[uint16]*Bucket
 }
 
 // Open reads the ledger in a file, or starts one if the file is empty.
-func Open(fd int, inherited Descriptors) (*Ledger, error) {
-	l := &Ledger{Inherited: inherited, books: map[uint16]*Book{}}
+func Open(fd int, inherited Descriptors) (*Log, error) {
+	l := &Log{Inherited: inherited, buckets: map[uint16]*Bucket{}}
 	if err := l.memory.open(fd); err != nil {
 		return nil, fmt.Errorf("the mount's state: %w", err)
 	}
 	last, length := l.memory.header.End>>offsetBits, l.memory.header.End&(1<<offsetBits-1)
 	for _, b := range l.memory.blocks {
 		if b.Use == segment && b.Number <= last {
-			l.log = append(l.log, b)
-		} else if b.Use != inbox {
+			l.segments = append(l.segments, b)
+		} else if b.Use != requestBuffer {
 			l.memory.release(b)
 		}
 	}
-	slices.SortFunc(l.log, func(a, b *block) int { return cmp.Compare(a.Number, b.Number) })
-	if last != 0 && (len(l.log) == 0 || l.tail().Number != last) {
+	slices.SortFunc(l.segments, func(a, b *block) int { return cmp.Compare(a.Number, b.Number) })
+	if last != 0 && (len(l.segments) == 0 || l.tail().Number != last) {
 		return nil, errors.New("the mount's state is damaged")
 	} else if last != 0 {
 		l.tail().Length = length
 	}
-	for _, b := range l.log {
+	for _, b := range l.segments {
 		for at := range b.entries {
 			e := l.memory.entry(at)
-			l.book(e.Volume).index(e, at)
+			l.bucket(e.Volume).addToIndex(e, at)
 		}
 	}
 	return l, nil
 }
 
-func (l *Ledger) tail() *block { return l.log[len(l.log)-1] }
+func (l *Log) tail() *block { return l.segments[len(l.segments)-1] }
 
 // OnFull says what to do when the ledger cannot grow. exit must end the process. It has to be set before the first change.
-func (l *Ledger) OnFull(exit func(error)) { l.memory.onFull = exit }
+func (l *Log) OnFull(exit func(error)) { l.memory.onFull = exit }
 
 // Counters returns words that last from server to server.
-func (l *Ledger) Counters() unsafe.Pointer { return unsafe.Pointer(&l.memory.header.Counters) }
+func (l *Log) Counters() unsafe.Pointer { return unsafe.Pointer(&l.memory.header.Counters) }
 
-func (l *Ledger) book(volume uint16) *Book {
-	if l.books[volume] == nil {
-		l.books[volume] = &Book{ledger: l, volume: volume}
+func (l *Log) bucket(volume uint16) *Bucket {
+	if l.buckets[volume] == nil {
+		l.buckets[volume] = &Bucket{log: l, volume: volume}
 	}
-	return l.books[volume]
+	return l.buckets[volume]
 }
 
-// NewBook returns an empty book, or from a nil ledger a nil one.
-func (l *Ledger) NewBook() *Book {
+// NewBucket returns an empty book, or from a nil ledger a nil one.
+func (l *Log) NewBucket() *Bucket {
 	if l == nil {
 		return nil
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	volume := uint16(0)
-	for l.books[volume] != nil {
+	for l.buckets[volume] != nil {
 		volume++
 	}
-	return l.book(volume)
+	return l.bucket(volume)
 }
 
-// Books returns the books, the first one first.
-func (l *Ledger) Books() (books []*Book) {
+// Buckets returns the books, the first one first.
+func (l *Log) Buckets() (buckets []*Bucket) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for _, b := range l.books {
-		books = append(books, b)
+	for _, b := range l.buckets {
+		buckets = append(buckets, b)
 	}
-	slices.SortFunc(books, func(a, b *Book) int { return cmp.Compare(a.volume, b.volume) })
-	return books
+	slices.SortFunc(buckets, func(a, b *Bucket) int { return cmp.Compare(a.volume, b.volume) })
+	return buckets
 }
 
 // append needs mu.
-func (l *Ledger) append(e entry, parts ...[]byte) place {
+func (l *Log) append(e entry, parts ...[]byte) position {
 	for _, part := range parts {
 		e.Size += uint32(len(part))
 	}
-	if len(l.log) == 0 || int(l.tail().Length)+e.span() > segmentSize {
+	if len(l.segments) == 0 || int(l.tail().Length)+e.span() > segmentSize {
 		b := l.memory.take()
 		b.Number, b.Length = 1, blockStart
-		if len(l.log) > 0 {
+		if len(l.segments) > 0 {
 			b.Number = l.tail().Number + 1
 		}
-		b.become(segment)
-		l.log = append(l.log, b)
+		b.setUse(segment)
+		l.segments = append(l.segments, b)
 	}
 	b := l.tail()
-	at := b.placeOf(b.Length)
+	at := b.positionOf(b.Length)
 	*l.memory.entry(at) = e
 	value := l.memory.value(at)
 	for _, part := range parts {
@@ -127,8 +127,8 @@ func (l *Ledger) append(e entry, parts ...[]byte) place {
 }
 
 // commit needs mu.
-func (l *Ledger) commit() {
-	if len(l.log) == 0 {
+func (l *Log) commit() {
+	if len(l.segments) == 0 {
 		return
 	}
 	if end := l.tail().Number<<offsetBits | l.tail().Length; end != l.memory.header.End {
@@ -137,32 +137,32 @@ func (l *Ledger) commit() {
 	}
 }
 
-// clean needs mu. A deletion in the oldest segment can be dropped, since nothing older is left for it to hide.
-func (l *Ledger) clean() {
-	if (len(l.log)-2)*segmentSize <= 2*l.live {
+// compact needs mu. A deletion in the oldest segment can be dropped, since nothing older is left for it to hide.
+func (l *Log) compact() {
+	if (len(l.segments)-2)*segmentSize <= 2*l.live {
 		return
 	}
-	oldest := l.log[0]
+	oldest := l.segments[0]
 	for at := range oldest.entries {
 		e := l.memory.entry(at)
-		if b := l.books[e.Volume]; b != nil && b.shelves[e.Kind].places[e.Key] == at {
-			b.shelves[e.Kind].places[e.Key] = l.append(entry{Key: e.Key, Volume: e.Volume, Kind: e.Kind}, l.memory.value(at))
+		if b := l.buckets[e.Volume]; b != nil && b.indexes[e.Kind].positions[e.Key] == at {
+			b.indexes[e.Kind].positions[e.Key] = l.append(entry{Key: e.Key, Volume: e.Volume, Kind: e.Kind}, l.memory.value(at))
 		}
 	}
 	l.commit()
-	l.log = l.log[1:]
+	l.segments = l.segments[1:]
 	l.memory.release(oldest)
 }
 
 // Freeze stops all changes for good, if it can at a moment when no step is under way.
-func (l *Ledger) Freeze() {
+func (l *Log) Freeze() {
 	for began := time.Now(); ; time.Sleep(50 * time.Microsecond) {
 		l.mu.Lock()
-		steps := 0
-		for _, b := range l.books {
-			steps += len(b.shelves[KindStep].places)
+		intents := 0
+		for _, b := range l.buckets {
+			intents += len(b.indexes[KindIntent].positions)
 		}
-		if steps == 0 || time.Since(began) > 200*time.Millisecond {
+		if intents == 0 || time.Since(began) > 200*time.Millisecond {
 			return
 		}
 		l.mu.Unlock()

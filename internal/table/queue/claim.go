@@ -8,8 +8,8 @@ import (
 	"github.com/rlfs/rlfs/internal/table/store"
 )
 
-// Turn is a claim that is ready to wait, with its place among the waiters.
-type Turn struct {
+// QueuedClaim is a claim that is ready to wait, with its place among the waiters.
+type QueuedClaim struct {
 	rules.Claim
 	Fair bool
 	Age  uint64 // the transaction that queued it, or Newcomer
@@ -18,14 +18,14 @@ type Turn struct {
 // Newcomer is the Age of a claim that has not queued.
 const Newcomer = math.MaxUint64
 
-// TurnOf returns the turn of waiter n.
-func TurnOf(v *store.View, n layout.ID) Turn {
-	s := &v.Recs[n]
-	return Turn{rules.ClaimOf(v, s), s.Flags&layout.Fair != 0, s.Life.Txn()}
+// QueuedClaimOf returns the turn of waiter n.
+func QueuedClaimOf(v *store.View, n layout.ID) QueuedClaim {
+	s := &v.Records[n]
+	return QueuedClaim{rules.ClaimOf(v, s), s.Flags&layout.Fair != 0, s.Tag.Txn()}
 }
 
 // Obstacle returns a lock or a waiter that keeps the claim waiting, or 0.
-func (t *Turn) Obstacle(v *store.View) layout.ID {
+func (t *QueuedClaim) Obstacle(v *store.View) layout.ID {
 	if n := t.Blocker(v); n != 0 {
 		return n
 	}
@@ -33,8 +33,8 @@ func (t *Turn) Obstacle(v *store.View) layout.ID {
 }
 
 // Ahead returns a waiter that goes first, or 0.
-func (t *Turn) Ahead(v *store.View) (found layout.ID) {
-	if v.H.Waiters == 0 {
+func (t *QueuedClaim) Ahead(v *store.View) (found layout.ID) {
+	if v.Header.Waiters == 0 {
 		return 0
 	}
 	search := func(n layout.ID) bool {
@@ -50,9 +50,9 @@ func (t *Turn) Ahead(v *store.View) (found layout.ID) {
 }
 
 // yieldsTo reports whether a waiter that overlaps the claim is older, conflicts with it, and can act.
-func (t *Turn) yieldsTo(v *store.View, n layout.ID) bool {
-	s := &v.Recs[n]
-	return s.Life.Txn() < t.Age && (t.Write || s.Writes()) && t.Relation(v, s) == rules.Stranger && !stalled(v, n)
+func (t *QueuedClaim) yieldsTo(v *store.View, n layout.ID) bool {
+	s := &v.Records[n]
+	return s.Tag.Txn() < t.Age && (t.Write || s.Writes()) && t.Relation(v, s) == rules.Unrelated && !stalled(v, n)
 }
 
 func stalled(v *store.View, n layout.ID) bool {
@@ -62,12 +62,12 @@ func stalled(v *store.View, n layout.ID) bool {
 // QueuedBehind visits the older heads of lines that a fair claim lets go first,
 // until visit returns false. There are none for a holder that converts its own
 // range. One that waits for the claim's own locks is not among them: it could never go first.
-func (t *Turn) QueuedBehind(v *store.View, visit func(layout.ID) bool) {
-	if !t.Fair || v.Root(t.Space, layout.Waiting) == 0 || t.Opposes(v, t.Range, true) {
+func (t *QueuedClaim) QueuedBehind(v *store.View, visit func(layout.ID) bool) {
+	if !t.Fair || v.Root(t.Space, layout.Waiting) == 0 || t.HoldsConflicting(v, t.Range, true) {
 		return
 	}
 	t.Each(v, layout.Waiting, func(n layout.ID) bool {
-		s := &v.Recs[n]
-		return !t.yieldsTo(v, n) || t.Opposes(v, rules.RangeOf(s), s.Writes()) || visit(n)
+		s := &v.Records[n]
+		return !t.yieldsTo(v, n) || t.HoldsConflicting(v, rules.RangeOf(s), s.Writes()) || visit(n)
 	})
 }

@@ -13,35 +13,35 @@ import (
 	"github.com/rlfs/rlfs/internal/table/segment"
 )
 
-// A roll is a hash table of anchors in a file, which the processes of one user
+// A markerFile is a hash table of anchors in a file, which the processes of one user
 // share and anyone may read. Each process that has entries holds two more locks
 // on the directory: a mark, which names the roll by user and inode number, and a
 // tag, which its entries carry. An entry counts while its tag is held.
-type roll struct {
+type markerFile struct {
 	fd, dir int
-	mark    uint64
+	locator uint64
 	tag     uint32
 	entries int
 }
 
 const (
-	firstMark = firstAnchor + 1<<61
-	firstTag  = firstMark + 1<<60
-	markBits  = 28 // below the user
+	firstLocator = firstMarker + 1<<61
+	firstTag     = firstLocator + 1<<60
+	locatorBits  = 28 // below the user
 
 	buckets, bucketSize = 256, 4096
 	entrySize           = 16 // the name, the generation and the tag
 )
 
-var errRollLost = errors.New("the list of tables in use, " + rollPrefix + "UID, was deleted while a program that cannot rebuild it has files locked: continue or end that program")
+var errMarkerFileLost = errors.New("the list of tables in use, " + markerFilePrefix + "UID, was deleted while a program that cannot rebuild it has files locked: continue or end that program")
 
-const rollPrefix = live.Dir + "/.rlfs-roll-"
+const markerFilePrefix = live.Dir + "/.rlfs-roll-"
 
-func rollPath(uid uint32) string { return rollPrefix + strconv.FormatUint(uint64(uid), 10) }
+func markerFilePath(uid uint32) string { return markerFilePrefix + strconv.FormatUint(uint64(uid), 10) }
 
-// openRollOf returns a user's roll and its mark.
-func openRollOf(uid uint32, flags int) (fd int, mark uint64, err error) {
-	if fd, err = unix.Open(rollPath(uid), flags|unix.O_NOFOLLOW|unix.O_NONBLOCK|unix.O_CLOEXEC, 0o644); err != nil {
+// openMarkerFileOf returns a user's roll and its mark.
+func openMarkerFileOf(uid uint32, flags int) (fd int, locator uint64, err error) {
+	if fd, err = unix.Open(markerFilePath(uid), flags|unix.O_NOFOLLOW|unix.O_NONBLOCK|unix.O_CLOEXEC, 0o644); err != nil {
 		return -1, 0, err
 	}
 	var st unix.Stat_t
@@ -49,16 +49,16 @@ func openRollOf(uid uint32, flags int) (fd int, mark uint64, err error) {
 		_ = unix.Close(fd)
 		return -1, 0, unix.ENOENT
 	}
-	return fd, firstMark + uint64(uid)<<markBits + st.Ino<<1&(1<<markBits-1), nil
+	return fd, firstLocator + uint64(uid)<<locatorBits + st.Ino<<1&(1<<locatorBits-1), nil
 }
 
-// openRoll joins this user's roll, or returns nil.
-func openRoll(dir int) *roll {
-	fd, mark, err := openRollOf(uint32(os.Geteuid()), unix.O_RDWR|unix.O_CREAT)
+// joinMarkerFile joins this user's roll, or returns nil.
+func joinMarkerFile(dir int) *markerFile {
+	fd, locator, err := openMarkerFileOf(uint32(os.Geteuid()), unix.O_RDWR|unix.O_CREAT)
 	if err != nil {
 		return nil
 	}
-	r := &roll{fd: fd, dir: dir, mark: mark, tag: 1 + rand.Uint32N(1<<32-1)}
+	r := &markerFile{fd: fd, dir: dir, locator: locator, tag: 1 + rand.Uint32N(1<<32-1)}
 	err = errors.Join(unix.Fchmod(fd, 0o644), unix.Flock(fd, unix.LOCK_SH|unix.LOCK_NB), r.hold(unix.F_RDLCK))
 	if err != nil || !r.linked() {
 		r.leave()
@@ -68,48 +68,48 @@ func openRoll(dir int) *roll {
 	return r
 }
 
-func (r *roll) hold(kind int16) error {
-	return errors.Join(live.Set(r.dir, kind, tagOffset(r.tag), 1), live.Set(r.dir, kind, r.mark, 1))
+func (r *markerFile) hold(kind int16) error {
+	return errors.Join(live.Set(r.dir, kind, tagOffset(r.tag), 1), live.Set(r.dir, kind, r.locator, 1))
 }
 
 func tagOffset(tag uint32) uint64 { return firstTag + uint64(tag)<<1 }
 
-func (r *roll) linked() bool {
+func (r *markerFile) linked() bool {
 	var st unix.Stat_t
 	return unix.Fstat(r.fd, &st) == nil && st.Nlink > 0
 }
 
-func (r *roll) leave() {
+func (r *markerFile) leave() {
 	_ = r.hold(unix.F_UNLCK)
 	_ = unix.Close(r.fd)
-	TidyRoll()
+	RemoveUnusedMarkerFile()
 }
 
-// TidyRoll removes this user's roll if nobody has a mark for it.
-func TidyRoll() {
+// RemoveUnusedMarkerFile removes this user's roll if nobody has a mark for it.
+func RemoveUnusedMarkerFile() {
 	uid := uint32(os.Geteuid())
-	fd, mark, err := openRollOf(uid, unix.O_RDONLY)
+	fd, locator, err := openMarkerFileOf(uid, unix.O_RDONLY)
 	if err != nil {
 		return
 	}
 	defer unix.Close(fd)
 	dir, err := live.DirProbe()
-	if err == nil && unix.Flock(fd, unix.LOCK_EX|unix.LOCK_NB) == nil && !live.Held(dir, mark, 1) && (&roll{fd: fd}).linked() {
-		_ = unix.Unlink(rollPath(uid))
+	if err == nil && unix.Flock(fd, unix.LOCK_EX|unix.LOCK_NB) == nil && !live.Held(dir, locator, 1) && (&markerFile{fd: fd}).linked() {
+		_ = unix.Unlink(markerFilePath(uid))
 	}
 }
 
 type bucket [bucketSize]byte
 
-func bucketOf(a anchor) int64 { return int64(a.name % buckets * bucketSize) }
+func bucketOf(a marker) int64 { return int64(a.name % buckets * bucketSize) }
 
-func (b *bucket) entry(at int) (anchor, uint32) {
+func (b *bucket) entry(at int) (marker, uint32) {
 	word := binary.NativeEndian
-	return anchor{word.Uint64(b[at:]), word.Uint32(b[at+8:])}, word.Uint32(b[at+12:])
+	return marker{word.Uint64(b[at:]), word.Uint32(b[at+8:])}, word.Uint32(b[at+12:])
 }
 
 // add returns the offset of a new entry, or onTheDir. It never waits.
-func (r *roll) add(a anchor) int64 {
+func (r *markerFile) add(a marker) int64 {
 	start := bucketOf(a)
 	probe, err := live.DirProbe()
 	if err != nil || live.Set(r.fd, unix.F_WRLCK, uint64(start), 1) != nil {
@@ -139,40 +139,40 @@ func (r *roll) add(a anchor) int64 {
 	return onTheDir
 }
 
-func (r *roll) remove(entry int64) {
+func (r *markerFile) remove(entry int64) {
 	r.entries--
 	_, _ = unix.Pwrite(r.fd, make([]byte, 4), entry+12)
 }
 
-// enrolled returns nil if no roll has a living entry for the anchor's file.
-func enrolled(dir int, a anchor) error {
-	for todo := [][2]uint64{{firstMark, firstTag}}; len(todo) > 0; todo = todo[1:] {
+// checkMarkerFiles returns nil if no roll has a living entry for the anchor's file.
+func checkMarkerFiles(dir int, a marker) error {
+	for todo := [][2]uint64{{firstLocator, firstTag}}; len(todo) > 0; todo = todo[1:] {
 		from, to := todo[0][0], todo[0][1]
 		if from >= to {
 			continue
 		}
-		mark, length := live.Probe(dir, from, to-from)
+		locator, length := live.Probe(dir, from, to-from)
 		if length == 0 {
 			continue
-		} else if err := lookUp(dir, mark, a); err != nil {
+		} else if err := lookUp(dir, locator, a); err != nil {
 			return err
 		}
-		todo = append(todo, [2]uint64{from, mark}, [2]uint64{mark + length, to})
+		todo = append(todo, [2]uint64{from, locator}, [2]uint64{locator + length, to})
 	}
 	return nil
 }
 
-func lookUp(dir int, mark uint64, a anchor) error {
-	fd, actual, err := openRollOf(uint32((mark-firstMark)>>markBits), unix.O_RDONLY)
+func lookUp(dir int, locator uint64, a marker) error {
+	fd, actual, err := openMarkerFileOf(uint32((locator-firstLocator)>>locatorBits), unix.O_RDONLY)
 	if err == unix.EMFILE || err == unix.ENFILE {
 		return err
 	} else if err != nil {
-		return errRollLost
+		return errMarkerFileLost
 	}
 	defer unix.Close(fd)
 	var b bucket
-	if _, err := unix.Pread(fd, b[:], bucketOf(a)); err != nil || actual != mark {
-		return errRollLost
+	if _, err := unix.Pread(fd, b[:], bucketOf(a)); err != nil || actual != locator {
+		return errMarkerFileLost
 	}
 	for at := 0; at < bucketSize; at += entrySize {
 		other, tag := b.entry(at)

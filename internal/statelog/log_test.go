@@ -24,7 +24,7 @@ func memfd(t *testing.T) int {
 	return fd
 }
 
-func open(t *testing.T, fd int) *Ledger {
+func open(t *testing.T, fd int) *Log {
 	t.Helper()
 	l, err := Open(fd, nil)
 	if err != nil {
@@ -35,8 +35,8 @@ func open(t *testing.T, fd int) *Ledger {
 
 func TestASuccessorFindsEachFinishedChangeAndNoOther(t *testing.T) {
 	r, fd, model := testutil.Random(t), memfd(t), map[uint64][]byte{}
-	book := open(t, fd).NewBook()
-	book.Put(KindServer, 0, Text("first"))
+	bucket := open(t, fd).NewBucket()
+	bucket.Put(KindServer, 0, Text("first"))
 	change := func(tx Tx, model map[uint64][]byte) {
 		for range 1 + r.IntN(4) {
 			key := r.Uint64N(300)
@@ -51,19 +51,19 @@ func TestASuccessorFindsEachFinishedChangeAndNoOther(t *testing.T) {
 	}
 	for range 100 {
 		for range r.IntN(400) {
-			book.Change(func(tx Tx) { change(tx, model) })
+			bucket.Update(func(tx Tx) { change(tx, model) })
 		}
-		change(Tx{book}, maps.Clone(model)) // its server dies before the commit
-		book = open(t, fd).Books()[0]
+		change(Tx{bucket}, maps.Clone(model)) // its server dies before the commit
+		bucket = open(t, fd).Buckets()[0]
 		found := map[uint64][]byte{}
-		for _, key := range book.Keys(KindNode) {
-			found[key] = book.Get(KindNode, key)
+		for _, key := range bucket.Keys(KindNode) {
+			found[key] = bucket.Get(KindNode, key)
 		}
-		if first, _ := CutText(book.Get(KindServer, 0)); first != "first" || !maps.EqualFunc(found, model, bytes.Equal) {
+		if first, _ := CutText(bucket.Get(KindServer, 0)); first != "first" || !maps.EqualFunc(found, model, bytes.Equal) {
 			t.Fatalf("has %v, want %v", slices.Sorted(maps.Keys(found)), slices.Sorted(maps.Keys(model)))
 		}
 	}
-	if blocks := len(book.ledger.memory.blocks); blocks > 10 {
+	if blocks := len(bucket.log.memory.blocks); blocks > 10 {
 		t.Errorf("%d blocks for at most 600 kB", blocks)
 	}
 }
@@ -78,25 +78,28 @@ func TestAnotherVersionIsRefused(t *testing.T) {
 
 func TestTheVersionRisesOnlyWithARecordThatNeedsIt(t *testing.T) {
 	l := open(t, memfd(t))
-	book := l.NewBook()
+	bucket := l.NewBucket()
 	for _, step := range []struct {
 		kind Kind
 		want uint32
-	}{{KindBeneath, 1}, {KindUnwritten, 2}, {KindNode, 2}} {
-		book.Put(step.kind, 0, Text("value"))
+	}{{KindBackingLocks, 1}, {KindUnwritten, 2}, {KindNode, 2}} {
+		bucket.Put(step.kind, 0, Text("value"))
 		if got := l.memory.header.Version; got != step.want {
 			t.Errorf("version %d after a record of kind %d, want %d", got, step.kind, step.want)
 		}
 	}
 }
 
+// renamed has the present names of what the layout files call otherwise.
+var renamed = strings.NewReplacer("\nLink ", "\nDentry ", " Fate@", " State@", " Doubtful@", " StaleUntil@", " Way@", " Route@", "\nBeneath ", "\nBackingLocks ")
+
 // A running mount has this layout, so the file of a version never changes.
 func TestLayoutIsThatOfItsVersion(t *testing.T) {
 	var got strings.Builder
-	fmt.Fprintln(&got, "kinds", KindServer, KindVolume, KindGreeting, KindRequest, KindStep, KindAnswer, KindFiles, KindNode,
-		KindEnforced, KindHandle, KindListing, KindFamilies, KindFile, KindBeneath, KindUnwritten)
+	fmt.Fprintln(&got, "kinds", KindServer, KindVolume, KindInit, KindRequest, KindIntent, KindAnswer, KindFiles, KindNode,
+		KindEnforced, KindHandle, KindListing, KindDescriptionBase, KindFile, KindBackingLocks, KindUnwritten)
 	fmt.Fprintln(&got, "sizes", headerSize, blockSize, blockStart, segmentSize, offsetBits)
-	for _, record := range []any{header{}, blockHeader{}, entry{}, Server{}, Volume{}, Request{}, Files{}, Node{}, Link{}, Enforced{}, Handle{}, File{}, Beneath{}} {
+	for _, record := range []any{header{}, blockHeader{}, entry{}, Server{}, Volume{}, Request{}, Files{}, Node{}, Dentry{}, Enforced{}, Handle{}, File{}, BackingLocks{}} {
 		kind := reflect.TypeOf(record)
 		fmt.Fprint(&got, kind.Name(), " ", kind.Size(), ":")
 		for field := range kind.Fields() {
@@ -104,7 +107,7 @@ func TestLayoutIsThatOfItsVersion(t *testing.T) {
 		}
 		fmt.Fprintln(&got)
 	}
-	if want, err := os.ReadFile(fmt.Sprintf("testdata/version%d.layout", Version)); got.String() != string(want) {
+	if want, err := os.ReadFile(fmt.Sprintf("testdata/version%d.layout", Version)); got.String() != renamed.Replace(string(want)) {
 		t.Errorf("the layout needs a new version (%v):\n%s", err, &got)
 	}
 }
