@@ -86,7 +86,9 @@ func prepare(files map[int]*File) (_ *handover, err error) {
 			return nil, f.pathError("hand over", err)
 		}
 		entry := manifestFile{FD: fd, Flags: f.flags, Name: []byte(f.name), Prefix: f.prefix, Fair: f.fair.Load(), Dev: st.Dev, Ino: st.Ino}
-		entry.Mirrored, entry.LockOwner, entry.Borrowed = f.mirrored.Load(), f.description.lockOwner, f.description.borrowed
+		entry.Mirrored = f.mirrored.Load()
+		entry.LockOwner = f.description.lockOwner
+		entry.Borrowed = f.description.borrowed
 		f.description.forked.Store(true)
 		f.watchCoOwners()
 		if joined, err := f.share(); err != nil {
@@ -205,7 +207,11 @@ func fork(cmd *exec.Cmd, files map[int]*File, lasting bool) error {
 
 // start leaves cmd's fields as it found them.
 func (h *handover) start(cmd *exec.Cmd) error {
-	extra, env, stdin, stdout, stderr := cmd.ExtraFiles, cmd.Env, cmd.Stdin, cmd.Stdout, cmd.Stderr
+	extra := cmd.ExtraFiles
+	env := cmd.Env
+	stdin := cmd.Stdin
+	stdout := cmd.Stdout
+	stderr := cmd.Stderr
 	defer func() { cmd.ExtraFiles, cmd.Env, cmd.Stdin, cmd.Stdout, cmd.Stderr = extra, env, stdin, stdout, stderr }()
 	files := make([]*os.File, max(slices.Max(h.descriptors())+1, 3+len(extra)))
 	copy(files[3:], extra)

@@ -23,7 +23,8 @@ type Holder struct {
 
 // String describes the lock and its taker, with the command quoted.
 func (h Holder) String() string {
-	who, kind := "an unknown process", table.Read
+	who := "an unknown process"
+	kind := table.Read
 	if h.PID != 0 {
 		who = fmt.Sprint("process ", h.PID)
 	}

@@ -87,12 +87,16 @@ func (f *File) adopt(entry *manifestFile) error {
 	var st unix.Stat_t
 	if err := unix.Fstat(f.fd, &st); err != nil || st.Dev != entry.Dev || st.Ino != entry.Ino || open.files[f.fd] != nil {
 		return fmt.Errorf("descriptor %d has been closed: %w", f.fd, unix.EBADF)
-	} else if entry.Ticket == (manifestTicket{}) {
+	}
+	if entry.Ticket == (manifestTicket{}) {
 		return nil
 	}
 	ctx := context.Background()
 	location, _ := locate.Of(f.fd, f.prefix)
-	location.Prefix, location.Dev, location.Ino, location.Generation = entry.Key.Prefix, entry.Key.Dev, entry.Key.Ino, entry.Generation
+	location.Prefix = entry.Key.Prefix
+	location.Dev = entry.Key.Dev
+	location.Ino = entry.Key.Ino
+	location.Generation = entry.Generation
 	tbl, err := table.FindFile(ctx, location.File)
 	if err != nil {
 		return err

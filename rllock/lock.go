@@ -83,9 +83,11 @@ func (f *File) fcntl(cmd int, lk *unix.Flock_t) error {
 	base, err := f.origin(lk.Whence)
 	if err != nil {
 		return err
-	} else if lk.Start > table.Infinity-base {
+	}
+	if lk.Start > table.Infinity-base {
 		return errOverflow
-	} else if cmd == unix.F_GETLK {
+	}
+	if cmd == unix.F_GETLK {
 		return f.query(base+lk.Start, lk)
 	}
 	return f.set(context.Background(), table.Type(lk.Type), base+lk.Start, lk.Len, cmd == unix.F_SETLKW)
@@ -145,17 +147,21 @@ func (f *File) set(ctx context.Context, typ table.Type, start, length int64, wai
 	at, err := rangeOf(start, length)
 	if err != nil {
 		return err
-	} else if err := f.permits(typ); err != nil {
+	}
+	if err := f.permits(typ); err != nil {
 		return err
-	} else if ctx == nil {
+	}
+	if ctx == nil {
 		return fmt.Errorf("the context is nil: %w", unix.EINVAL)
-	} else if ctx.Err() != nil {
+	}
+	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
 	m := f.joined.Load()
 	if m == nil && typ == table.Unlock {
 		return nil
-	} else if m == nil {
+	}
+	if m == nil {
 		if m, err = f.join(ctx, table.OpenFile); err != nil {
 			return err
 		}
@@ -188,7 +194,8 @@ func (f *File) blocker(ctx context.Context, typ table.Type, start, length int64)
 	m, err := f.join(ctx, find)
 	if err == table.ErrNoTable {
 		return nil, nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, err
 	}
 	return m.query(ctx, f, table.Request{Range: at, Type: typ})

@@ -52,7 +52,8 @@ func (f *File) join(ctx context.Context, open opener) (*membership, error) {
 	if !f.joined.CompareAndSwap(nil, m) {
 		m.end()
 		return f.join(ctx, open)
-	} else if f.isClosed() {
+	}
+	if f.isClosed() {
 		m.end()
 	}
 	return m, nil
@@ -61,7 +62,8 @@ func (f *File) join(ctx context.Context, open opener) (*membership, error) {
 func (m *membership) begin(ctx context.Context, f *File, fd int, open opener) (err error) {
 	if m.location, err = locate.Of(fd, f.prefix); err != nil {
 		return err
-	} else if m.location.Route == locate.ThroughMount {
+	}
+	if m.location.Route == locate.ThroughMount {
 		m.viaMount, err = f.newMountLocker(fd)
 		return err
 	}
@@ -154,7 +156,8 @@ func (f *File) release() {
 	m := f.joined.Load()
 	if m == nil {
 		return
-	} else if m.location.Route == locate.MountTable && m.viaMount == nil && !f.mirrored.Load() {
+	}
+	if m.location.Route == locate.MountTable && m.viaMount == nil && !f.mirrored.Load() {
 		m.writeBack(f, mirror.Everything)
 	} else if m.viaMount == nil && f.mirrored.Load() {
 		unlock := table.Request{Range: mirror.Everything, Type: table.Unlock}

@@ -62,7 +62,8 @@ func (f *File) findMountLocker(location *locate.Location) *mountLocker {
 		fd, err := unix.Open(name, f.flags&unix.O_ACCMODE|unix.O_NONBLOCK|unix.O_NOCTTY|unix.O_CLOEXEC, 0)
 		if err != nil {
 			continue
-		} else if id, _ := locate.TableIDOf(fd); id != nil && id.Dev == location.Dev && id.Ino == location.Ino && unix.ByteSliceToString(id.Prefix[:]) == location.Prefix {
+		}
+		if id, _ := locate.TableIDOf(fd); id != nil && id.Dev == location.Dev && id.Ino == location.Ino && unix.ByteSliceToString(id.Prefix[:]) == location.Prefix {
 			if _, err := (mirror.Kernel{FD: fd}).Get(table.Write, mirror.Everything); err == nil { // the mount may be as unable to use the table
 				return mountLockerOn(fd)
 			}

@@ -50,7 +50,8 @@ func launch() error {
 	}
 	cmd := exec.Command(self, os.Args[1:]...)
 	cmd.Args[0] = os.Args[0] // the name that an upgrade goes by
-	cmd.Env, cmd.ExtraFiles = append(os.Environ(), launchedVar+"=1"), []*os.File{theirs}
+	cmd.Env = append(os.Environ(), launchedVar+"=1")
+	cmd.ExtraFiles = []*os.File{theirs}
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	if err := errors.Join(cmd.Start(), theirs.Close()); err != nil {
 		return err

@@ -71,7 +71,8 @@ func keeperLogger(logging keeper.Logging, file *os.File) *slog.Logger {
 func defaultLog() string {
 	if os.Geteuid() == 0 {
 		return "/var/log/rlfs.log"
-	} else if state := os.Getenv("XDG_STATE_HOME"); state != "" {
+	}
+	if state := os.Getenv("XDG_STATE_HOME"); state != "" {
 		return filepath.Join(state, "rlfs/rlfs.log")
 	}
 	return filepath.Join("/", os.Getenv("HOME"), ".local/state/rlfs/rlfs.log")

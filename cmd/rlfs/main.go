@@ -119,7 +119,8 @@ func execute(root *cobra.Command, args []string) error {
 func runRole() error {
 	if resume := keeper.Resumed(); resume != nil {
 		return clearAway(resume(keeperLogger))
-	} else if link := keeper.Linked(); link != nil {
+	}
+	if link := keeper.Linked(); link != nil {
 		link.Exit(serve(link))
 	} else if slices.Equal(os.Args[1:], []string{keeper.CheckFlag}) {
 		_, err := fmt.Print(keeper.CheckAnswer())

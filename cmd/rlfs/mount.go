@@ -66,13 +66,15 @@ leaves, and a second signal ends the daemon at once. SIGUSR1 is always a first.`
 		RunE:              m.run,
 		ValidArgsFunction: cobra.FixedCompletions(nil, cobra.ShellCompDirectiveFilterDirs),
 	}
-	f, o := cmd.Flags(), &m.options
+	f := cmd.Flags()
+	o := &m.options
 	f.SetNormalizeFunc(normalizeName)
 	f.StringArrayVar(&o.Owner, "owner", nil, "who owns a lock: `MODE[:GLOB]`, with auto (the default), description or process; repeatable, the last match wins")
 	f.Var(&m.deadlock, "deadlock", "refuse a wait that closes a cycle")
 	f.BoolVar(&o.Fair, "fair", false, "queue blocking requests, so that readers cannot starve a writer")
 	f.Var(globsFlag{&o.Mandatory}, "mandatory", "enforce locks against reads and writes, on all files or, with --mandatory=`GLOB`, on those that match; repeatable")
-	f.Lookup("mandatory").NoOptDefVal, f.Lookup("mandatory").DefValue = "*", ""
+	f.Lookup("mandatory").NoOptDefVal = "*"
+	f.Lookup("mandatory").DefValue = ""
 	f.Var(mirrorFlag{&o.Mirror, &o.NoMirror}, "mirror", "also hold each lock as a kernel lock on the backing file; on treats any source as one that other hosts share")
 	f.Lookup("mirror").NoOptDefVal = "on"
 	f.Var(&m.passthrough, "passthrough", "let the kernel move data without the daemon, where it can")
@@ -108,11 +110,13 @@ func (m *mountFlags) interpret(flags *pflag.FlagSet, args []string) error {
 	if o.Poll < 0 || o.Poll > 10*time.Millisecond {
 		return usageError("poll %v: use a time from 0 to 10ms", o.Poll)
 	}
-	o.NoDeadlock, o.NoPassthrough = !bool(m.deadlock), !bool(m.passthrough)
+	o.NoDeadlock = !bool(m.deadlock)
+	o.NoPassthrough = !bool(m.passthrough)
 	for name, value := range map[string]string{"RL_SHM_PREFIX": m.prefix, "RL_SHM_GROUP": m.group} {
 		if value == "" {
 			continue
-		} else if err := os.Setenv(name, value); err != nil {
+		}
+		if err := os.Setenv(name, value); err != nil {
 			return fmt.Errorf("%s: %w", name, err)
 		}
 	}

@@ -15,7 +15,9 @@ const ownerOption = "lock-owner"
 
 // splitOptions splits at commas, except within double quotes or the braces of a glob.
 func splitOptions(list string) (options []string) {
-	depth, start, quoted := 0, 0, false
+	depth := 0
+	start := 0
+	quoted := false
 	for i, c := range list {
 		switch {
 		case c == '"':

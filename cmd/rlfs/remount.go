@@ -41,7 +41,8 @@ func (m *mountFlags) remount(flags *pflag.FlagSet) error {
 	}
 	if len(changes) == 0 {
 		return nil
-	} else if err := keeper.Change(mount, changes); err != nil {
+	}
+	if err := keeper.Change(mount, changes); err != nil {
 		return fmt.Errorf("remount %s: %w", dir, err)
 	}
 	return nil

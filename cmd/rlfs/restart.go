@@ -24,9 +24,11 @@ waits carry on. If that binary cannot take over, the old one goes on serving.`,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if all == (len(args) == 1) {
 				return usageError("usage: %s", cmd.UseLine())
-			} else if all {
+			}
+			if all {
 				return restartAll()
-			} else if err := restartAt(args[0]); err != nil {
+			}
+			if err := restartAt(args[0]); err != nil {
 				return fmt.Errorf("restart %s: %w", args[0], err)
 			}
 			return nil
@@ -42,7 +44,8 @@ func restartAll() error {
 	for _, mount := range all {
 		if os.Geteuid() != 0 && os.Geteuid() != mount.UID {
 			continue
-		} else if err := restart(mount); err != nil {
+		}
+		if err := restart(mount); err != nil {
 			warn(fmt.Errorf("restart %s: %w", mount.Dir, err))
 			failure = exitError{status: exitFailure}
 		}
@@ -67,7 +70,8 @@ func outermostAt(dir string) (mounts.Mount, error) {
 	mount, err := mounts.At(dir)
 	if err != nil {
 		return mounts.Mount{}, err
-	} else if mount == nil {
+	}
+	if mount == nil {
 		return mounts.Mount{}, errors.New("not an rlfs mount: see 'rlfs status'")
 	}
 	all, _ := mounts.List()
@@ -78,7 +82,8 @@ func restart(mount mounts.Mount) error {
 	err := keeper.Restart(mount)
 	if !errors.Is(err, keeper.ErrNoKeeper) {
 		return err
-	} else if mount.Probe().State == mounts.Dead {
+	}
+	if mount.Probe().State == mounts.Dead {
 		return errors.New("its daemon is gone: repeat its 'rlfs mount' command")
 	}
 	return fmt.Errorf("%w within reach (it was mounted by rlfs 0.1.0, by a program that embeds rlfs, or in another network namespace): "+

@@ -95,9 +95,11 @@ func (r *runFlags) command(cmd *cobra.Command, args []string) ([]string, error) 
 	f := cmd.Flags()
 	if len(args) == 0 {
 		return nil, usageError("usage: rlfs %s", cmd.Use)
-	} else if err := f.Parse(args[1:]); err != nil {
+	}
+	if err := f.Parse(args[1:]); err != nil {
 		return nil, cmd.FlagErrorFunc()(cmd, err)
-	} else if help, _ := f.GetBool("help"); help {
+	}
+	if help, _ := f.GetBool("help"); help {
 		return nil, pflag.ErrHelp
 	}
 	words := f.Args()
@@ -177,7 +179,8 @@ func (r *runFlags) open(path string) (*rllock.File, error) {
 		}
 	}
 	if info, _ := file.Stat(); info != nil && info.IsDir() {
-		_, err = file.Close(), &os.PathError{Op: "open", Path: path, Err: unix.EISDIR}
+		_ = file.Close()
+		err = &os.PathError{Op: "open", Path: path, Err: unix.EISDIR}
 	}
 	if err != nil {
 		return nil, pointToFlock(err)
@@ -190,9 +193,11 @@ func (r *runFlags) open(path string) (*rllock.File, error) {
 }
 
 func (r *runFlags) lock(file *rllock.File, start, length int64, patience time.Duration) (err error) {
-	lock, request := file.Lock, unix.Flock_t{Type: unix.F_WRLCK, Start: start, Len: length}
+	lock := file.Lock
+	request := unix.Flock_t{Type: unix.F_WRLCK, Start: start, Len: length}
 	if r.read {
-		lock, request.Type = file.RLock, unix.F_RDLCK
+		lock = file.RLock
+		request.Type = unix.F_RDLCK
 	}
 	switch ctx := context.Background(); {
 	case patience < 0:

@@ -27,7 +27,8 @@ func serve(link *keeper.Link) (err error) {
 	widenSwitches(cmd)
 	if err := cmd.ParseFlags(link.Args); err != nil {
 		return err
-	} else if err := m.interpret(cmd.Flags(), cmd.Flags().Args()); err != nil {
+	}
+	if err := m.interpret(cmd.Flags(), cmd.Flags().Args()); err != nil {
 		return err
 	}
 	raiseLimits()

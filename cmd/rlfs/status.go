@@ -56,7 +56,8 @@ A mount without a keeper, such as one that a program embeds, shows no version.`,
 			rows, err := mountRows()
 			if err != nil {
 				return err
-			} else if asJSON {
+			}
+			if asJSON {
 				plain, err := json.Marshal(map[string][]mountRow{"mounts": rows})
 				if err != nil {
 					return err
@@ -106,12 +107,16 @@ func rowOf(mount mounts.Mount) mountRow {
 	status, err := keeper.GetStatus(mount)
 	if err != nil {
 		found := mount.Probe()
-		row.PID, row.State = found.PID, healthNames[found.State]
+		row.PID = found.PID
+		row.State = healthNames[found.State]
 		if status, err = keeper.GetStatus(mount); err != nil { // a keeper listens before its mount answers
 			return row
 		}
 	}
-	row.PID, row.Keeper, row.Version, row.Restarts = status.Server, status.Keeper, status.Release, status.Restarts
+	row.PID = status.Server
+	row.Keeper = status.Keeper
+	row.Version = status.Release
+	row.Restarts = status.Restarts
 	if settings := status.Settings; settings != nil {
 		row.Passthrough = &settings.Passthrough
 		for _, option := range settings.Options {

@@ -44,7 +44,9 @@ func cannotRun(err error) error {
 // startCommand starts the command. Unless file is nil, its lock lasts for as long as any process has the descriptors that the command gets.
 func startCommand(words []string, file *rllock.File) (*exec.Cmd, error) {
 	child := exec.Command(words[0], words[1:]...)
-	child.Stdin, child.Stdout, child.Stderr = os.Stdin, os.Stdout, os.Stderr
+	child.Stdin = os.Stdin
+	child.Stdout = os.Stdout
+	child.Stderr = os.Stderr
 	if file == nil {
 		return child, child.Start()
 	}

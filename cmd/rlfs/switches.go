@@ -102,7 +102,8 @@ func (v mirrorFlag) String() string {
 
 func (v mirrorFlag) Set(word string) error {
 	on, err := parseSwitch(word)
-	*v.on, *v.off = on, !on && err == nil
+	*v.on = on
+	*v.off = !on && err == nil
 	if err != nil && !strings.EqualFold(word, "auto") {
 		return errors.New("use auto, on or off")
 	}
@@ -133,7 +134,8 @@ func (v globsFlag) Set(word string) error {
 func joinValues(flags *pflag.FlagSet, args []string) (joined []string, err error) {
 	places := 0 // directories so far
 	for i := 0; i < len(args); i++ {
-		arg, flag := args[i], flagOf(flags, args[i])
+		arg := args[i]
+		flag := flagOf(flags, args[i])
 		switch {
 		case arg == "--":
 			return append(joined, args[i:]...), nil
@@ -141,13 +143,15 @@ func joinValues(flags *pflag.FlagSet, args []string) (joined []string, err error
 			places++
 		case flag == nil || i+1 == len(args):
 		case flag.NoOptDefVal == "":
-			joined, arg = append(joined, arg), args[i+1]
+			joined = append(joined, arg)
+			arg = args[i+1]
 			i++
 		case !strings.HasPrefix(args[i+1], "-"):
 			isValue, err := judgeWord(flag, args[i+1], places)
 			if err != nil {
 				return nil, err
-			} else if isValue {
+			}
+			if isValue {
 				arg = "--" + flag.Name + "=" + args[i+1]
 				i++
 			}
@@ -161,7 +165,8 @@ func joinValues(flags *pflag.FlagSet, args []string) (joined []string, err error
 func flagOf(flags *pflag.FlagSet, arg string) *pflag.Flag {
 	if name, long := strings.CutPrefix(arg, "--"); long {
 		return flags.Lookup(name)
-	} else if len(arg) == 2 && arg[0] == '-' {
+	}
+	if len(arg) == 2 && arg[0] == '-' {
 		return flags.ShorthandLookup(arg[1:])
 	}
 	return nil

@@ -56,7 +56,8 @@ func (f *filesystem) Ioctl(cancel <-chan struct{}, in *fuse.IoctlIn, input []byt
 		var message ioctl.BackingRequest
 		if _, err := binary.Decode(input, binary.NativeEndian, &message); err != nil || in.Flags&fuse.IOCTL_DIR != 0 {
 			return fuse.EINVAL
-		} else if code := f.locks.Beneath(in.Fh, &message); !code.Ok() {
+		}
+		if code := f.locks.Beneath(in.Fh, &message); !code.Ok() {
 			return code
 		}
 		answer = message
@@ -73,7 +74,8 @@ func (f *filesystem) obey(caller *fuse.Caller, input []byte) fuse.Status {
 	var message ioctl.Control
 	if _, err := binary.Decode(input, binary.NativeEndian, &message); err != nil || f.control == nil {
 		return fuse.EINVAL
-	} else if !creds.Of(caller).Caps.Has(unix.CAP_SYS_ADMIN) || unix.Geteuid() != 0 {
+	}
+	if !creds.Of(caller).Caps.Has(unix.CAP_SYS_ADMIN) || unix.Geteuid() != 0 {
 		return fuse.EPERM
 	}
 	return fuse.ToStatus(f.control(message))

@@ -109,7 +109,8 @@ func (s *Server) align() {
 	if top == nil || err != nil {
 		return
 	}
-	s.sourceNow, s.dirNow = source, top.Mountpoint
+	s.sourceNow = source
+	s.dirNow = top.Mountpoint
 	inside := s.inside(table)
 	for id, v := range s.inner {
 		m := inside[id]
@@ -158,13 +159,15 @@ func (s *Server) all() []*volume {
 
 // inside returns the mounts that can be seen in the source.
 func (s *Server) inside(table mountTable) mountTable {
-	own, found := map[uint64]bool{}, mountTable{}
+	own := map[uint64]bool{}
+	found := mountTable{}
 	for _, v := range s.all() {
 		own[v.Dev] = true
 	}
 	for _, m := range table {
 		rest, below := mounts.Below(m.Mountpoint, s.sourceNow)
-		nesting, at := 0, m
+		nesting := 0
+		at := m
 		for steps := 0; at != nil && at.ID != s.top.origin.id && !own[devOf(at)] && steps < len(table); steps++ {
 			if at.FSType == mounts.Type {
 				nesting++
@@ -251,7 +254,8 @@ func (s *Server) detach(table mountTable, v *volume) {
 
 // remount gives a volume the server's flags and its origin's limits.
 func (s *Server) remount(v *volume, dir string) error {
-	flags, err := s.flags|v.limits, error(unix.ENOSYS)
+	flags := s.flags | v.limits
+	err := error(unix.ENOSYS)
 	if flags&(unix.MS_NOATIME|unix.MS_STRICTATIME) == 0 {
 		flags |= unix.MS_RELATIME // or the present way would stay
 	}

@@ -84,7 +84,8 @@ func (v *volume) save() {
 		_ = raw.Control(func(fd uintptr) { record.Private = int32(fd) })
 	}
 	if v.atime != nil {
-		record.Atime, record.AtimeKnown = uint64(*v.atime), true
+		record.Atime = uint64(*v.atime)
+		record.AtimeKnown = true
 	}
 	v.book.Put(statelog.KindVolume, 0, statelog.Bytes(&record), statelog.Text(v.inner))
 }
@@ -99,7 +100,9 @@ func (s *Server) resume(options Options, books []*statelog.Bucket) (err error) {
 	if s.settings, err = options.check(given); err != nil {
 		return err
 	}
-	s.settings.source, s.settings.dir, s.flags = source, dir, uintptr(saved.Flags)
+	s.settings.source = source
+	s.settings.dir = dir
+	s.flags = uintptr(saved.Flags)
 	if inherited.Take(int(saved.Source)) {
 		s.source = int(saved.Source)
 	}
@@ -121,7 +124,8 @@ func (s *Server) resume(options Options, books []*statelog.Bucket) (err error) {
 	}
 	var finishers []func()
 	for _, v := range volumes {
-		closeLeftovers, wait := v.files.Adopt(os.Geteuid() == 0), v.conn.Resume(v.journal, s.tenure.Faulted, s.refused)
+		closeLeftovers := v.files.Adopt(os.Geteuid() == 0)
+		wait := v.conn.Resume(v.journal, s.tenure.Faulted, s.refused)
 		finishers = append(finishers, func() { wait(); closeLeftovers() })
 	}
 	inherited.Close()
@@ -144,9 +148,16 @@ func (s *Server) resumeVolume(book *statelog.Bucket) (*volume, error) {
 	saved, texts := statelog.Cut[statelog.Volume](book.Get(statelog.KindVolume, 0))
 	inner, _ := statelog.CutText(texts)
 	v := s.newVolume(inner)
-	v.book, v.Dev, v.birth, v.mountedDev = book, saved.Dev, saved.Birth, saved.MountedDev
-	v.origin, v.limits = origin{int(saved.OriginID), saved.OriginDev}, uintptr(saved.Limits)
-	v.filesystem, v.remote, v.device, v.root = saved.Filesystem, saved.Remote, int(saved.Device), int(saved.Root)
+	v.book = book
+	v.Dev = saved.Dev
+	v.birth = saved.Birth
+	v.mountedDev = saved.MountedDev
+	v.origin = origin{int(saved.OriginID), saved.OriginDev}
+	v.limits = uintptr(saved.Limits)
+	v.filesystem = saved.Filesystem
+	v.remote = saved.Remote
+	v.device = int(saved.Device)
+	v.root = int(saved.Root)
 	v.mapsDirect = saved.MapsDirect
 	if saved.AtimeKnown {
 		v.atime = new(uintptr(saved.Atime))
@@ -156,7 +167,8 @@ func (s *Server) resumeVolume(book *statelog.Bucket) (*volume, error) {
 	}
 	if !book.Inherited().Take(v.device) || !book.Inherited().Take(v.root) {
 		return v, errors.New("its descriptors were not handed over")
-	} else if err := s.assemble(v); err != nil {
+	}
+	if err := s.assemble(v); err != nil {
 		return v, err
 	}
 	v.files.Resume()

@@ -82,7 +82,8 @@ func (e *enforcing) SetAttr(cancel <-chan struct{}, in *fuse.SetAttrIn, out *fus
 	}
 	if fh, ok := in.GetFh(); ok {
 		return e.police(&in.InHeader, fh, table.Write, touched, op)
-	} else if !e.Enforced(in.NodeId) {
+	}
+	if !e.Enforced(in.NodeId) {
 		return op()
 	}
 	var at table.Range

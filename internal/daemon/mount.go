@@ -93,9 +93,11 @@ func (s *Server) prepare(options *Options) (made []string, err error) {
 	dir, err := proc.Abs(options.Dir)
 	if err != nil {
 		return nil, err
-	} else if s.settings, err = options.check(dir); err != nil {
+	}
+	if s.settings, err = options.check(dir); err != nil {
 		return nil, err
-	} else if err := s.settings.checkUserFlags(); err != nil {
+	}
+	if err := s.settings.checkUserFlags(); err != nil {
 		return nil, err
 	}
 	if _, err := proc.Resolve(options.Source); options.Source != "" && err != nil {
@@ -147,11 +149,14 @@ func (s *Server) openSource(source string) (err error) {
 	set := s.settings
 	if s.source, err = unix.Open(source, unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0); err != nil {
 		return fmt.Errorf("source %s: %w", source, err)
-	} else if set.source, err = os.Readlink(proc.FDPath(s.source)); err != nil {
+	}
+	if set.source, err = os.Readlink(proc.FDPath(s.source)); err != nil {
 		return err
-	} else if strings.HasPrefix(set.dir, strings.TrimSuffix(set.source, "/")+"/") {
+	}
+	if strings.HasPrefix(set.dir, strings.TrimSuffix(set.source, "/")+"/") {
 		return fmt.Errorf("the mount point is inside its source %s: choose one outside, or mount the source in place", source)
-	} else if err := unix.Access(proc.FDPath(s.source), unix.X_OK); err != nil {
+	}
+	if err := unix.Access(proc.FDPath(s.source), unix.X_OK); err != nil {
 		return fmt.Errorf("source %s: %w", source, err)
 	}
 	return nil
@@ -197,7 +202,8 @@ func (s *Server) warn(message string, pairs ...string) {
 	var attrs []any
 	line := message
 	for pair := range slices.Chunk(pairs, 2) {
-		attrs, line = append(attrs, pair[0], pair[1]), line+": "+pair[1]
+		attrs = append(attrs, pair[0], pair[1])
+		line = line + ": " + pair[1]
 	}
 	s.settings.log.Warn(message, attrs...)
 	if len(s.warnings) < 16 {

@@ -120,7 +120,8 @@ func (o *Options) check(dir string) (s *settings, err error) {
 	s = &settings{Options: o, given: dir, allowOther: os.Geteuid() == 0, log: cmp.Or(o.Logger, slog.New(slog.DiscardHandler))}
 	if o.Mirror && o.NoMirror {
 		return nil, errors.New("use Mirror or NoMirror, not both")
-	} else if err := s.parseGeneric(o.Generic); err != nil {
+	}
+	if err := s.parseGeneric(o.Generic); err != nil {
 		return nil, err
 	} else if s.rules, err = ownership.ParseRules(o.Owner, dir); err != nil {
 		return nil, err
@@ -138,7 +139,8 @@ next:
 		name, _, _ := strings.Cut(option, "=")
 		if slices.Contains(inertOptions, option) || name == "comment" || name == "user" || strings.HasPrefix(name, "x-") {
 			continue
-		} else if option == "allow_other" {
+		}
+		if option == "allow_other" {
 			s.allowOther = true
 			continue
 		}

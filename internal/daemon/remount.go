@@ -42,7 +42,8 @@ func control(dir string, message ioctl.Control) error {
 	path, err := proc.Resolve(dir)
 	if err != nil {
 		return err
-	} else if mount, err := mounts.At(path); mount == nil {
+	}
+	if mount, err := mounts.At(path); mount == nil {
 		return errors.Join(errors.New("not an rlfs mount"), err)
 	}
 	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)

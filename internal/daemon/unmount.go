@@ -52,13 +52,15 @@ func Unmount(dir string) error {
 	mount, err := mounts.At(path)
 	if err != nil {
 		return fmt.Errorf("unmount %s: %w", dir, err)
-	} else if mount == nil {
+	}
+	if mount == nil {
 		return fmt.Errorf("unmount %s: not an rlfs mount", dir)
 	}
 	found := mount.Probe()
 	if found.State == mounts.Dead {
 		return unmount(*mount, true, nil)
-	} else if found.State == mounts.Unresponsive && len(innerMounts(*mount)) > 0 { // they are reached through it
+	}
+	if found.State == mounts.Unresponsive && len(innerMounts(*mount)) > 0 { // they are reached through it
 		return fmt.Errorf("unmount %s: %w", dir, mounts.ErrUnresponsive)
 	}
 	daemon := -1
@@ -101,7 +103,8 @@ func unmount(mount mounts.Mount, detach bool, restore func()) error {
 	err := tryUnmount(mount, detach, restore)
 	if err == unix.EBUSY {
 		return fmt.Errorf("unmount %s: %w: in use by %s", mount.Dir, err, nameUsers(mount))
-	} else if err != nil {
+	}
+	if err != nil {
 		return fmt.Errorf("unmount %s: %w", mount.Dir, err)
 	}
 	return nil
@@ -138,7 +141,8 @@ func tryUnmount(mount mounts.Mount, detach bool, restore func()) (err error) {
 	for _, m := range append(inner, mount) {
 		if err != nil {
 			break
-		} else if m == mount || !selfclient.Do(func() { err = fusedev.Unmount(m.Dir, detach) }) {
+		}
+		if m == mount || !selfclient.Do(func() { err = fusedev.Unmount(m.Dir, detach) }) {
 			err = fusedev.Unmount(m.Dir, detach)
 		}
 		gone++

@@ -64,7 +64,8 @@ func originOf(fd int) (origin, uint32) {
 
 func (s *Server) newVolume(inner string) *volume {
 	v := &volume{inner: inner, done: make(chan struct{})}
-	v.Source, v.Dir = path.Join(s.settings.source, inner), path.Join(cmp.Or(s.dirNow, s.settings.dir), inner)
+	v.Source = path.Join(s.settings.source, inner)
+	v.Dir = path.Join(cmp.Or(s.dirNow, s.settings.dir), inner)
 	return v
 }
 
@@ -74,13 +75,15 @@ func (s *Server) mountVolume(v *volume, source int, target string) (err error) {
 	if err := unix.Fstatfs(source, &st); err != nil {
 		return err
 	}
-	v.limits, v.filesystem = limitsOf(&st), int64(st.Type)
+	v.limits = limitsOf(&st)
+	v.filesystem = int64(st.Type)
 	spec := fusedev.Spec{Source: v.Source, Dir: target, Flags: s.flags | v.limits, AllowOther: s.settings.allowOther}
 	v.origin, spec.Kind = originOf(source)
 	// The copy is made first: of a source that is mounted over, it would be one of the new mount.
 	root, err := unix.OpenTree(source, "", unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC|unix.AT_EMPTY_PATH)
 	if err == nil {
-		v.private, source = os.NewFile(uintptr(root), v.Source), root
+		v.private = os.NewFile(uintptr(root), v.Source)
+		source = root
 	}
 	before, _ := mounts.List()
 	if v.device, err = fusedev.Mount(spec); err != nil {
@@ -90,7 +93,8 @@ func (s *Server) mountVolume(v *volume, source int, target string) (err error) {
 	v.book = s.tenure.Log.NewBucket()
 	if err = s.equip(v, source, before); err != nil {
 		v.book.Close()
-		_, _ = unix.Close(v.device), v.private.Close()
+		_ = unix.Close(v.device)
+		_ = v.private.Close()
 		_ = fusedev.Unmount(v.Dir, true)
 		return err
 	}
@@ -125,7 +129,8 @@ func (s *Server) equip(v *volume, source int, before []mounts.Mount) error {
 	v.birth = table.MountIDOf(v.Dev).Birth
 	if v.root, err = unix.Open(proc.FDPath(source), unix.O_PATH|unix.O_CLOEXEC, 0); err != nil {
 		return err
-	} else if err = s.assemble(v); err != nil {
+	}
+	if err = s.assemble(v); err != nil {
 		_ = unix.Close(v.root)
 	}
 	return err

@@ -87,9 +87,11 @@ func readLine(socket int) (line string, writer int, err error) {
 		n, controlSize, _, _, err := unix.Recvmsg(socket, buf, control, 0)
 		if err == unix.EINTR {
 			continue
-		} else if err != nil {
+		}
+		if err != nil {
 			return "", 0, err
-		} else if n == 0 {
+		}
+		if n == 0 {
 			break
 		}
 		line += string(buf[:n])

@@ -30,7 +30,9 @@ func HasKeeper(mount mounts.Mount) bool {
 func GetStatus(mount mounts.Mount) (Status, error) {
 	r, keeper, err := call(mount, []byte{askStatus}, statusTime)
 	if errors.Is(err, errNoAnswer) || err == nil && r.Status.Keeper != keeper { // it is in another pid namespace
-		r.Status.Keeper, r.Status.Server, err = keeper, serverOf(keeper), nil
+		r.Status.Keeper = keeper
+		r.Status.Server = serverOf(keeper)
+		err = nil
 	}
 	return r.Status, err
 }
@@ -55,7 +57,8 @@ func command(mount mounts.Mount, request []byte) error {
 	r, _, err := call(mount, request, checkTime+drainTime+3*startTime)
 	if errors.Is(err, errNoAnswer) {
 		return errors.New("it is not over yet: the source may be holding up the old server; see 'rlfs status' and the log")
-	} else if err == nil && len(r.Error) > 0 {
+	}
+	if err == nil && len(r.Error) > 0 {
 		return errors.New(string(r.Error))
 	}
 	return err
@@ -105,7 +108,8 @@ func serverOf(keeper int) int {
 	for _, pid := range proc.Numbers("/proc") {
 		if proc.Command(pid) != serverName {
 			continue
-		} else if stat, err := proc.ReadStat(pid); err == nil && keeper != 0 && stat.Parent == keeper && stat.State != 'Z' {
+		}
+		if stat, err := proc.ReadStat(pid); err == nil && keeper != 0 && stat.Parent == keeper && stat.State != 'Z' {
 			return pid
 		}
 	}

@@ -64,7 +64,10 @@ func (s *server) cause() string {
 }
 
 func (e *events) subscribe() {
-	e.signals, e.children, e.readable, e.clients = stopSignals(), make(chan os.Signal, 1), make(chan struct{}), make(chan *request)
+	e.signals = stopSignals()
+	e.children = make(chan os.Signal, 1)
+	e.readable = make(chan struct{})
+	e.clients = make(chan *request)
 	e.buf = make([]byte, maxMessage)
 	signal.Notify(e.children, unix.SIGCHLD)
 	reserveThreads()
@@ -137,8 +140,10 @@ func (k *keeper) reap() {
 		pid, _ := unix.Wait4(-1, &exit, unix.WNOHANG, nil)
 		if pid <= 0 {
 			return
-		} else if pid == k.server.pid {
-			k.server.dead, k.server.exit = true, &exit
+		}
+		if pid == k.server.pid {
+			k.server.dead = true
+			k.server.exit = &exit
 		} else if k.server.pid == 0 {
 			if k.server.early == nil {
 				k.server.early = map[int]*unix.WaitStatus{}
@@ -153,7 +158,8 @@ func (k *keeper) readLink() error {
 		m, ok := receive(k.Link, k.buf, unix.MSG_DONTWAIT)
 		if !ok {
 			return nil
-		} else if err := k.handle(m); err != nil {
+		}
+		if err := k.handle(m); err != nil {
 			return err
 		}
 	}
@@ -171,18 +177,23 @@ func (k *keeper) handle(m message) error {
 		k.signal(int(m.Server), unix.SIGKILL)
 		k.signal(int(m.Value), unix.SIGKILL)
 		return nil
-	} else if int(m.Server) != s.pid {
+	}
+	if int(m.Server) != s.pid {
 		return nil
 	}
 	switch m.Kind {
 	case holderStarted:
 		k.adoptHolder(int(m.Value))
 	case mounted:
-		k.Source, k.Dir, k.Dev = m.Source, m.Dir, m.Dev
+		k.Source = m.Source
+		k.Dir = m.Dir
+		k.Dev = m.Dev
 		k.listen()
 		k.send(proceed)
 	case serving:
-		s.servingSince, s.warnings, k.Release = time.Now(), convert[string](m.Texts), m.Release
+		s.servingSince = time.Now()
+		s.warnings = convert[string](m.Texts)
+		k.Release = m.Release
 		k.takeSettings(m.Settings)
 	case described:
 		k.takeSettings(m.Settings)
@@ -211,7 +222,8 @@ func (k *keeper) handle(m message) error {
 // adoptHolder lets a new server begin. While the old spare lives, it holds open whatever that one closes.
 func (k *keeper) adoptHolder(pid int) {
 	if k.HolderOf == k.server.pid {
-		k.Holder, k.server.holderReplaced = pid, true
+		k.Holder = pid
+		k.server.holderReplaced = true
 		return
 	}
 	if k.signal(k.Holder, unix.SIGKILL) {
@@ -219,7 +231,8 @@ func (k *keeper) adoptHolder(pid int) {
 			time.Sleep(100 * time.Microsecond)
 		}
 	}
-	k.Holder, k.HolderOf = pid, k.server.pid
+	k.Holder = pid
+	k.HolderOf = k.server.pid
 	k.send(proceed)
 	if k.Stopping {
 		k.send(stop)
@@ -231,7 +244,8 @@ func (k *keeper) awaitServerEnd() error {
 	s := &k.server
 	if s.pid == 0 {
 		return nil
-	} else if s.exit == nil {
+	}
+	if s.exit == nil {
 		k.signal(s.pid, unix.SIGKILL)
 	}
 	reaped := func() bool { return s.exit != nil }

@@ -123,7 +123,8 @@ func (s *fdHolder) execute() {
 		if s.signal.number == int32(runInstalled) {
 			path = s.installed
 		}
-		argv, env := unsafe.Pointer(unsafe.SliceData(s.argv)), unsafe.Pointer(unsafe.SliceData(s.env))
+		argv := unsafe.Pointer(unsafe.SliceData(s.argv))
+		env := unsafe.Pointer(unsafe.SliceData(s.env))
 		result = rawfork.Call(unix.SYS_EXECVEAT, programFD, uintptr(unsafe.Pointer(path)), uintptr(argv), uintptr(env), unix.AT_EMPTY_PATH)
 	}
 	s.send(died, self, -result)

@@ -87,7 +87,8 @@ func Run(job Job, newLogger func(Logging, *os.File) *slog.Logger) error {
 	err := k.await(forever, k.server.startedOrDead)
 	if err == nil && k.server.servingSince.IsZero() {
 		return k.failFirst()
-	} else if err == nil {
+	}
+	if err == nil {
 		job.Ready(k.server.warnings)
 		k.log.Info("mounted", "source", string(k.Source), "dir", string(k.Dir), "pid", os.Getpid())
 		notifySystemd(daemon.SdNotifyReady)
@@ -115,7 +116,9 @@ func (k *keeper) startFirst(job Job) error {
 	if err != nil {
 		return err
 	}
-	k.Link, k.KillPipe, k.Log = link[0], killPipe[1], int(job.Log.Fd())
+	k.Link = link[0]
+	k.KillPipe = killPipe[1]
+	k.Log = int(job.Log.Fd())
 	files := []uintptr{
 		0, 1, 2, linkFD: uintptr(link[1]), killPipeFD: uintptr(killPipe[0]), stateLogFD: uintptr(memory), programFD: uintptr(program),
 		logFD: uintptr(k.Log), metricsFD: uintptr(program), // a stand-in
@@ -230,7 +233,8 @@ func (k *keeper) startSuccessor(order unix.Signal) error {
 	for !exists() {
 		if !k.signal(k.Holder, 0) {
 			return k.giveUp(errNoHolder)
-		} else if err := k.await(100*time.Millisecond, exists); err != nil {
+		}
+		if err := k.await(100*time.Millisecond, exists); err != nil {
 			return err
 		}
 	}

@@ -55,7 +55,8 @@ func Linked() *Link {
 		}
 	}
 	stopped := make(chan struct{})
-	l.Stop, l.stop = stopped, sync.OnceFunc(func() { close(stopped) })
+	l.Stop = stopped
+	l.stop = sync.OnceFunc(func() { close(stopped) })
 	go l.listen()
 	go l.watchSignals(stopSignals())
 	return l

@@ -72,7 +72,8 @@ func (k *keeper) accept() {
 		fd, _, err := unix.Accept4(k.Socket, unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK)
 		if err == unix.EBADF || err == unix.EINVAL {
 			return
-		} else if err != nil {
+		}
+		if err != nil {
 			time.Sleep(10 * time.Millisecond)
 			<-room
 			continue

@@ -49,7 +49,8 @@ func (k *keeper) replaceServer() error {
 		return refusal{fmt.Errorf("%s %s; the old binary goes on serving", k.Installed, why)}
 	}
 	checked := make(chan string, 1)
-	path, mount := string(k.Installed), mounts.Mount{Dir: string(k.Dir), Dev: k.Dev}
+	path := string(k.Installed)
+	mount := mounts.Mount{Dir: string(k.Dir), Dev: k.Dev}
 	oldest := statelog.FirstVersion
 	if len(k.Changes) > 0 {
 		oldest = statelog.Version // an older one would go back to the first options without a word
@@ -58,9 +59,11 @@ func (k *keeper) replaceServer() error {
 	for began := time.Now(); len(checked) == 0; {
 		if time.Since(began) > checkTime+time.Second {
 			return refuse("cannot be read in time")
-		} else if err := k.await(2*time.Millisecond, func() bool { return k.server.dead }); err != nil {
+		}
+		if err := k.await(2*time.Millisecond, func() bool { return k.server.dead }); err != nil {
 			return err
-		} else if k.server.dead {
+		}
+		if k.server.dead {
 			if err := k.replaceDeadServer(); err != nil {
 				return err
 			}
@@ -82,9 +85,11 @@ func (k *keeper) replaceServer() error {
 func (k *keeper) trySuccessor(order unix.Signal, undo func()) (cause string, err error) {
 	if err := k.drainServer(); err != nil {
 		return "", err
-	} else if err := k.startSuccessor(order); err != nil {
+	}
+	if err := k.startSuccessor(order); err != nil {
 		return "", err
-	} else if err := k.await(startTime, k.server.startedOrDead); err != nil || !k.server.servingSince.IsZero() {
+	}
+	if err := k.await(startTime, k.server.startedOrDead); err != nil || !k.server.servingSince.IsZero() {
 		return "", err
 	}
 

@@ -50,7 +50,9 @@ func Of(fd int, prefix string) (p Location, err error) {
 	}
 	var st unix.Stat_t
 	err = unix.Fstat(fd, &st)
-	p.Prefix, p.Dev, p.Ino = prefix, st.Dev, st.Ino
+	p.Prefix = prefix
+	p.Dev = st.Dev
+	p.Ino = st.Ino
 	if st.Mode&unix.S_IFMT == unix.S_IFREG {
 		p.Generation = backing.Generation(fd, p.Filesystem)
 	}
@@ -61,11 +63,17 @@ func (p *Location) onMount(fd int, id *ioctl.TableID) {
 	if id == nil {
 		return
 	}
-	p.Prefix, p.Dev, p.Ino, p.DescriptionID, p.Route = unix.ByteSliceToString(id.Prefix[:]), id.Dev, id.Ino, id.DescriptionID, ThroughMount
+	p.Prefix = unix.ByteSliceToString(id.Prefix[:])
+	p.Dev = id.Dev
+	p.Ino = id.Ino
+	p.DescriptionID = id.DescriptionID
+	p.Route = ThroughMount
 	var theirs ioctl.TableAccess
 	if ours := OwnTableAccess(); ioctl.Send(fd, ioctl.GetTableAccess, &theirs) == nil && theirs.Shm == ours.Shm && theirs.Format == ours.Format &&
 		theirs.Group == ours.Group && (theirs.UID == ours.UID || ours.Group >= 0) {
-		p.Route, p.Generation, p.Private = MountTable, theirs.Generation, theirs.UID == 0
+		p.Route = MountTable
+		p.Generation = theirs.Generation
+		p.Private = theirs.UID == 0
 	}
 }
 

@@ -65,7 +65,8 @@ func (k Kernel) Get(typ table.Type, at table.Range) (lowest *table.Lock, err err
 		if lock == nil {
 			return lowest, explain(err)
 		}
-		lowest, at.End = lock, lock.Start-1
+		lowest = lock
+		at.End = lock.Start - 1
 	}
 	return lowest, nil
 }

@@ -61,7 +61,8 @@ func (m Mount) Probe() ProbeResult {
 	if err != nil {
 		return ProbeResult{State: Unresponsive}
 	}
-	heard, gone := make(chan struct{}), make(chan struct{})
+	heard := make(chan struct{})
+	gone := make(chan struct{})
 	go func() {
 		for unix.Waitid(unix.P_PID, pid, nil, unix.WEXITED|unix.WNOWAIT, nil) == unix.EINTR {
 		}

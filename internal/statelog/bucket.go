@@ -23,7 +23,8 @@ type index struct {
 
 // addToIndex needs the ledger's mutex.
 func (b *Bucket) addToIndex(e *entry, at position) {
-	l, s := b.log, &b.indexes[e.Kind]
+	l := b.log
+	s := &b.indexes[e.Kind]
 	if old, found := s.positions[e.Key]; found {
 		l.live -= l.memory.entry(old).span()
 	}
@@ -32,7 +33,8 @@ func (b *Bucket) addToIndex(e *entry, at position) {
 			s.positions = map[uint64]position{}
 		}
 		s.positions[e.Key] = at
-		s.peak, l.live = max(s.peak, len(s.positions)), l.live+e.span()
+		s.peak = max(s.peak, len(s.positions))
+		l.live = l.live + e.span()
 		return
 	}
 	delete(s.positions, e.Key)

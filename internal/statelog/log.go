@@ -38,7 +38,8 @@ func Open(fd int, inherited Descriptors) (*Log, error) {
 	if err := l.memory.open(fd); err != nil {
 		return nil, fmt.Errorf("the mount's state: %w", err)
 	}
-	last, length := l.memory.header.End>>offsetBits, l.memory.header.End&(1<<offsetBits-1)
+	last := l.memory.header.End >> offsetBits
+	length := l.memory.header.End & (1<<offsetBits - 1)
 	for _, b := range l.memory.blocks {
 		if b.Use == segment && b.Number <= last {
 			l.segments = append(l.segments, b)
@@ -49,7 +50,8 @@ func Open(fd int, inherited Descriptors) (*Log, error) {
 	slices.SortFunc(l.segments, func(a, b *block) int { return cmp.Compare(a.Number, b.Number) })
 	if last != 0 && (len(l.segments) == 0 || l.tail().Number != last) {
 		return nil, errors.New("the mount's state is damaged")
-	} else if last != 0 {
+	}
+	if last != 0 {
 		l.tail().Length = length
 	}
 	for _, b := range l.segments {
@@ -108,7 +110,8 @@ func (l *Log) append(e entry, parts ...[]byte) position {
 	}
 	if len(l.segments) == 0 || int(l.tail().Length)+e.span() > segmentSize {
 		b := l.memory.take()
-		b.Number, b.Length = 1, blockStart
+		b.Number = 1
+		b.Length = blockStart
 		if len(l.segments) > 0 {
 			b.Number = l.tail().Number + 1
 		}

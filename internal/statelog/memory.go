@@ -67,7 +67,8 @@ func (m *memory) open(fd int) error {
 	m.header = (*header)(unsafe.Pointer(&first[0]))
 	switch {
 	case size == 0:
-		m.header.Magic, m.header.Version = magic, FirstVersion
+		m.header.Magic = magic
+		m.header.Version = FirstVersion
 	case size < headerSize || m.header.Magic != magic:
 		return errors.New("it is damaged")
 	case m.header.Version < FirstVersion || m.header.Version > Version:

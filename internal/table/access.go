@@ -19,7 +19,8 @@ func (t *Table) Access(ctx context.Context, r Range, typ Type, owns OwnsFunc) (d
 	if err := (&Request{Range: r, Type: typ}).check(SameOwnerOnly); err != nil {
 		return nil, err
 	}
-	claim, st := rules.Claim{Range: r, Write: typ == Write}, &t.runner.Store
+	claim := rules.Claim{Range: r, Write: typ == Write}
+	st := &t.runner.Store
 	for {
 		var met store.Entry
 		var guard layout.ID
@@ -30,13 +31,15 @@ func (t *Table) Access(ctx context.Context, r Range, typ Type, owns OwnsFunc) (d
 				return owns(describe(&met, t.runner.Session), met.Span.Label, rules.Abandoned(&met.Owner, &met.Span))
 			}) {
 				return
-			} else if refusal = st.Reserve(2); refusal == nil {
+			}
+			if refusal = st.Reserve(2); refusal == nil {
 				guard = st.AddLock(layout.Accesses, &layout.Span{Start: r.Start, End: r.End, Owner: t.waitTable.InternalOwner.Ensure(st), Flags: claim.Flags()})
 			}
 		})
 		if err := cmp.Or(err, t.runner.WrapError(refusal)); err != nil {
 			return nil, err
-		} else if guard != 0 {
+		}
+		if guard != 0 {
 			return func() { t.runner.Eventually(txn.BookkeepingTimeout, func() { st.Delete(guard) }) }, nil
 		}
 		if reaped, err := t.reaper.ReapIfDead(ctx, txn.RequestTimeout, &met); err != nil {
@@ -51,7 +54,8 @@ func (t *Table) Access(ctx context.Context, r Range, typ Type, owns OwnsFunc) (d
 // No new one can begin. It cannot be cancelled, since the lock is held by now;
 // an access is one system call long.
 func (t *Table) waitForAccesses(r *Request, grantedAt uint64) error {
-	claim, ctx := rules.Claim{Range: r.Range, Space: layout.Accesses, Write: r.Type == Write}, context.Background()
+	claim := rules.Claim{Range: r.Range, Space: layout.Accesses, Write: r.Type == Write}
+	ctx := context.Background()
 	for pause := 10 * time.Microsecond; ; pause = min(2*pause, 10*time.Millisecond) {
 		var earlier store.Entry
 		err := t.runner.View(ctx, txn.NoTimeout, func(v *store.View) {
@@ -65,7 +69,8 @@ func (t *Table) waitForAccesses(r *Request, grantedAt uint64) error {
 		})
 		if err != nil || earlier.ID == 0 {
 			return err
-		} else if _, err := t.reaper.ReapIfDead(ctx, txn.NoTimeout, &earlier); err != nil {
+		}
+		if _, err := t.reaper.ReapIfDead(ctx, txn.NoTimeout, &earlier); err != nil {
 			return err
 		}
 		time.Sleep(pause)
@@ -75,7 +80,9 @@ func (t *Table) waitForAccesses(r *Request, grantedAt uint64) error {
 // LockDescription keeps other processes from their turn for a group until done is called.
 func (t *Table) LockDescription(lockOwner uint64) (done func(), err error) {
 	at := int64(lockOwner >> 1)
-	claim, st, ctx := rules.Claim{Range: Range{Start: at, End: at}, Space: layout.WaitEdges}, &t.runner.Store, context.Background()
+	claim := rules.Claim{Range: Range{Start: at, End: at}, Space: layout.WaitEdges}
+	st := &t.runner.Store
+	ctx := context.Background()
 	for pause := 10 * time.Microsecond; ; pause = min(2*pause, 10*time.Millisecond) {
 		var other store.Entry
 		var turn layout.ID
@@ -83,15 +90,18 @@ func (t *Table) LockDescription(lockOwner uint64) (done func(), err error) {
 		err := t.runner.Update(ctx, txn.NoTimeout, func() {
 			if !claim.Locks(&st.View, func(n layout.ID) bool { other = st.Entry(n); return false }) {
 				return
-			} else if refusal = st.ReserveForUnlock(2); refusal == nil {
+			}
+			if refusal = st.ReserveForUnlock(2); refusal == nil {
 				turn = st.AddLock(layout.WaitEdges, &layout.Span{Start: at, End: at, Owner: t.waitTable.InternalOwner.Ensure(st)})
 			}
 		})
 		if err := cmp.Or(err, t.runner.WrapError(refusal)); err != nil {
 			return nil, err
-		} else if turn != 0 {
+		}
+		if turn != 0 {
 			return func() { t.runner.Eventually(txn.BookkeepingTimeout, func() { st.Delete(turn) }) }, nil
-		} else if _, err := t.reaper.ReapIfDead(ctx, txn.NoTimeout, &other); err != nil {
+		}
+		if _, err := t.reaper.ReapIfDead(ctx, txn.NoTimeout, &other); err != nil {
 			return nil, err
 		}
 		time.Sleep(pause)

@@ -46,7 +46,9 @@ func (h *Handover) Add(o *Owner) (Ticket, error) {
 		return Ticket{}, o.t.runner.WrapError(err)
 	}
 	record := o.record
-	record.Session, record.PID, record.Birth = h.session, 0, 0
+	record.Session = h.session
+	record.PID = 0
+	record.Birth = 0
 	recipient, err := o.clone(record)
 	if err != nil {
 		return Ticket{}, err

@@ -53,10 +53,12 @@ func (t *Table) Locks() ([]Lock, error) {
 	locks := make([]Lock, len(entries))
 	seen := map[layout.ID]*Lock{}
 	for i := range entries {
-		e, l := &entries[i], &locks[i]
+		e := &entries[i]
+		l := &locks[i]
 		*l = describe(e, t.runner.Session)
 		if other := seen[e.Span.Owner]; other != nil {
-			l.PID, l.Exited = other.PID, other.Exited
+			l.PID = other.PID
+			l.Exited = other.Exited
 			continue
 		}
 		l.PID, l.Exited = holderOf(&e.Owner, l.PID)
@@ -75,7 +77,8 @@ func coalesce(sorted []store.Entry) []store.Entry {
 	for _, e := range sorted {
 		if i, ok := last[e.Span.Owner]; ok && !e.Waits() {
 			if s := &joined[i].Span; s.End == e.Span.Start-1 && s.Tree == e.Span.Tree {
-				s.End, s.Since = e.Span.End, min(s.Since, e.Span.Since)
+				s.End = e.Span.End
+				s.Since = min(s.Since, e.Span.Since)
 				continue
 			}
 		}
@@ -89,9 +92,11 @@ func coalesce(sorted []store.Entry) []store.Entry {
 // questions that the real one answers. Each waiter is asked about as it is added, behind the older ones.
 func findBlockers(entries []store.Entry, locks []Lock) {
 	st := store.Private(2 * len(entries))
-	owners, position := map[layout.ID]layout.ID{}, map[layout.ID]int{}
+	owners := map[layout.ID]layout.ID{}
+	position := map[layout.ID]int{}
 	for i := range entries {
-		span, l := entries[i].Span, &locks[i]
+		span := entries[i].Span
+		l := &locks[i]
 		if owners[span.Owner] == 0 {
 			owners[span.Owner] = st.AddOwner(entries[i].Owner)
 		}
@@ -106,7 +111,8 @@ func findBlockers(entries []store.Entry, locks []Lock) {
 		n := st.AddWaiter(span.Space(), &span, span.Owner)
 		position[n] = i
 		st.SetRole(n, max(role, layout.Waiting))
-		turn, named := queue.QueuedClaimOf(&st.View, n), map[layout.ID]bool{}
+		turn := queue.QueuedClaimOf(&st.View, n)
+		named := map[layout.ID]bool{}
 		turn.Blockers(&st.View, func(lock layout.ID) bool {
 			if owner := st.Records[lock].Owner; !named[owner] {
 				named[owner] = true
@@ -116,7 +122,8 @@ func findBlockers(entries []store.Entry, locks []Lock) {
 		})
 		if len(l.Blockers) > 0 || span.Space() == layout.Accesses {
 			continue
-		} else if ahead := turn.Ahead(&st.View); ahead != 0 {
+		}
+		if ahead := turn.Ahead(&st.View); ahead != 0 {
 			l.Blockers = []int{position[ahead]}
 		}
 	}

@@ -59,7 +59,8 @@ func now() int64 { return int64(bootAtStart + time.Since(clockStart)) }
 func (o *Owner) Lock(ctx context.Context, r Request) error {
 	if err := r.check(SameOwnerOnly); err != nil {
 		return err
-	} else if o.TryFastPath(r.Range, r.Type) {
+	}
+	if o.TryFastPath(r.Range, r.Type) {
 		return nil
 	}
 	c := operation{o, r, LockOptions{}}
@@ -69,10 +70,12 @@ func (o *Owner) Lock(ctx context.Context, r Request) error {
 // TryFastPath carries out a request that needs no transaction, and reports whether this was one.
 // On a file that was opened through a mount each request needs one, for Host.Sync.
 func (o *Owner) TryFastPath(at Range, typ Type) bool {
-	slot, run := layout.Slot{Start: at.Start, End: at.End, Owner: o.recordID()}, o.t.runner
+	slot := layout.Slot{Start: at.Start, End: at.End, Owner: o.recordID()}
+	run := o.t.runner
 	if slot.Owner == 0 || o.space != layout.Ranges || o.record.DescriptionID != 0 || o.record.Mount != 0 {
 		return false
-	} else if typ == Unlock {
+	}
+	if typ == Unlock {
 		return run.TryFastPath(func() bool { return !o.closed.Load() && fastpath.Unlock(&run.Store.View, run.Session, &slot) })
 	}
 	slot.Since = now()
@@ -103,7 +106,8 @@ func (c *operation) lock(ctx context.Context) error {
 		obstacle, err := c.attempt(ctx, nil)
 		if err != nil || obstacle == nil {
 			return err
-		} else if c.request.Wait {
+		}
+		if c.request.Wait {
 			return c.asWaiter(ctx, (*waiter).wait)
 		}
 		if reaped, err := c.t.reaper.ReapIfDead(ctx, txn.RequestTimeout, obstacle); err != nil {
@@ -122,7 +126,8 @@ func (c *operation) claim() rules.Claim {
 
 // transact runs a step of the request as one transaction.
 func (c *operation) transact(ctx context.Context, limit time.Duration, step func() error) error {
-	verdict, dense := os.ErrClosed, false
+	verdict := os.ErrClosed
+	dense := false
 	err := c.t.runner.Update(ctx, limit, func() {
 		c.changes++
 		dense = c.changes%2048 == 0 && c.record.Mount == 0
@@ -138,7 +143,8 @@ func (c *operation) transact(ctx context.Context, limit time.Duration, step func
 }
 
 func (c *operation) unlock() error {
-	t, claim := c.t, c.claim()
+	t := c.t
+	claim := c.claim()
 	t.plan.Reset()
 	if t.ownerCounts.HasRelated(&claim) {
 		t.plan.UnlockRelated(&t.queue.View, &claim)
@@ -195,7 +201,9 @@ func (c *operation) take(ctx context.Context, w *waiter) (*store.Entry, error) {
 
 // ifUnblocked runs free, in the same transaction, if nothing is in the request's way.
 func (c *operation) ifUnblocked(ctx context.Context, w *waiter, free func(rules.Claim) error) (obstacle *store.Entry, err error) {
-	t, limit, sweepDue := c.t, txn.RequestTimeout, false
+	t := c.t
+	limit := txn.RequestTimeout
+	sweepDue := false
 	if c.request.Wait {
 		limit = txn.NoTimeout
 	}
@@ -277,7 +285,8 @@ func (c *operation) query(ctx context.Context) (*Lock, error) {
 		})
 		if c.closed.Load() {
 			return nil, os.ErrClosed
-		} else if err != nil || blocker.ID == 0 {
+		}
+		if err != nil || blocker.ID == 0 {
 			return nil, err
 		}
 		if reaped, err := t.reaper.ReapIfDead(ctx, txn.RequestTimeout, &blocker); err != nil {

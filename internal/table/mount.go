@@ -43,7 +43,8 @@ var callFlags = [...]uint8{ClassicCall: layout.Classic, OFDCall: layout.OFD, Flo
 func (h MountView) NewTaker(who Identity, call CallKind) *Owner {
 	who.Mount = h.mount.Dev
 	o := h.t.NewOwner(who)
-	o.record.MountBirth, o.record.Flags = h.mount.Birth, callFlags[call]
+	o.record.MountBirth = h.mount.Birth
+	o.record.Flags = callFlags[call]
 	return o
 }
 
@@ -158,7 +159,8 @@ func (h MountView) Covering(ctx context.Context, r Range, flock bool) ([]Lock, e
 
 // Holds reports whether Held has any lock. In doubt it answers yes.
 func (h MountView) Holds(flock bool) bool {
-	claim, holds := claimOn(rules.Everything, flock), true
+	claim := claimOn(rules.Everything, flock)
+	holds := true
 	err := h.t.runner.View(context.Background(), txn.CloseTimeout, func(v *store.View) {
 		holds = h.Count() > 0 && !claim.Locks(v, func(n layout.ID) bool { return !h.belongsToMount(v.Owner(v.Records[n].Owner)) })
 	})

@@ -73,7 +73,8 @@ func (t *Table) NewOwner(who Identity) *Owner {
 		t.markUsedByMount()
 	}
 	if who.Flock {
-		o.space, o.record.Flags = layout.Flocks, layout.Flock
+		o.space = layout.Flocks
+		o.record.Flags = layout.Flock
 	}
 	return o
 }
@@ -85,7 +86,8 @@ func (o *Owner) register() error {
 	st := &o.t.runner.Store
 	if st.Header.Owners >= store.MaxOwners {
 		return store.Limit(store.MaxOwners, "owners")
-	} else if err := st.Reserve(1); err != nil {
+	}
+	if err := st.Reserve(1); err != nil {
 		return err
 	}
 	o.id.Store(uint32(st.AddOwner(o.record)))
@@ -145,7 +147,8 @@ func (o *Owner) copyTo(clone *Owner) error {
 	t := o.t
 	if o.closed.Load() {
 		return os.ErrClosed
-	} else if err := clone.register(); err != nil || o.recordID() == 0 {
+	}
+	if err := clone.register(); err != nil || o.recordID() == 0 {
 		return t.runner.WrapError(err)
 	}
 	t.plan.Reset()

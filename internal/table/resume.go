@@ -77,7 +77,8 @@ func (h MountView) ResumeTakers() ([]*ResumedTaker, error) {
 		e := &entries[i]
 		if !h.belongsToMount(&e.Owner) || e.Waits() {
 			continue
-		} else if found[e.Span.Owner] == nil {
+		}
+		if found[e.Span.Owner] == nil {
 			found[e.Span.Owner] = t.resumed(e)
 			takers = append(takers, found[e.Span.Owner])
 		}

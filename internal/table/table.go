@@ -86,7 +86,8 @@ func join(parent context.Context, joining registry.JoinRequest) (*Table, error) 
 			registry.Sweep(file.Prefix, isUnused)
 		}
 		return known.Table, nil
-	} else if err := registry.CheckPrefix(file.Prefix); err != nil {
+	}
+	if err := registry.CheckPrefix(file.Prefix); err != nil {
 		return nil, err
 	}
 	ctx, cancel := context.WithTimeoutCause(parent, txn.RequestTimeout, segment.ErrBusy)
@@ -133,8 +134,10 @@ func (t *Table) checkAtJoin(ctx context.Context) error {
 	})
 	if !steady {
 		return nil
-	} else if path := t.member.File.Path; err == nil && renamed && path != nil {
-		name, h := path(), t.runner.Store.Header
+	}
+	if path := t.member.File.Path; err == nil && renamed && path != nil {
+		name := path()
+		h := t.runner.Store.Header
 		_ = t.runner.Update(ctx, 0, func() { h.PathLen = uint32(copy(h.Path[:], name)) })
 	}
 	return err
@@ -153,7 +156,9 @@ func newTable(m *registry.Member) (t *Table, err error) {
 	}
 	t.queue = queue.Queue{Store: &t.runner.Store, Notify: t.notifier.Notify}
 	t.reaper = reap.Reaper{Checker: checkerOf(m), Runner: t.runner, Queue: &t.queue}
-	t.notifier.Runner, t.notifier.PeriodicCheck, t.notifier.NoListener = t.runner, t.periodicCheck, t.reaper.SkipIfStopped
+	t.notifier.Runner = t.runner
+	t.notifier.PeriodicCheck = t.periodicCheck
+	t.notifier.NoListener = t.reaper.SkipIfStopped
 	t.waitTable = waits.Table{Reaper: &t.reaper, ID: waits.TableID{Dev: m.File.Dev, Ino: m.File.Ino, Name: m.NameIndex}}
 	t.notifier.Inbox.Record = t.recordOf(Identity{PID: self()})
 	t.waitTable.InternalOwner.Record = t.notifier.Inbox.Record
@@ -202,7 +207,8 @@ func (t *Table) openWaitEdges(ctx context.Context) (*waits.Table, error) {
 		notes, err := Open(ctx, registry.WaitEdgesKey(t.member.File.Prefix, t.member.Group), "")
 		if err != nil {
 			return nil, err
-		} else if !t.waitEdges.CompareAndSwap(nil, notes) {
+		}
+		if !t.waitEdges.CompareAndSwap(nil, notes) {
 			notes.Close()
 		}
 	}

@@ -85,7 +85,8 @@ func (w *waiter) queuedClaim(fresh queue.QueuedClaim) queue.QueuedClaim {
 		q.RemoveFromInbox(w.id)
 		q.MarkRunning(w.id)
 		stored := queue.QueuedClaimOf(&q.View, w.id)
-		fresh.Fair, fresh.Age = stored.Fair, stored.Age
+		fresh.Fair = stored.Fair
+		fresh.Age = stored.Age
 	}
 	return fresh
 }
@@ -94,7 +95,8 @@ func (w *waiter) queuedClaim(fresh queue.QueuedClaim) queue.QueuedClaim {
 func (w *waiter) keepWaiting(claim *rules.Claim, obstacle layout.ID) error {
 	if w == nil {
 		return nil
-	} else if w.id == 0 {
+	}
+	if w.id == 0 {
 		if err := w.enqueue(claim); err != nil {
 			return err
 		}
@@ -106,7 +108,8 @@ func (w *waiter) keepWaiting(claim *rules.Claim, obstacle layout.ID) error {
 }
 
 func (w *waiter) enqueue(claim *rules.Claim) (err error) {
-	t, q := w.t, &w.t.queue
+	t := w.t
+	q := &w.t.queue
 	span := layout.Span{Start: claim.Start, End: claim.End, Owner: claim.Owner, Flags: claim.Flags(), Since: now()}
 	if w.request.Fair {
 		span.Flags |= layout.Fair
@@ -150,7 +153,8 @@ func (t *Table) detachRelatedWaiters(owner *layout.Owner) {
 
 // block returns nil when the request is worth another attempt.
 func (w *waiter) block(ctx context.Context, obstacle *store.Entry) error {
-	t, limit := w.t, watchAfter
+	t := w.t
+	limit := watchAfter
 	if w.watched.Owner.Session == t.runner.Session && obstacle.Owner.Session == t.runner.Session {
 		limit = txn.NoTimeout
 	}
@@ -161,7 +165,8 @@ func (w *waiter) block(ctx context.Context, obstacle *store.Entry) error {
 		for _, e := range []*store.Entry{obstacle, &w.watched} {
 			if reaped, err := t.reaper.ReapIfDead(ctx, txn.NoTimeout, e); reaped || err != nil {
 				return err
-			} else if w.watched.ID == obstacle.ID {
+			}
+			if w.watched.ID == obstacle.ID {
 				break
 			}
 		}
@@ -173,9 +178,11 @@ func (w *waiter) block(ctx context.Context, obstacle *store.Entry) error {
 		woken, err := w.sleeper.Sleep(ctx, min(limit, w.detector.Due()))
 		if ctx.Err() != nil {
 			break
-		} else if woken || err != nil || limit == pollEvery {
+		}
+		if woken || err != nil || limit == pollEvery {
 			return err
-		} else if limit == watchAfter {
+		}
+		if limit == watchAfter {
 			t.reaper.SkipIdleWaiters(ctx, new(reap.Offers), *obstacle)
 			limit = w.watch()
 		}
@@ -185,19 +192,22 @@ func (w *waiter) block(ctx context.Context, obstacle *store.Entry) error {
 
 // watch arranges to wake when the watched owner may have died, and returns how long the waiter may sleep.
 func (w *waiter) watch() time.Duration {
-	owner, run := &w.watched.Owner, w.t.runner
+	owner := &w.watched.Owner
+	run := w.t.runner
 	if owner.Session == run.Session {
 		return txn.NoTimeout
 	}
 	// A mount ends its owners itself, until it dies.
-	process, hosted := live.ProcessOf(owner), owner.Mount != 0 && run.Alive(owner.Session)
+	process := live.ProcessOf(owner)
+	hosted := owner.Mount != 0 && run.Alive(owner.Session)
 	if hosted {
 		process = reap.SessionProcess(owner)
 	}
 	_, exited := process.Find()
 	if exited && owner.Mount != 0 && !hosted {
 		return txn.NoTimeout // the lock is an unknown process's, which only the patrol can judge
-	} else if exited && owner.Mount == 0 {
+	}
+	if exited && owner.Mount == 0 {
 		return pollEvery // an heir has left the lock to its own children
 	}
 	// A mount that died just now may have left its pid to another process.

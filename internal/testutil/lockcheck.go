@@ -89,7 +89,8 @@ func RandomLock(r *rand.Rand) unix.Flock_t {
 // calls, on a plain file. It returns the first difference.
 func Compare(t testing.TB, steps int, open func() Descriptor) error {
 	type pair struct{ got, want Descriptor }
-	r, plain := Random(t), t.TempDir()+"/plain"
+	r := Random(t)
+	plain := t.TempDir() + "/plain"
 	var pairs []pair
 	defer func() {
 		for _, p := range pairs {
@@ -98,7 +99,8 @@ func Compare(t testing.TB, steps int, open func() Descriptor) error {
 		}
 	}()
 	for step := range steps {
-		at, dice := r.IntN(max(len(pairs), 1)), r.IntN(100)
+		at := r.IntN(max(len(pairs), 1))
+		dice := r.IntN(100)
 		switch {
 		case len(pairs) == 0 || dice < 4 && len(pairs) < 8:
 			pairs = append(pairs, pair{open(), Open(t, plain, false)})
@@ -118,7 +120,8 @@ func Compare(t testing.TB, steps int, open func() Descriptor) error {
 }
 
 func compareCall(got, want Descriptor, lk unix.Flock_t, query bool) error {
-	mine, theirs := lk, lk
+	mine := lk
+	theirs := lk
 	if !query || lk.Type == unix.F_UNLCK {
 		if a, b := got.Fcntl(unix.F_OFD_SETLK, &mine), want.Fcntl(unix.F_OFD_SETLK, &theirs); !errors.Is(a, b) {
 			return fmt.Errorf("set %+v: got %v, the kernel %v", lk, a, b) //nolint:errorlint // either may be nil

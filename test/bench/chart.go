@@ -28,7 +28,8 @@ func drawChart(p *places, path string) {
 	}
 	label(left+3*perX, bottom+56, "middle", "#444", "ranges that another owner holds")
 
-	names, colors := []string{"rlfs library", "library, random offsets", "rlfs mount", "kernel"}, []string{"#0072b2", "#56b4e9", "#009e73", "#d55e00"}
+	names := []string{"rlfs library", "library, random offsets", "rlfs mount", "kernel"}
+	colors := []string{"#0072b2", "#56b4e9", "#009e73", "#d55e00"}
 	points := make([][][2]float64, len(names))
 	for ranges := int64(1); ranges <= 1_000_000; ranges *= 10 {
 		contenders := []contender{libraryBeside("", p, ranges, false), libraryBeside("", p, ranges, true), mountBeside(p.rlfs, ranges)}

@@ -49,7 +49,8 @@ func amid(p place, role string, size int, measure func(board) float64) sample {
 }
 
 func timeOfRound(b board) float64 {
-	before, start := b.words[counts].Load(), time.Now()
+	before := b.words[counts].Load()
+	start := time.Now()
 	time.Sleep(2 * *slice)
 	return float64(time.Since(start)) / float64(b.words[counts].Load()-before)
 }

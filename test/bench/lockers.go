@@ -53,11 +53,13 @@ var lockers = map[string]func(string) locker{"kernel": byKernel, "library": byLi
 func beside(name string, p place, open, openOther func(string) locker, ranges int64, scattered bool) contender {
 	return contender{name, func() sample {
 		path := p.path()
-		lock, other := open(path), openOther(path)
+		lock := open(path)
+		other := openOther(path)
 		for i := range ranges {
 			other(unix.F_WRLCK, 2*i)
 		}
-		offset, state := ranges|1, uint64(1)
+		offset := ranges | 1
+		state := uint64(1)
 		return timed(func() {
 			if scattered {
 				state = state*6364136223846793005 + 1442695040888963407

@@ -62,7 +62,8 @@ func timed(op func()) sample { return timedFor(*slice, op) }
 
 func timedFor(length time.Duration, op func()) sample {
 	return func() float64 {
-		count, start := 0, time.Now()
+		count := 0
+		start := time.Now()
 		for batch := 1; time.Since(start) < length; batch = min(2*batch, 256) {
 			for range batch {
 				op()
@@ -76,7 +77,8 @@ func timedFor(length time.Duration, op func()) sample {
 // measure returns each contender's samples. The order rotates from round to round.
 func measure(contenders []contender) [][]float64 {
 	defer unwind(len(cleanups))
-	samples, results := make([]sample, len(contenders)), make([][]float64, len(contenders))
+	samples := make([]sample, len(contenders))
+	results := make([][]float64, len(contenders))
 	for i, c := range contenders {
 		samples[i] = c.prepare()
 		samples[i]() // warms up
@@ -111,7 +113,8 @@ func duration(ns float64) string {
 
 func (r row) print() {
 	results := measure(r.contenders)
-	work, own := r.work, duration(median(results[0]))
+	work := r.work
+	own := duration(median(results[0]))
 	if len(results) == 1 {
 		fmt.Printf("| %s | %s | | | worst %s |\n", work, own, duration(slices.Max(results[0])))
 	}
@@ -122,7 +125,8 @@ func (r row) print() {
 		}
 		fmt.Printf("| %s | %s | %s | %s | %s (%s to %s) |\n", work, own, r.contenders[i+1].name, duration(median(peer)),
 			short(median(ratios)), short(slices.Min(ratios)), short(slices.Max(ratios)))
-		work, own = "", ""
+		work = ""
+		own = ""
 	}
 }
 

@@ -46,7 +46,8 @@ func (p place) path() string { path, _ := p.file(); return path }
 
 func command(name string, args ...string) *exec.Cmd {
 	cmd := exec.Command(name, args...)
-	cmd.Stderr, cmd.SysProcAttr = os.Stderr, &syscall.SysProcAttr{Pdeathsig: unix.SIGKILL}
+	cmd.Stderr = os.Stderr
+	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: unix.SIGKILL}
 	return cmd
 }
 
@@ -68,7 +69,8 @@ func mountFrom(parent, name, program string, args ...string) place {
 	for deadline := time.Now().Add(10 * time.Second); ; time.Sleep(5 * time.Millisecond) {
 		if ok, _ := mountinfo.Mounted(p.dir); ok {
 			return p
-		} else if time.Now().After(deadline) {
+		}
+		if time.Now().After(deadline) {
 			log.Panicf("%s did not mount", name)
 		}
 	}

@@ -69,7 +69,8 @@ func helper(role string, args []string) {
 }
 
 func lockingHelper(role string, args []string) {
-	lock, b := lockers[args[0]](args[1]), openBoard(args[2])
+	lock := lockers[args[0]](args[1])
+	b := openBoard(args[2])
 	number, err := strconv.ParseInt(args[3], 10, 64)
 	check(err)
 	switch role {
@@ -113,12 +114,15 @@ func pair(how string, p place, role string) contender {
 	return contender{how, func() sample {
 		return func() float64 {
 			defer unwind(len(cleanups))
-			b, path := openBoard(p.path()), p.path()
-			first, second := b.start(role, how, path, 0), b.start(role, how, path, 1)
+			b := openBoard(p.path())
+			path := p.path()
+			first := b.start(role, how, path, 0)
+			second := b.start(role, how, path, 1)
 			done := func() int64 { return b.words[counts].Load() + b.words[counts+1].Load() }
 			b.await(ready, 2)
 			time.Sleep(*slice / 5) // for the scheduler to give each a CPU
-			before, start := done(), time.Now()
+			before := done()
+			start := time.Now()
 			time.Sleep(*slice)
 			each := float64(time.Since(start)) / float64(done()-before)
 			b.words[stop].Store(1)
@@ -144,7 +148,8 @@ func (b board) waitAgainAndAgain(lock locker, offset int64) {
 // release samples the time from an unlock until the one waiter that it satisfies runs.
 func release(p place, waiters int64) contender {
 	return contender{strconv.FormatInt(waiters, 10) + " waiters", func() sample {
-		b, path := openBoard(p.path()), p.path()
+		b := openBoard(p.path())
+		path := p.path()
 		lock := byLibrary(path)
 		for offset := range waiters {
 			lock(unix.F_WRLCK, offset)
@@ -158,7 +163,8 @@ func release(p place, waiters int64) contender {
 				b.await(ready, waiters+round)
 				time.Sleep(time.Millisecond) // until all sleep
 				round++
-				offset, start := round*7%waiters, time.Now()
+				offset := round * 7 % waiters
+				start := time.Now()
 				for lock(unix.F_UNLCK, offset); b.words[counts].Load() < round; {
 					runtime.Gosched()
 				}
@@ -177,8 +183,11 @@ func death(how string, p place) contender {
 	return contender{how, func() sample {
 		return func() float64 {
 			defer unwind(len(cleanups))
-			b, path := openBoard(p.path()), p.path()
-			holder, lock, killed := b.start("hold", how, path, 0), lockers[how](path), make(chan time.Time, 1)
+			b := openBoard(p.path())
+			path := p.path()
+			holder := b.start("hold", how, path, 0)
+			lock := lockers[how](path)
+			killed := make(chan time.Time, 1)
 			b.await(ready, 1)
 			time.AfterFunc(30*time.Millisecond, func() { killed <- time.Now(); _ = holder.Process.Kill() })
 			lock(unix.F_WRLCK, 0)

@@ -82,7 +82,8 @@ func mixed(p place) sample {
 	path, inSource := p.file()
 	check(os.WriteFile(inSource, make([]byte, cachedSize), 0o666))
 	cleanup(func() { _ = os.Remove(inSource) })
-	fd, buf := openFD(path), make([]byte, 4<<10)
+	fd := openFD(path)
+	buf := make([]byte, 4<<10)
 	check(unix.Fsync(fd))
 	// A sample has to span the times at which the daemon drops a changed file's pages.
 	return timedFor(15**slice, func() {
@@ -109,7 +110,8 @@ func transfer(call func(fd int, buf []byte, offset int64) (int, error), size int
 			check(os.Link(first, inSource))
 		}
 		cleanup(func() { _ = os.Remove(inSource) })
-		fd, block := openFD(path), int64(0)
+		fd := openFD(path)
+		block := int64(0)
 		check(unix.Fsync(fd))
 		return timed(func() {
 			if block = (block + 1) % (cachedSize / size); size < 1<<20 {
@@ -175,7 +177,8 @@ func program(p place, operations int, input, name string, args ...string) sample
 		check(os.Mkdir(dir, 0o755))
 		cleanup(func() { _ = os.RemoveAll(inSource) })
 		cmd := command(name, args...)
-		cmd.Dir, cmd.Stdin = dir, strings.NewReader(input)
+		cmd.Dir = dir
+		cmd.Stdin = strings.NewReader(input)
 		start := time.Now()
 		check(cmd.Run())
 		return float64(time.Since(start)) / float64(operations)
@@ -246,7 +249,8 @@ func footprint(p *places) {
 	for _, pid := range family {
 		var kib int
 		_, _ = fmt.Sscan(proc.Field(proc.Read(pid, "status"), "VmRSS"), &kib)
-		used, resident = used+cpuTime(pid), resident+kib
+		used = used + cpuTime(pid)
+		resident = resident + kib
 	}
 	fmt.Printf("- Keeper, server and spare, idle with a file open: %v of CPU in 3 s, %.1f MiB resident.\n", used, float64(resident)/1024)
 }

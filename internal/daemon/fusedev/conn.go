@@ -84,7 +84,9 @@ func NewConn(fd int, poll time.Duration, log *slog.Logger) (*Conn, error) {
 
 // Start begins to serve, and reports whether the kernel's greeting was answered. journal may be nil.
 func (c *Conn) Start(fs fuse.RawFileSystem, options *fuse.MountOptions, locker Locker, journal *Journal) bool {
-	c.proto, c.locker, c.journal = fuse.NewProtocolServer(fs, options), locker, journal
+	c.proto = fuse.NewProtocolServer(fs, options)
+	c.locker = locker
+	c.journal = journal
 	if greeting := journal.greeting(); greeting != nil {
 		c.noteGreeting(greeting)
 		c.proto.HandleRequest([][]byte{greeting}, [][]byte{make([]byte, page)})
@@ -134,19 +136,24 @@ func (c *Conn) end() {
 // serve answers a request through go-fuse, and reports whether this goroutine is still the leader.
 func (c *Conn) serve(turn uint64, request []byte, buf *buffers) bool {
 	header := headerOf(request)
-	opcode, unique, node, lane := header.Opcode, header.Unique, header.NodeId, c.lanes.of(header)
+	opcode := header.Opcode
+	unique := header.Unique
+	node := header.NodeId
+	lane := c.lanes.of(header)
 	if opcode == opRelease {
 		c.locker.Releasing((*fuse.ReleaseIn)(unsafe.Pointer(header)).Fh)
 	}
 	if c.hold(turn, request) {
 		return true
-	} else if lane != nil && !lane.enter(node, request) {
+	}
+	if lane != nil && !lane.enter(node, request) {
 		c.journal.parked(unique)
 		return true
 	}
 	slow := opcode == opFsync || opcode == opFsyncDir || opcode == opFallocate || opcode == opCopyFileRange
 	if opcode == opRead || opcode == opWrite { // several threads that move data are served side by side
-		slow, c.lastThread = header.Pid != c.lastThread && c.transfers.slow(opcode), header.Pid
+		slow = header.Pid != c.lastThread && c.transfers.slow(opcode)
+		c.lastThread = header.Pid
 	}
 	c.answer(turn, request, buf.out, func() {
 		c.relay.begin(turn)
@@ -202,7 +209,8 @@ func (c *Conn) answer(turn uint64, request, out []byte, begun func()) {
 		return
 	}
 	if !status.Ok() {
-		*head, size = fuse.OutHeader{Length: uint32(outHeaderSize), Status: errnoOf(status), Unique: unique}, outHeaderSize
+		*head = fuse.OutHeader{Length: uint32(outHeaderSize), Status: errnoOf(status), Unique: unique}
+		size = outHeaderSize
 	}
 	size = trimIoctl(request, out[:size])
 	c.gate.uncache(header, out[:size])

@@ -32,7 +32,8 @@ func word(bytes []byte) uint64 { return binary.NativeEndian.Uint64(bytes) }
 // account tells holdings what the kernel gains or gives up by a request and its
 // reply, and reports whether that is anything: such a request cannot be served twice.
 func account(tx statelog.Tx, holdings Holdings, request, reply []byte) bool {
-	in, body := headerOf(request), request[inHeaderSize:]
+	in := headerOf(request)
+	body := request[inHeaderSize:]
 	switch in.Opcode {
 	case opForget:
 		holdings.Count(tx, in.NodeId, -int64(word(body)))

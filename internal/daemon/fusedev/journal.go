@@ -77,7 +77,8 @@ func (j *Journal) moveLodger() {
 		j.book.Put(statelog.KindRequest, in.Unique, statelog.Bytes(&statelog.Request{}), spaceIn(j.inbox)[:in.Length])
 		crash.Point("request moved")
 		j.running[in.Unique] = running{opcode: in.Opcode}
-		in.Length, j.lodger = 0, nil
+		in.Length = 0
+		j.lodger = nil
 	}
 }
 
@@ -155,7 +156,8 @@ func (j *Journal) finish(unique uint64) {
 	delete(j.running, unique)
 	// An inbox is emptied first, or a successor would find the request and not its answer.
 	if in := j.lodger; in != nil && in.Unique == unique {
-		in.Length, j.lodger = 0, nil
+		in.Length = 0
+		j.lodger = nil
 		if locks(in.Opcode) {
 			j.mu.Unlock()
 			return

@@ -59,7 +59,8 @@ func (l *lane) leave(node uint64) (next []byte) {
 		if l.running[node] == 0 && l.waiting[node] != nil {
 			l.starved = append(l.starved, node)
 		}
-		node, l.starved = l.starved[0], l.starved[1:]
+		node = l.starved[0]
+		l.starved = l.starved[1:]
 	}
 	queue := l.waiting[node]
 	if queue == nil {

@@ -77,7 +77,8 @@ func (r *reader) answerLock(began time.Duration) {
 	var status fuse.Status
 	var body uintptr
 	if in.Opcode == opGetLk {
-		status, body = r.locker.Query(r.ctx, in, &r.out.lock), unsafe.Sizeof(r.out.lock)
+		status = r.locker.Query(r.ctx, in, &r.out.lock)
+		body = unsafe.Sizeof(r.out.lock)
 	} else {
 		status = r.locker.Lock(r.ctx, in, in.Opcode == opSetLkW, r.sleeps)
 	}
@@ -111,7 +112,8 @@ func (c *Conn) reply(r *reply, status fuse.Status, body uintptr) {
 	if status.Ok() {
 		size += body
 	}
-	r.header.Length, r.header.Status = uint32(size), errnoOf(status)
+	r.header.Length = uint32(size)
+	r.header.Status = errnoOf(status)
 	c.replies.Add(1)
 	_, _, _ = unix.RawSyscall(unix.SYS_WRITE, uintptr(c.fd), uintptr(unsafe.Pointer(r)), size)
 }

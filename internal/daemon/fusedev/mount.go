@@ -96,9 +96,11 @@ func runHelper(socket *os.File, args ...string) error {
 		return err
 	}
 	cmd := exec.Command(path, args...)
-	cmd.Args[0], cmd.Env = "fusermount3", []string{"LC_ALL=C"}
+	cmd.Args[0] = "fusermount3"
+	cmd.Env = []string{"LC_ALL=C"}
 	if socket != nil {
-		cmd.Env, cmd.ExtraFiles = append(cmd.Env, "_FUSE_COMMFD=3"), []*os.File{socket}
+		cmd.Env = append(cmd.Env, "_FUSE_COMMFD=3")
+		cmd.ExtraFiles = []*os.File{socket}
 	}
 	output, err := cmd.CombinedOutput()
 	switch {
@@ -115,9 +117,11 @@ func runHelper(socket *os.File, args ...string) error {
 // Unmount unmounts dir, or fails with unix.EBUSY. With detach, it takes the
 // mount out of the tree at once, and the mount ends with its last open file.
 func Unmount(dir string, detach bool) error {
-	flags, option := unix.UMOUNT_NOFOLLOW, "-u"
+	flags := unix.UMOUNT_NOFOLLOW
+	option := "-u"
 	if detach {
-		flags, option = flags|unix.MNT_DETACH, "-uz"
+		flags = flags | unix.MNT_DETACH
+		option = "-uz"
 	}
 	if os.Geteuid() == 0 {
 		return unix.Unmount(dir, flags)

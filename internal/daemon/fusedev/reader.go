@@ -81,7 +81,8 @@ func (r *reader) lead() {
 		switch {
 		case err == nil:
 			leads = r.dispatch(request, misses == 0) || r.inTeam && r.regainLead()
-			pollUntil, misses = uptime()+r.poll, 0
+			pollUntil = uptime() + r.poll
+			misses = 0
 		case err != unix.EAGAIN:
 			r.end()
 			return
@@ -103,7 +104,8 @@ func (r *reader) pause(misses int) bool {
 		r.relay.stepAside()
 		yieldCPU()
 		return r.regainLead()
-	} else if misses%8 == 0 {
+	}
+	if misses%8 == 0 {
 		yieldCPU()
 	}
 	return true
@@ -151,7 +153,8 @@ func (c *Conn) pauseAfter(errno unix.Errno) {
 
 // dispatch reports whether the reader still leads afterwards. queued says that the request was there at the first look.
 func (r *reader) dispatch(request []byte, queued bool) bool {
-	turn, header := r.relay.nextTurn(), headerOf(request)
+	turn := r.relay.nextTurn()
+	header := headerOf(request)
 	switch header.Opcode {
 	case opInterrupt:
 		r.interrupt((*fuse.InterruptIn)(unsafe.Pointer(header)).Unique)

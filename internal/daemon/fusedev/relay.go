@@ -47,7 +47,8 @@ func (r *relay) open(device int) (err error) {
 	r.device = device
 	if r.epoll, err = unix.EpollCreate1(unix.EPOLL_CLOEXEC); err != nil {
 		return os.NewSyscallError("epoll_create1", err)
-	} else if err = r.watchdog.open(); err != nil {
+	}
+	if err = r.watchdog.open(); err != nil {
 		_ = unix.Close(r.epoll)
 		return err
 	}
@@ -82,7 +83,8 @@ func (r *relay) take() bool {
 		now := r.lead.Load()
 		if now&stateMask != vacant {
 			return false
-		} else if r.lead.CompareAndSwap(now, now|reading) {
+		}
+		if r.lead.CompareAndSwap(now, now|reading) {
 			return true
 		}
 	}
@@ -162,7 +164,8 @@ func (r *relay) await() {
 	for {
 		if n, _ := unix.EpollWait(r.epoll, events[:], -1); n <= 0 {
 			continue
-		} else if int(events[0].Fd) == r.device {
+		}
+		if int(events[0].Fd) == r.device {
 			break
 		}
 		r.yieldLatest()

@@ -70,7 +70,8 @@ func (c *Conn) Resume(j *Journal, faulted bool, refused func(in *fuse.InHeader))
 		if answer == nil && (forgets(in.Opcode) || c.awaits(in.Unique)) {
 			j.replays = append(j.replays, r)
 			continue
-		} else if len(answer) > 0 {
+		}
+		if len(answer) > 0 {
 			c.send(answer) // the kernel refuses it if it has had it
 		}
 		j.finish(in.Unique)
@@ -157,7 +158,8 @@ func (c *Conn) nextReplay(own []byte) []byte {
 			c.reply(&reply{header: fuse.OutHeader{Unique: in.Unique}}, fuse.EIO, 0)
 			j.finish(in.Unique)
 			continue
-		} else if r.deaths >= suspectDeaths {
+		}
+		if r.deaths >= suspectDeaths {
 			j.suspect = r
 		}
 		j.count(r, r.deaths)

@@ -34,7 +34,8 @@ func (m *Manager) closeBeneath(d *description) {
 	}
 	for i, k := range b.kernels {
 		if k != nil {
-			_, _ = k.Set(table.Unlock, mirror.Everything), unix.Close(k.FD)
+			_ = k.Set(table.Unlock, mirror.Everything)
+			_ = unix.Close(k.FD)
 			b.kernels[i] = nil
 		}
 	}
@@ -63,7 +64,9 @@ func (m *Manager) Beneath(fh uint64, message *ioctl.BackingRequest) fuse.Status 
 	if err != nil {
 		return m.status(err, nil)
 	}
-	typ, at, mode := table.Type(message.Type), table.Range{Start: message.Start, End: message.End}, d.handle.Mode()
+	typ := table.Type(message.Type)
+	at := table.Range{Start: message.Start, End: message.End}
+	mode := d.handle.Mode()
 	switch {
 	case message.Op > ioctl.WaitRange || message.Type > unix.F_UNLCK || at.Start < 0 || at.End < at.Start:
 		return fuse.EINVAL
@@ -96,7 +99,8 @@ func (m *Manager) Beneath(fh uint64, message *ioctl.BackingRequest) fuse.Status 
 	}
 	if errors.Is(err, table.ErrKernelConflict) {
 		return fuse.EAGAIN
-	} else if err == nil && message.Op != ioctl.GetRange && typ != table.Unlock {
+	}
+	if err == nil && message.Op != ioctl.GetRange && typ != table.Unlock {
 		m.noteKind(d, at)
 		m.refresh(d, false, func() {})
 	}
@@ -127,7 +131,8 @@ func (m *Manager) actBeneath(d *description, message *ioctl.BackingRequest, typ 
 	kernel, err := m.kernelLocked(d, message.Op == ioctl.SetFlock)
 	if err != nil {
 		return err
-	} else if message.Op != ioctl.GetRange {
+	}
+	if message.Op != ioctl.GetRange {
 		return kernel.Set(typ, at)
 	}
 	lock, err := kernel.Get(typ, at)

@@ -20,7 +20,9 @@ func (m *Manager) Flush(in *fuse.FlushIn) {
 		return
 	}
 	d.file.mu.Lock()
-	takers, mode, thread := slices.Clone(d.takers), d.file.mode, int(in.Pid)
+	takers := slices.Clone(d.takers)
+	mode := d.file.mode
+	thread := int(in.Pid)
 	d.file.mu.Unlock()
 	for _, t := range takers {
 		closer := ownership.Another
@@ -39,7 +41,8 @@ func (m *Manager) promptly(d *description, work func()) {
 		work()
 		return
 	}
-	done, drop := make(chan struct{}), d.handle.Keep()
+	done := make(chan struct{})
+	drop := d.handle.Keep()
 	go func() { work(); drop(); close(done) }()
 	select {
 	case <-done:

@@ -44,7 +44,8 @@ func (c *closings) flush(t *taker, how table.CloseKind, thread int) (holds bool)
 
 // mark needs the taker's closing.mu.
 func (c *closings) mark(t *taker, thread int) {
-	t.closing.since, t.closing.thread = time.Now(), thread
+	t.closing.since = time.Now()
+	t.closing.thread = thread
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.marked == nil {
@@ -66,7 +67,8 @@ func (c *closings) settle() {
 	c.mu.Unlock()
 	for _, t := range takers {
 		t.closing.mu.Lock()
-		since, thread := t.closing.since, t.closing.thread
+		since := t.closing.since
+		thread := t.closing.thread
 		t.closing.mu.Unlock()
 		if age := time.Since(since); age >= settleAtLast || age >= settleEvery && thread != 0 && !running(thread) {
 			c.unmark(t, since)
@@ -103,7 +105,8 @@ func (c *closings) unmark(t *taker, since time.Time) {
 	if then := t.closing.then; then != nil {
 		then()
 	}
-	t.closing.since, t.closing.then = time.Time{}, nil
+	t.closing.since = time.Time{}
+	t.closing.then = nil
 }
 
 // whenSettled runs work once the close is known not to have been the last.

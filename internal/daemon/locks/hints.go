@@ -30,7 +30,8 @@ type hints struct {
 
 // hint follows a refusal, or precedes a wait.
 func (c *call) hint(ctx context.Context, typ table.Type) {
-	f, t := c.file, c.taker
+	f := c.file
+	t := c.taker
 	f.mu.Lock()
 	possible := f.mode != ownership.Process && (t.kind == table.ClassicCall || t.kind == table.UnknownCall) && (f.opens[t.pid] > 1 || f.strays > 0)
 	f.mu.Unlock()

@@ -79,7 +79,9 @@ func (m *Manager) lendLocked(f *file, r *fileMirror, next loan) {
 	if r.drop != nil {
 		r.drop()
 	}
-	r.lender, r.mode, r.drop = next.lender, next.mode, next.drop
+	r.lender = next.lender
+	r.mode = next.mode
+	r.drop = next.drop
 }
 
 // closeIfIdleLocked gives the descriptor back if no open file has it and it holds nothing. It reports whether it did.

@@ -235,9 +235,11 @@ func (m *Manager) pathOf(f *file) string { return path.Join(m.Top, m.nameOf(f)) 
 func (m *Manager) tableOf(ctx context.Context, f *file, fd int, open func(context.Context, backing.File) (*table.Table, error)) (table.MountView, error) {
 	if f.lost != nil {
 		return table.MountView{}, f.lost
-	} else if f.table.Load() == nil {
+	}
+	if f.table.Load() == nil {
 		backed := f.place.File
-		backed.Path, backed.Writers = func() string { return m.pathOf(f) }, func() backing.Writers { return backing.WritersOf(fd) }
+		backed.Path = func() string { return m.pathOf(f) }
+		backed.Writers = func() backing.Writers { return backing.WritersOf(fd) }
 		m.source.enter()
 		tbl, err := open(ctx, backed)
 		m.source.leave()

@@ -26,7 +26,8 @@ func (m *Manager) Access(in *fuse.InHeader, node, fh uint64, at table.Range, typ
 		if err != nil {
 			return m.status(err, nil)
 		}
-		a.file, a.description = d.file, d
+		a.file = d.file
+		a.description = d
 		return a.run(d.handle.FD(), op)
 	}
 	failure := m.Files.With(in, func(path int) error {
@@ -71,7 +72,8 @@ func (a *access) run(fd int, op func() fuse.Status) fuse.Status {
 	if recheck.Blocker(err) != nil {
 		a.m.Conflicts.Add(1)
 		return fuse.EACCES
-	} else if err != nil {
+	}
+	if err != nil {
 		return a.m.status(err, a.file)
 	}
 	defer done()
@@ -83,7 +85,8 @@ func (a *access) owner() func(l table.Lock, _ uint32, abandoned bool) bool {
 	var ofd []uint64 // the lock_owners of the description that stand for itself
 	a.file.mu.Lock()
 	defer a.file.mu.Unlock()
-	mode, d := a.file.mode, a.description
+	mode := a.file.mode
+	d := a.description
 	for i := 0; d != nil && i < len(d.takers); i++ {
 		if t := d.takers[i]; t.kind == table.OFDCall {
 			ofd = append(ofd, t.lockOwner)

@@ -42,9 +42,11 @@ func (m *Manager) lacksLocks(err error, f *file) bool {
 	if !errors.Is(err, mirror.ErrNoLocks) {
 		m.kernel.CompareAndSwap(kernelUntried, kernelWorks)
 		return false
-	} else if m.Mirror == MirrorAlways || f.place.Route != locate.NoMount || f.place.Filesystem == unix.NFS_SUPER_MAGIC {
+	}
+	if m.Mirror == MirrorAlways || f.place.Route != locate.NoMount || f.place.Filesystem == unix.NFS_SUPER_MAGIC {
 		return false // NFS gives the same error while its server's lock service is away
-	} else if m.kernel.CompareAndSwap(kernelUntried, kernelLacksLocks) {
+	}
+	if m.kernel.CompareAndSwap(kernelUntried, kernelLacksLocks) {
 		m.Log.Warn("the source has no locks of its own, so only programs that use rlfs on this host exclude each other", "path", m.pathOf(f))
 	}
 	return m.kernel.Load() == kernelLacksLocks
@@ -125,7 +127,8 @@ func (m *Manager) locksOf(ctx context.Context, f *file, r *fileMirror) mirrored 
 
 // grantMirrored takes a request's lock in the kernel, and then by grant in the table.
 func (c *call) grantMirrored(ctx context.Context, request table.Request, grant func() error) error {
-	m, f := c.m, c.file
+	m := c.m
+	f := c.file
 	r := f.mirrorOf(c.taker.kind == table.FlockCall)
 	if err := r.lock(ctx); err != nil {
 		return err

@@ -43,7 +43,8 @@ func (c *call) queueToRead(ctx context.Context, at table.Range) (leave func(), e
 // queueToWrite waits on a description of its own. The mirror's stands for many programs, and if it held
 // one's lock while it waited for another, the kernel would fail an outsider with EDEADLK where there is no cycle.
 func (c *call) queueToWrite(ctx context.Context, at table.Range) (leave func(), err error) {
-	m, f := c.m, c.file
+	m := c.m
+	f := c.file
 	r := f.mirrorOf(false)
 	locks := m.locksOf(ctx, f, r)
 	if held, err := locks.Held(at); err != nil || len(held) > 0 {
@@ -72,7 +73,8 @@ func (c *call) queueToWrite(ctx context.Context, at table.Range) (leave func(), 
 // queueForExclusiveFlock waits on a description of its own: a flock that has to wait first drops the one that its
 // description has. Once it is granted, the mirror can be holding nothing, and so moves to that description.
 func (c *call) queueForExclusiveFlock(ctx context.Context) (leave func(), err error) {
-	m, f := c.m, c.file
+	m := c.m
+	f := c.file
 	own, err := m.reopened(c.description, c.handle.Mode())
 	if err != nil {
 		return nil, err
@@ -95,7 +97,8 @@ func (c *call) queueForExclusiveFlock(ctx context.Context) (leave func(), err er
 
 // leaveQueue gives up what a wait has gained in the kernel and the table has not granted. ctx has ended.
 func (c *call) leaveQueue(ctx context.Context, r *fileMirror, at table.Range) {
-	m, f := c.m, c.file
+	m := c.m
+	f := c.file
 	leaveLocked := func() {
 		defer r.unlock()
 		r.queued--

@@ -36,7 +36,8 @@ func rangeOf(in *fuse.LkIn) table.Range {
 
 // begin returns a nil call if the file has no table and the request needs none.
 func (m *Manager) begin(ctx context.Context, in *fuse.LkIn, d *description, takes bool) (*call, error) {
-	f, open := d.file, table.FindFile
+	f := d.file
+	open := table.FindFile
 	if takes {
 		open = table.OpenFile
 	}
@@ -46,7 +47,8 @@ func (m *Manager) begin(ctx context.Context, in *fuse.LkIn, d *description, take
 	tbl, err := m.tableOf(ctx, f, d.handle.FD(), open)
 	if err == table.ErrNoTable {
 		return nil, nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, err
 	}
 	c := &call{description: d, m: m, table: tbl, at: rangeOf(in), taker: m.enlist(in, d, tbl)}

@@ -138,7 +138,8 @@ func (m *Manager) resumeMirror(f *file, kind int, handles []*passthrough.Handle)
 	other := &f.mirrors[0]
 	switch at := slices.IndexFunc(handles, func(h *passthrough.Handle) bool { return h.FD() == l.fd }); {
 	case at >= 0:
-		l.lender, l.drop = m.known(handles[at].ID), handles[at].Keep()
+		l.lender = m.known(handles[at].ID)
+		l.drop = handles[at].Keep()
 	case m.Book.Inherited().Take(l.fd):
 		l.drop = closer(l.fd)
 	case other.drop != nil && other.FD == l.fd: // both had borrowed a handle that has gone
@@ -155,7 +156,10 @@ func (m *Manager) resumeMirror(f *file, kind int, handles []*passthrough.Handle)
 		return
 	}
 	r := &f.mirrors[kind]
-	r.Kernel, r.lender, r.mode, r.drop = l.kernel(f, kind == 1), l.lender, l.mode, l.drop
+	r.Kernel = l.kernel(f, kind == 1)
+	r.lender = l.lender
+	r.mode = l.mode
+	r.drop = l.drop
 	if !r.flock {
 		m.Files.SetLockedDescriptor(f.node, l.fd, l.mode)
 	}

@@ -25,7 +25,8 @@ func (c *call) outlastedOwnLock(ctx context.Context, blocker *table.Lock) bool {
 	d := c.m.known(blocker.DescriptionID - c.m.families)
 	if d == nil || state == dropped {
 		return c.retryOnce()
-	} else if state != stray || d == c.description {
+	}
+	if state != stray || d == c.description {
 		return false
 	}
 	c.file.mu.Lock()

@@ -148,7 +148,8 @@ func (f *file) countOpens(t *taker, by int) {
 func (f *file) become(t *taker, next state) {
 	if next <= t.state {
 		return
-	} else if t.state == stray {
+	}
+	if t.state == stray {
 		f.strays--
 	} else if next == stray {
 		f.strays++

@@ -135,7 +135,8 @@ func (fs *FS) truncate(in *fuse.SetAttrIn, n *node, fd int, d doubt) error {
 		open, err := fs.reopen(fd, unix.O_WRONLY)
 		if err == unix.EWOULDBLOCK {
 			return awaitLease(&in.InHeader)
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
 		defer unix.Close(open)

@@ -99,7 +99,8 @@ func (fs *FS) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	return fs.through(in.Fh, func(h *Handle) error {
 		if err := fs.retryUnwritten(h); err != nil {
 			return err
-		} else if in.FsyncFlags&dataOnly != 0 {
+		}
+		if in.FsyncFlags&dataOnly != 0 {
 			return fs.witnessed(&in.InHeader, h, unix.Fdatasync)
 		}
 		return fs.witnessed(&in.InHeader, h, unix.Fsync)
@@ -108,7 +109,8 @@ func (fs *FS) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 
 // Fallocate implements fuse.RawFileSystem.
 func (fs *FS) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
-	offset, length := int64(in.Offset), int64(in.Length)
+	offset := int64(in.Offset)
+	length := int64(in.Length)
 	return fs.changing(in.Fh, func(h *Handle) error {
 		allocate := func() error { return unix.Fallocate(h.FD(), in.Mode, offset, length) }
 		if in.Mode&(unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_ZERO_RANGE) == 0 {
@@ -143,7 +145,8 @@ func (fs *FS) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (writte
 		}
 	}
 	code = fs.changing(in.FhOut, func(to *Handle) error {
-		offIn, offOut := int64(in.OffIn), int64(in.OffOut)
+		offIn := int64(in.OffIn)
+		offOut := int64(in.OffOut)
 		n, err := unix.CopyFileRange(from.FD(), &offIn, to.FD(), &offOut, int(min(in.Len, 1<<30)), int(in.Flags))
 		written = uint32(max(n, 0))
 		return err

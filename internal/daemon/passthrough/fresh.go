@@ -20,7 +20,9 @@ func (fs *FS) Refresh(h *Handle, yield func()) {
 	if err != nil {
 		return
 	}
-	n, now, sum := h.node, versionOf(&st), fs.summaryOf(h.node, &st)
+	n := h.node
+	now := versionOf(&st)
+	sum := fs.summaryOf(h.node, &st)
 	// Whoever finds no change relies on the one who did.
 	h.state.refreshing.Lock()
 	defer h.state.refreshing.Unlock()
@@ -69,7 +71,8 @@ func (fs *FS) statByName(h *Handle) (st unix.Statx_t, checked link, err error) {
 func (fs *FS) Doubt(h *Handle) {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	h.node.seen, h.node.described = version{}, summary{}
+	h.node.seen = version{}
+	h.node.described = summary{}
 }
 
 // WriteBack sends what has been written through mappings of the mount's own cache to the backing file.
@@ -228,7 +231,8 @@ func (fs *FS) checkNames(n *node, checked link, yield func()) {
 			if len(above) == 0 {
 				break
 			}
-			at, step = step.parent, above[0]
+			at = step.parent
+			step = above[0]
 		}
 	}
 }

@@ -116,7 +116,8 @@ func New(config Config) (*FS, error) {
 	}
 	var limit unix.Rlimit
 	var statfs unix.Statfs_t
-	_, _ = unix.Getrlimit(unix.RLIMIT_NOFILE, &limit), unix.Fstatfs(config.Root, &statfs)
+	_ = unix.Getrlimit(unix.RLIMIT_NOFILE, &limit)
+	_ = unix.Fstatfs(config.Root, &statfs)
 	root := &node{id: fuse.FUSE_ROOT_ID, inode: inodeOf(&st), lookups: 1, dir: isDir(&st), file: newRef(config.Root)}
 	root.told.rights = rightsOf(&st)
 	fs := &FS{
@@ -128,7 +129,8 @@ func New(config Config) (*FS, error) {
 	}
 	fs.dir.Store(&config.Dir)
 	fs.fineTimes = sync.OnceValue(fs.hasFineTimes)
-	fs.dirs.limit, fs.pins.limit = int(min(limit.Cur/8, 1024)), int(min(limit.Cur/8, 16384))
+	fs.dirs.limit = int(min(limit.Cur/8, 1024))
+	fs.pins.limit = int(min(limit.Cur/8, 16384))
 	if fs.privileged && root.dir && fs.isLocal(root) {
 		fs.mountFD, _ = fs.reopen(config.Root, unix.O_RDONLY)
 	}
@@ -154,13 +156,15 @@ func (fs *FS) Close() {
 	for _, n := range fs.nodes {
 		n.file.drop()
 	}
-	_, _ = unix.Close(fs.procFD), unix.Close(fs.mountFD)
+	_ = unix.Close(fs.procFD)
+	_ = unix.Close(fs.mountFD)
 }
 
 func status(err error) fuse.Status {
 	if errno, ok := err.(unix.Errno); ok { //nolint:errorlint // system calls return it bare
 		return fuse.Status(errno)
-	} else if err != nil {
+	}
+	if err != nil {
 		return fuse.EIO
 	}
 	return fuse.OK

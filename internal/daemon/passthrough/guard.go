@@ -52,7 +52,9 @@ func (fs *FS) retell(n *node, st *unix.Statx_t) (changed bool) {
 	}
 	n.sized = min(n.sized, st.Size)
 	// overlayfs changes the birth time when it copies the file up.
-	n.told.rights, n.told.version, n.birth = rightsOf(st), versionOf(st), nanos(st.Btime)
+	n.told.rights = rightsOf(st)
+	n.told.version = versionOf(st)
+	n.birth = nanos(st.Btime)
 	return changed
 }
 
@@ -69,7 +71,8 @@ func (fs *FS) tellACL(n *node, acl []byte, ctime int64) (changed bool) {
 	if n.told.acl != hash {
 		fs.touch(n)
 	}
-	n.told.acl, n.told.aclChecked = hash, ctime
+	n.told.acl = hash
+	n.told.aclChecked = ctime
 	return changed
 }
 
@@ -77,7 +80,8 @@ func (fs *FS) tellACL(n *node, acl []byte, ctime int64) (changed bool) {
 func (fs *FS) changedItself(n *node, st *unix.Statx_t) {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	n.told.rights, n.told.acl = rightsOf(st), 0
+	n.told.rights = rightsOf(st)
+	n.told.acl = 0
 	fs.touch(n)
 }
 
@@ -102,7 +106,8 @@ func (fs *FS) doubtOf(n *node, fd int) doubt {
 		return trusted // the operation itself will fail
 	}
 	fs.mu.Lock()
-	was, changed := n.told, false
+	was := n.told
+	changed := false
 	if was.rights != rightsOf(&st) {
 		changed = fs.retell(n, &st)
 	}
@@ -219,7 +224,8 @@ func orAsOwner(fd int, step func() error) error {
 func (fs *FS) as(uid, gid uint32) *creds.Rights {
 	if !fs.privileged || uid == 0 && int(gid) == ownGID || !creds.Mapped(uid, gid) {
 		return nil
-	} else if uid == 0 {
+	}
+	if uid == 0 {
 		return &creds.Rights{GID: gid, Caps: creds.All}
 	}
 	return &creds.Rights{UID: uid, GID: gid, Caps: creds.All.Without(unix.CAP_SYS_RESOURCE)}
@@ -258,7 +264,8 @@ func (fs *FS) asWriter(n *node) *creds.Rights {
 func (fs *FS) asCaller(in *fuse.InHeader, op func() error) error {
 	if caller := creds.Of(&in.Caller); fs.privileged && caller.Seen {
 		return caller.Do(op)
-	} else if !fs.privileged && int(in.Uid) == unix.Geteuid() {
+	}
+	if !fs.privileged && int(in.Uid) == unix.Geteuid() {
 		return op()
 	}
 	return unix.EPERM

@@ -113,9 +113,12 @@ func (fs *FS) addHandle(n *node, file *ref, flags uint32, out *fuse.OpenOut) *Ha
 		n.open = fs.newOpenState(n)
 	}
 	fs.lastID++
-	h.ID, h.state, h.index = fs.lastID, n.open, len(n.open.handles)
+	h.ID = fs.lastID
+	h.state = n.open
+	h.index = len(n.open.handles)
 	n.open.handles = append(n.open.handles, h)
-	fs.handles[h.ID], out.Fh = h, h.ID
+	fs.handles[h.ID] = h
+	out.Fh = h.ID
 	return h
 }
 
@@ -160,7 +163,8 @@ func (fs *FS) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 
 	fs.mu.Lock()
 	delete(fs.handles, in.Fh)
-	state, last := h.state, len(h.state.handles)-1
+	state := h.state
+	last := len(h.state.handles) - 1
 	state.handles[h.index] = state.handles[last]
 	state.handles[h.index].index = h.index
 	state.handles[last] = nil

@@ -80,7 +80,9 @@ func (fs *FS) saveNode(tx statelog.Tx, n *node) {
 	}
 	rest := fs.record[:0]
 	if n.handle != nil {
-		head.HandleType, head.HandleSize, rest = n.handle.Type(), uint8(n.handle.Size()), append(rest, n.handle.Bytes()...)
+		head.HandleType = n.handle.Type()
+		head.HandleSize = uint8(n.handle.Size())
+		rest = append(rest, n.handle.Bytes()...)
 	}
 	for _, l := range n.links {
 		rest = append(rest, statelog.Bytes(&statelog.Dentry{Parent: l.parent.id, State: uint64(l.fate)})...)

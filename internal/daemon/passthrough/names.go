@@ -25,7 +25,8 @@ func (fs *FS) lookup(in *fuse.InHeader, s sighting, dir int, out *fuse.EntryOut)
 	}
 	if err != nil {
 		return err
-	} else if inodeOf(&s.st).dev == fs.config.Dev {
+	}
+	if inodeOf(&s.st).dev == fs.config.Dev {
 		return unix.ELOOP // the mount has been bound inside its own source
 	}
 	fs.catchUp(in, &s.st)
@@ -93,7 +94,8 @@ func (fs *FS) make(in *fuse.InHeader, name string, kind uint32, out *fuse.EntryO
 			// A socket is made by bind, which the kernel never repeats.
 			if kind == unix.S_IFSOCK && d == barred {
 				return unix.EACCES
-			} else if kind == unix.S_IFSOCK {
+			}
+			if kind == unix.S_IFSOCK {
 				d = min(d, outdated)
 			}
 			return fs.guard(in, d, fs.as(in.Uid, in.Gid), func() error {
@@ -101,7 +103,8 @@ func (fs *FS) make(in *fuse.InHeader, name string, kind uint32, out *fuse.EntryO
 			})
 		}); err != nil {
 			return err
-		} else if err := fs.settle(dir, syncNames); err != nil {
+		}
+		if err := fs.settle(dir, syncNames); err != nil {
 			return err
 		}
 		return fs.lookup(in, sighting{link: link{parent: parent, name: name}, created: true}, dir, out)
@@ -161,9 +164,11 @@ func (fs *FS) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.En
 		})
 		if err != nil {
 			return err
-		} else if err := fs.settle(fd, syncNames); err != nil {
+		}
+		if err := fs.settle(fd, syncNames); err != nil {
 			return err
-		} else if err := fs.settle(dir, syncNames); err != nil {
+		}
+		if err := fs.settle(dir, syncNames); err != nil {
 			return err
 		}
 		return fs.lookup(&in.InHeader, sighting{link: link{parent: parent, name: name}}, dir, out)
@@ -186,7 +191,10 @@ func (fs *FS) victimAt(parent *node, dir int, name string) victim {
 	if err != nil {
 		return v
 	}
-	v.file, v.node, v.mark, v.doubt = file, fs.nodeOf(&st), markOf(&st), outdated
+	v.file = file
+	v.node = fs.nodeOf(&st)
+	v.mark = markOf(&st)
+	v.doubt = outdated
 	if v.node != nil && (st.Nlink > maxLinks || slices.Contains(fs.linksOf(v.node), v.link)) {
 		v.doubt = fs.doubtOf(v.node, file.fd)
 	}
@@ -260,7 +268,8 @@ type move struct {
 func (r move) exchanges() bool { return r.flags&unix.RENAME_EXCHANGE != 0 }
 
 func (fs *FS) rename(in *fuse.InHeader, r move, step step) error {
-	moved, replaced := fs.victimAt(r.from.parent, r.fromDir, r.from.name), fs.victimAt(r.to.parent, r.toDir, r.to.name)
+	moved := fs.victimAt(r.from.parent, r.fromDir, r.from.name)
+	replaced := fs.victimAt(r.to.parent, r.toDir, r.to.name)
 	moved.file.drop()
 	if r.exchanges() {
 		replaced.file.drop()

@@ -140,9 +140,11 @@ func (fs *FS) shows(s *sighting, n *node) bool {
 	// A descriptor keeps a number from passing to a new file, but not on a server.
 	if !backing.Remote(fs.kind) && (n.file != nil || n.open != nil) || n.id == fuse.FUSE_ROOT_ID {
 		return true
-	} else if n.open != nil {
+	}
+	if n.open != nil {
 		return !s.created && n.dir == isDir(&s.st)
-	} else if s.handle != nil && n.handle != nil {
+	}
+	if s.handle != nil && n.handle != nil {
 		return bytes.Equal(s.handle.Bytes(), n.handle.Bytes())
 	}
 	return !s.created && n.birth == nanos(s.st.Btime) && n.told.mode&unix.S_IFMT == s.st.Mode&unix.S_IFMT
@@ -157,7 +159,8 @@ func (fs *FS) enter(s *sighting, out *fuse.EntryOut) *node {
 	if n == nil || !fs.shows(s, n) {
 		fs.lastID++
 		n = &node{id: fs.lastID, inode: key, dir: isDir(&s.st), handle: s.handle, sized: s.st.Size, told: told{rights: rightsOf(&s.st)}}
-		fs.nodes[n.id], fs.byInode[key] = n, n
+		fs.nodes[n.id] = n
+		fs.byInode[key] = n
 		fs.peak = max(fs.peak, len(fs.nodes))
 		if s.created {
 			delete(fs.enforced, key)
@@ -173,7 +176,8 @@ func (fs *FS) enter(s *sighting, out *fuse.EntryOut) *node {
 func (fs *FS) entry(n *node, st *unix.Statx_t, out *fuse.EntryOut) {
 	n.lookups++
 	fs.retell(n, st)
-	out.NodeId, out.Generation = n.id, fs.generation
+	out.NodeId = n.id
+	out.Generation = fs.generation
 	out.SetEntryTimeout(cacheFor)
 	out.SetAttrTimeout(cacheFor)
 	fs.describe(st, &out.Attr)
@@ -219,8 +223,10 @@ func removed(file *ref) bool {
 // shrink gives back the memory of forgotten nodes, which Go's maps would keep.
 func (fs *FS) shrink() {
 	fs.mu.Lock()
-	fs.nodes, fs.byInode = maps.Collect(maps.All(fs.nodes)), maps.Collect(maps.All(fs.byInode))
-	fs.peak, fs.tidy = len(fs.nodes), nil
+	fs.nodes = maps.Collect(maps.All(fs.nodes))
+	fs.byInode = maps.Collect(maps.All(fs.byInode))
+	fs.peak = len(fs.nodes)
+	fs.tidy = nil
 	fs.mu.Unlock()
 	debug.FreeOSMemory()
 }

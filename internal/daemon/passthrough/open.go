@@ -48,7 +48,8 @@ func (fs *FS) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.S
 		}
 		if err == unix.EWOULDBLOCK && in.Flags&unix.O_NONBLOCK == 0 {
 			return awaitLease(&in.InHeader)
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
 		if err := fs.addFile(n, file, in.Flags, out); err != nil {
@@ -152,7 +153,8 @@ func (fs *FS) openAsCaller(in *fuse.CreateIn, name string, out *fuse.CreateOut) 
 		flags := backingFlags(in.Flags) | int(in.Flags&unix.O_TRUNC) | unix.O_CREAT | unix.O_NOFOLLOW | unix.O_NOCTTY | unix.O_NONBLOCK
 		if st, err := statAt(dir, name, 0); err == nil && st.Mode&unix.S_IFMT != unix.S_IFREG {
 			return unix.ESTALE
-		} else if err := fs.asCaller(&in.InHeader, func() (err error) {
+		}
+		if err := fs.asCaller(&in.InHeader, func() (err error) {
 			fd, err = unix.Openat(dir, name, flags, masked(dir, in.Mode, in.Umask)&0o7777)
 			return err
 		}); err != nil {
@@ -185,7 +187,8 @@ func (fs *FS) create(in *fuse.CreateIn, l link, how int, out *fuse.CreateOut) fu
 		})
 		if err != nil {
 			return err
-		} else if err := cmp.Or(fs.settle(fd, syncNames), fs.settle(dir, syncNames)); err != nil {
+		}
+		if err := cmp.Or(fs.settle(fd, syncNames), fs.settle(dir, syncNames)); err != nil {
 			_ = unix.Close(fd)
 			return err
 		}

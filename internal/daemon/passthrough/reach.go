@@ -81,7 +81,8 @@ func (fs *FS) identify(dir int, name string) (unix.Statx_t, *unix.FileHandle, er
 	if shortage.Is(err) { // the file will have no handle, which is better than no answer
 		st, err = statAt(dir, name, 0)
 		return st, nil, err
-	} else if err != nil {
+	}
+	if err != nil {
 		return st, nil, err
 	}
 	defer file.drop()
@@ -124,7 +125,9 @@ func (fs *FS) hold(n *node) (*ref, error) {
 
 func (fs *FS) find(n *node, depth int) (*ref, error) {
 	fs.mu.Lock()
-	file, links, birth := n.file, n.links, n.birth
+	file := n.file
+	links := n.links
+	birth := n.birth
 	if n.place != nil {
 		fs.dirs.MoveToFront(n.place) // each ignores the other's elements
 		fs.pins.MoveToFront(n.place)
@@ -142,7 +145,8 @@ func (fs *FS) find(n *node, depth int) (*ref, error) {
 	}
 	if err == unix.ESTALE && n.handle != nil {
 		if fd, failure := unix.OpenByHandleAt(fs.mountFD, *n.handle, unix.O_PATH|unix.O_CLOEXEC); failure == nil {
-			file, err = newRef(fd), nil
+			file = newRef(fd)
+			err = nil
 		}
 	}
 	if err == nil && n.dir {
@@ -195,7 +199,8 @@ func (fs *FS) letGo(n *node) *ref {
 		fs.dirs.Remove(n.place)
 		fs.pins.Remove(n.place)
 	}
-	n.file, n.place = nil, nil
+	n.file = nil
+	n.place = nil
 	return file
 }
 

@@ -16,7 +16,8 @@ func (fs *FS) Resume() {
 	book := fs.config.Book
 	if record := book.Get(statelog.KindFiles, 0); record != nil {
 		saved, _ := statelog.Cut[statelog.Files](record)
-		fs.generation, fs.lastID = saved.Generation, saved.Ceiling
+		fs.generation = saved.Generation
+		fs.lastID = saved.Ceiling
 	}
 	for _, key := range book.Keys(statelog.KindEnforced) {
 		saved, _ := statelog.Cut[statelog.Enforced](book.Get(statelog.KindEnforced, key))
@@ -37,9 +38,13 @@ func (fs *FS) Resume() {
 }
 
 func (fs *FS) resumeNodes(tx statelog.Tx, ids []uint64) {
-	root, now := fs.nodes[fuse.FUSE_ROOT_ID], uptime()
-	fs.nodes, fs.byInode = make(map[uint64]*node, len(ids)), make(map[inode]*node, len(ids))
-	fs.nodes[root.id], fs.byInode[root.inode], fs.peak = root, root, len(ids)
+	root := fs.nodes[fuse.FUSE_ROOT_ID]
+	now := uptime()
+	fs.nodes = make(map[uint64]*node, len(ids))
+	fs.byInode = make(map[inode]*node, len(ids))
+	fs.nodes[root.id] = root
+	fs.byInode[root.inode] = root
+	fs.peak = len(ids)
 	names := make([][]byte, len(ids))
 	for i, id := range ids {
 		saved, rest := statelog.Cut[statelog.Node](tx.Get(statelog.KindNode, id))
@@ -47,16 +52,22 @@ func (fs *FS) resumeNodes(tx statelog.Tx, ids []uint64) {
 		if id != root.id && saved.Lookups == 0 { // the kernel never heard of it
 			tx.Delete(statelog.KindNode, id)
 			continue
-		} else if id != root.id {
+		}
+		if id != root.id {
 			n = &node{id: id, inode: inode{saved.Dev, saved.Ino}, lookups: saved.Lookups, dir: saved.Mode&unix.S_IFMT == unix.S_IFDIR}
 		}
-		n.counted, n.birth, n.enforced, n.lookedUp = saved.Lookups, saved.Birth, saved.Enforced, now
+		n.counted = saved.Lookups
+		n.birth = saved.Birth
+		n.enforced = saved.Enforced
+		n.lookedUp = now
 		n.told = told{rights: rights{saved.Mode, saved.UID, saved.GID}, acl: saved.ACL, doubtful: time.Duration(saved.StaleUntil) - bootAtStart}
 		if saved.HandleSize > 0 {
 			n.handle = new(unix.NewFileHandle(saved.HandleType, rest[:saved.HandleSize]))
 		}
 		// The ids rise, so of two files with one inode number the later stands.
-		fs.nodes[id], fs.byInode[n.inode], names[i] = n, n, rest[saved.HandleSize:]
+		fs.nodes[id] = n
+		fs.byInode[n.inode] = n
+		names[i] = rest[saved.HandleSize:]
 	}
 	for i, rest := range names {
 		for n := fs.nodes[ids[i]]; len(rest) > 0; {
@@ -79,7 +90,8 @@ func (fs *FS) resumeHandle(id uint64) int32 {
 	if n == nil { // the kernel forgot the node while its release was under way
 		book.Delete(statelog.KindHandle, id)
 		return 0
-	} else if n.open == nil {
+	}
+	if n.open == nil {
 		n.open = fs.newOpenState(n)
 		n.open.decide.Do(func() {})
 	}
@@ -93,7 +105,9 @@ func (fs *FS) resumeHandle(id uint64) int32 {
 	h.resumeAccess()
 	h.chosen = true
 	h.splices = h.bypasses && h.Mode() == unix.O_RDWR
-	n.open.backing, n.open.handles, fs.handles[id] = saved.Backing, append(n.open.handles, h), h
+	n.open.backing = saved.Backing
+	n.open.handles = append(n.open.handles, h)
+	fs.handles[id] = h
 	if !n.dir && (saved.Backing == 0 || saved.Bypasses) {
 		fs.addPages(n, &pages{})
 	}
@@ -132,7 +146,8 @@ func (fs *FS) Handles(id uint64) []*Handle {
 // of use: pins, and what unanswered requests had opened. It returns the function that closes the latter.
 // With sameMount it leaves those of other mounts, which have volumes of their own.
 func (fs *FS) Adopt(sameMount bool) (done func()) {
-	inherited, root := fs.config.Book.Inherited(), placeOf(fs.config.Root)
+	inherited := fs.config.Book.Inherited()
+	root := placeOf(fs.config.Root)
 	fs.leftovers = map[int]inode{}
 	for _, fd := range slices.Sorted(maps.Keys(inherited)) {
 		st := placeOf(fd)

@@ -51,7 +51,8 @@ func (fs *FS) summaryOf(n *node, st *unix.Statx_t) summary {
 func (fs *FS) hasFineTimes() bool {
 	if !linuxAtLeast(6, 13) {
 		return false
-	} else if fs.kind != unix.EXT4_SUPER_MAGIC {
+	}
+	if fs.kind != unix.EXT4_SUPER_MAGIC {
 		return true
 	}
 	// ext2 and ext3 have the same magic, and coarse times.

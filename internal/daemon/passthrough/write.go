@@ -118,7 +118,8 @@ func (fs *FS) append(h *Handle, in *fuse.WriteIn, data []byte) (written int, err
 	})
 	if step.taken && in.Flags&unix.O_DSYNC != 0 {
 		return written, unix.Fsync(h.FD()) // the last server may have died before the data was on the disk
-	} else if step.taken {
+	}
+	if step.taken {
 		return written, nil
 	}
 	err = step.take(step.sizeOf(h.FD())-uint64(written), func() error {

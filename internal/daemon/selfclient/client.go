@@ -78,12 +78,14 @@ func serve(first func(), failed chan<- bool) {
 // pollers has the descriptors of Go's poller, which the runtime may use on any thread.
 var pollers = sync.OnceValue(func() (fds []int) {
 	if r, w, err := os.Pipe(); err == nil { // starts the poller
-		_, _ = r.Close(), w.Close()
+		_ = r.Close()
+		_ = w.Close()
 	}
 	for _, fd := range proc.Numbers("/proc/self/fd") {
 		if flags, _ := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); flags&unix.FD_CLOEXEC == 0 {
 			continue // an earlier server's
-		} else if kind, _ := os.Readlink(proc.FDPath(fd)); kind == "anon_inode:[eventpoll]" || kind == "anon_inode:[eventfd]" {
+		}
+		if kind, _ := os.Readlink(proc.FDPath(fd)); kind == "anon_inode:[eventpoll]" || kind == "anon_inode:[eventfd]" {
 			fds = append(fds, fd)
 		}
 	}
@@ -110,7 +112,8 @@ func isolate() bool {
 // Open returns a path by which any thread reaches, without a lookup, what open
 // gives a client thread. The path lasts until release.
 func Open(open func() (fd int, err error)) (path string, release func(), err error) {
-	opened, released := make(chan error, 1), make(chan struct{})
+	opened := make(chan error, 1)
+	released := make(chan struct{})
 	go func() {
 		ran := Do(func() {
 			thread, _ := os.Readlink("/proc/thread-self")

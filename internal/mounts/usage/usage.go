@@ -90,7 +90,8 @@ func parseMapping(line string) (reference, bool) {
 	var major, minor uint32
 	if len(fields) <= name {
 		return reference{}, false
-	} else if _, err := fmt.Sscanf(fields[device], "%x:%x", &major, &minor); err != nil || major == 0 && minor == 0 {
+	}
+	if _, err := fmt.Sscanf(fields[device], "%x:%x", &major, &minor); err != nil || major == 0 && minor == 0 {
 		return reference{}, false
 	}
 	return reference{path: strings.TrimLeft(fields[name], " "), dev: unix.Mkdev(major, minor)}, true

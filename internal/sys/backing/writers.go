@@ -34,7 +34,8 @@ func WritersOf(fd int) (w Writers) {
 	if unix.Fstat(fd, &st) != nil {
 		return w
 	}
-	w.Users, w.Everyone = []uint32{st.Uid}, st.Mode&unix.S_IWOTH != 0
+	w.Users = []uint32{st.Uid}
+	w.Everyone = st.Mode&unix.S_IWOTH != 0
 	if st.Mode&unix.S_IWGRP == 0 { // with a list, this bit is its mask
 		return w
 	}
@@ -44,7 +45,9 @@ func WritersOf(fd int) (w Writers) {
 		w.Groups = []uint32{st.Gid}
 	}
 	for at := 4; at+8 <= size; at += 8 {
-		tag, perm, id := binary.LittleEndian.Uint16(list[at:]), list[at+2], binary.LittleEndian.Uint32(list[at+4:])
+		tag := binary.LittleEndian.Uint16(list[at:])
+		perm := list[at+2]
+		id := binary.LittleEndian.Uint32(list[at+4:])
 		switch {
 		case perm&write == 0:
 		case tag == tagUser:
@@ -57,7 +60,8 @@ func WritersOf(fd int) (w Writers) {
 	}
 	slices.Sort(w.Users)
 	slices.Sort(w.Groups)
-	w.Users, w.Groups = slices.Compact(w.Users), slices.Compact(w.Groups)
+	w.Users = slices.Compact(w.Users)
+	w.Groups = slices.Compact(w.Groups)
 	return w
 }
 

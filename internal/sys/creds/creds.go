@@ -59,12 +59,15 @@ var userNamespace = sync.OnceValue(func() proc.Inode { inode, _ := proc.InodeAt(
 func Of(header *fuse.Caller) Caller {
 	c := Caller{Rights: Rights{UID: header.Uid, GID: header.Gid, Groups: []uint32{}}}
 	status := proc.Read(int(header.Pid), "status")
-	uids, gids := numbers(status, "Uid"), numbers(status, "Gid")
+	uids := numbers(status, "Uid")
+	gids := numbers(status, "Gid")
 	const filesystem = 3 // after the real, effective and saved ids
 	if !proc.IsOwnNamespace() || len(uids) <= filesystem || len(gids) <= filesystem || header.Uid != Unknown && header.Uid != uids[filesystem] {
 		return c
 	}
-	c.UID, c.GID, c.Groups = uids[filesystem], gids[filesystem], numbers(status, "Groups")
+	c.UID = uids[filesystem]
+	c.GID = gids[filesystem]
+	c.Groups = numbers(status, "Groups")
 	c.Seen = true
 	caps, _ := strconv.ParseUint(proc.Field(status, "CapEff"), 16, 64)
 	if caps == 0 {
@@ -102,7 +105,9 @@ var daemon = sync.OnceValue(func() (d struct {
 	caps     capSet
 },
 ) {
-	d.uid, d.gid, d.groups = unix.Geteuid(), unix.Getegid(), []uint32{}
+	d.uid = unix.Geteuid()
+	d.gid = unix.Getegid()
+	d.groups = []uint32{}
 	groups, _ := unix.Getgroups()
 	for _, gid := range groups {
 		d.groups = append(d.groups, uint32(gid))

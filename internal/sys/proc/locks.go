@@ -31,9 +31,12 @@ func ParseLock(line string) (l Lock, ok bool) {
 		return l, false
 	}
 	l.File.Dev = unix.Mkdev(major, minor)
-	l.OFD, l.Flock, l.Write = words[1] == "OFDLCK", words[1] == "FLOCK", words[3] == "WRITE"
+	l.OFD = words[1] == "OFDLCK"
+	l.Flock = words[1] == "FLOCK"
+	l.Write = words[3] == "WRITE"
 	pid, _ := strconv.Atoi(words[4])
-	l.PID, l.End = max(pid, 0), math.MaxInt64
+	l.PID = max(pid, 0)
+	l.End = math.MaxInt64
 	l.Start, _ = strconv.ParseInt(words[6], 10, 64)
 	if end, err := strconv.ParseInt(words[7], 10, 64); err == nil {
 		l.End = end

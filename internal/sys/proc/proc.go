@@ -131,7 +131,8 @@ func CurrentSyscall(thread int) (number int, args [6]uint64, known bool) {
 			_, _, _ = unix.Syscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
 			time.Sleep(time.Duration(tries/10) * 10 * time.Microsecond)
 			continue
-		} else if len(fields) <= len(args) {
+		}
+		if len(fields) <= len(args) {
 			break
 		}
 		number, _ = strconv.Atoi(fields[0])

@@ -38,7 +38,8 @@ func prctlName(option uintptr, name *[16]byte) {
 func CanNoLongerAct(pid int) bool {
 	if unix.Kill(pid, 0) == unix.ESRCH {
 		return true
-	} else if pid = PIDInProc(pid); pid <= 0 {
+	}
+	if pid = PIDInProc(pid); pid <= 0 {
 		return false
 	}
 	for _, thread := range Numbers(fmt.Sprintf("/proc/%d/task", pid)) {

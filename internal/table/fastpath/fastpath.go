@@ -115,7 +115,8 @@ func empty(v *store.View, session, committed uint64, at *layout.Slot) bool {
 	if !enter(h, session, committed) {
 		return false
 	}
-	slots, whole := v.Slots(), true
+	slots := v.Slots()
+	whole := true
 	for rest := slots; rest != 0; rest &= rest - 1 {
 		i := bits.TrailingZeros16(rest) % layout.Slots
 		if slot := &h.Slots[i]; slot.Owner == at.Owner && slot.Start <= at.End && at.Start <= slot.End {

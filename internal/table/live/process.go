@@ -33,9 +33,11 @@ func ProcessOf(o *layout.Owner) Process { return Process{o.PID, o.PIDNS, o.Birth
 
 // SetProcess makes the process with that pid the owner's. The pid is set last: without one, the rest is not used.
 func SetProcess(o *layout.Owner, p Process, command string) {
-	o.PID, o.Command = 0, [15]byte{}
+	o.PID = 0
+	o.Command = [15]byte{}
 	copy(o.Command[:], command)
-	o.Birth, o.PIDNS = p.Birth, p.NS
+	o.Birth = p.Birth
+	o.PIDNS = p.NS
 	o.PID = p.PID
 }
 
@@ -128,7 +130,8 @@ func Identify(pid int) Process {
 func (p Process) Find() (pid int, dead bool) {
 	if p.PID <= 0 {
 		return 0, false
-	} else if p.NS != Namespace() {
+	}
+	if p.NS != Namespace() {
 		return p.search()
 	}
 	observer := observe

@@ -44,7 +44,8 @@ func Probe(fd int, start, length uint64) (foundStart, foundLength uint64) {
 	lock := unix.Flock_t{Type: unix.F_WRLCK, Start: int64(start), Len: int64(length)}
 	if unix.FcntlFlock(uintptr(fd), unix.F_OFD_GETLK, &lock) != nil || lock.Len == 0 {
 		return start, length
-	} else if lock.Type == unix.F_UNLCK {
+	}
+	if lock.Type == unix.F_UNLCK {
 		return 0, 0
 	}
 	return uint64(lock.Start), uint64(lock.Len)

@@ -36,7 +36,8 @@ var (
 func (q *Queue) Add(space layout.Space, waiter *layout.Span, inbox *store.InternalOwner) (layout.ID, error) {
 	if q.Header.Waiters >= store.MaxWaiters {
 		return 0, store.Limit(store.MaxWaiters, "waiters")
-	} else if err := q.Reserve(2); err != nil {
+	}
+	if err := q.Reserve(2); err != nil {
 		return 0, err
 	}
 	n := q.AddWaiter(space, waiter, inbox.Ensure(q.Store))
@@ -61,10 +62,13 @@ func (q *Queue) Follow(n layout.ID) {
 		})
 	}
 	if head != 0 {
-		w, last := q.Waiter(n), q.Waiter(head).Front
+		w := q.Waiter(n)
+		last := q.Waiter(head).Front
 		q.SetRole(n, layout.Following)
-		w.Front, w.Behind = last, head
-		q.Waiter(last).Behind, q.Waiter(head).Front = n, n
+		w.Front = last
+		w.Behind = head
+		q.Waiter(last).Behind = n
+		q.Waiter(head).Front = n
 	}
 }
 
@@ -72,8 +76,10 @@ func (q *Queue) Follow(n layout.ID) {
 func (q *Queue) removeFromLine(n layout.ID) layout.ID {
 	w := q.Waiter(n)
 	behind := w.Behind
-	q.Waiter(w.Front).Behind, q.Waiter(behind).Front = behind, w.Front
-	w.Front, w.Behind = n, n
+	q.Waiter(w.Front).Behind = behind
+	q.Waiter(behind).Front = w.Front
+	w.Front = n
+	w.Behind = n
 	switch {
 	case behind == n:
 		return 0
@@ -175,9 +181,11 @@ func (q *Queue) offerIfUnblocked(n layout.ID) {
 			q.notifyUnlessWatching(n, obstacle)
 			return
 		}
-		role, next := layout.OfferedWrite, layout.ID(0)
+		role := layout.OfferedWrite
+		next := layout.ID(0)
 		if !claim.Write {
-			role, next = layout.OfferedRead, q.removeFromLine(n)
+			role = layout.OfferedRead
+			next = q.removeFromLine(n)
 		}
 		q.SetRole(n, role)
 		crash.Point("hand over")

@@ -44,7 +44,8 @@ func exited(owner *layout.Owner) bool {
 func (j *Checker) mayWrite(owner *layout.Owner) bool {
 	if (live.MountID{Dev: owner.Mount, Birth: owner.MountBirth}).Gone() {
 		return false
-	} else if !exited(owner) {
+	}
+	if !exited(owner) {
 		return true
 	}
 	// A lock that its taker had left, as flock(1) leaves one to a shell, is held by a process that has no record.

@@ -35,7 +35,8 @@ func (r *Reaper) ReapIfDead(ctx context.Context, limit time.Duration, e *store.E
 }
 
 func (r *Reaper) remove(e *store.Entry) {
-	q, n := r.Queue, e.Span.Owner
+	q := r.Queue
+	n := e.Span.Owner
 	// Someone may have been quicker, or an heir may have adopted the owner.
 	if q.Records[n].Tag != e.Owner.Tag || q.Owner(n).Session != e.Owner.Session {
 		return
@@ -56,11 +57,14 @@ func (r *Reaper) Drop(n layout.ID) {
 	if n == 0 {
 		return
 	}
-	q, freed, space := r.Queue, rules.Range{Start: rules.Infinity}, layout.WaitEdges
+	q := r.Queue
+	freed := rules.Range{Start: rules.Infinity}
+	space := layout.WaitEdges
 	for owner := q.Owner(n); owner.Root != 0; {
 		lowest := tree.Lowest(q.Records, owner.Root)
 		lock := &q.Records[lowest]
-		freed, space = rules.Range{Start: min(freed.Start, lock.Start), End: max(freed.End, lock.End)}, lock.Space()
+		freed = rules.Range{Start: min(freed.Start, lock.Start), End: max(freed.End, lock.End)}
+		space = lock.Space()
 		q.Delete(lowest)
 	}
 	q.Delete(n)

@@ -23,14 +23,16 @@ func Collect(ctx context.Context, key Key, isUnused func(*Member) (bool, error),
 	seg, err := segment.Open(key.String())
 	if err == unix.ENOENT {
 		return false, nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return false, err
 	}
 	m := inspector(seg, key)
 	defer m.Close()
 	if m.used() { // without the gate, which would hold up joiners
 		return false, nil
-	} else if err := m.LockName(ctx, unix.LOCK_EX); err == unix.ENOENT || m.used() {
+	}
+	if err := m.LockName(ctx, unix.LOCK_EX); err == unix.ENOENT || m.used() {
 		return false, nil
 	} else if err != nil {
 		return false, err
@@ -43,12 +45,15 @@ func Collect(ctx context.Context, key Key, isUnused func(*Member) (bool, error),
 		m.File.Generation = generationOf(m.Info)
 		unused = unused && checkNotInUse(&m.File) != segment.ErrDeleted
 	case errUnready:
-		unused, err = true, nil
+		unused = true
+		err = nil
 	case errVersionOne:
-		unused, err = m.versionOneUnused(), nil
+		unused = m.versionOneUnused()
+		err = nil
 	}
 	if err != nil && !errors.Is(err, ErrVersion) && expendable != nil && expendable(err) {
-		unused, err = checkNotInUse(&m.File) == nil, nil // an heir has only an anchor
+		unused = checkNotInUse(&m.File) == nil
+		err = nil // an heir has only an anchor
 	}
 	if unused && err == nil {
 		err = m.Unlink()

@@ -147,14 +147,16 @@ func (r *markerFile) remove(entry int64) {
 // checkMarkerFiles returns nil if no roll has a living entry for the anchor's file.
 func checkMarkerFiles(dir int, a marker) error {
 	for todo := [][2]uint64{{firstLocator, firstTag}}; len(todo) > 0; todo = todo[1:] {
-		from, to := todo[0][0], todo[0][1]
+		from := todo[0][0]
+		to := todo[0][1]
 		if from >= to {
 			continue
 		}
 		locator, length := live.Probe(dir, from, to-from)
 		if length == 0 {
 			continue
-		} else if err := lookUp(dir, locator, a); err != nil {
+		}
+		if err := lookUp(dir, locator, a); err != nil {
 			return err
 		}
 		todo = append(todo, [2]uint64{from, locator}, [2]uint64{locator + length, to})
@@ -166,7 +168,8 @@ func lookUp(dir int, locator uint64, a marker) error {
 	fd, actual, err := openMarkerFileOf(uint32((locator-firstLocator)>>locatorBits), unix.O_RDONLY)
 	if err == unix.EMFILE || err == unix.ENFILE {
 		return err
-	} else if err != nil {
+	}
+	if err != nil {
 		return errMarkerFileLost
 	}
 	defer unix.Close(fd)

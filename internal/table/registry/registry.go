@@ -164,9 +164,11 @@ func (j *JoinRequest) try(ctx context.Context) (*Member, error) {
 	}
 	if j.Create && s.free >= 0 {
 		return j.create(ctx, s.free)
-	} else if j.Create {
+	}
+	if j.Create {
 		return nil, errNoFreeName
-	} else if err := checkNotInUse(&j.File); err != nil {
+	}
+	if err := checkNotInUse(&j.File); err != nil {
 		return nil, err
 	}
 	return nil, ErrNoTable
@@ -186,7 +188,8 @@ func (j *JoinRequest) joinExisting(ctx context.Context, name int) (*Member, erro
 	seg, err := segment.Open(key.String())
 	if err == unix.ENOENT {
 		return nil, errChanged
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, err
 	}
 	m := j.member(seg, name)
@@ -219,8 +222,12 @@ func (j *JoinRequest) create(ctx context.Context, name int) (*Member, error) {
 	}
 	m := j.member(seg, name)
 	h, _ := layout.View(m.Bytes(0), 0)
-	h.Magic, h.Version, h.Dev, h.Ino = layout.Magic, layout.Version, j.File.Dev, j.File.Ino
-	h.Capacity, h.Top = layout.Fit(store.Page), 1
+	h.Magic = layout.Magic
+	h.Version = layout.Version
+	h.Dev = j.File.Dev
+	h.Ino = j.File.Ino
+	h.Capacity = layout.Fit(store.Page)
+	h.Top = 1
 	if j.File.Path != nil {
 		h.PathLen = uint32(copy(h.Path[:], j.File.Path()))
 	}
@@ -271,7 +278,8 @@ func (j *JoinRequest) register(ctx context.Context, m *Member) (*Member, error) 
 func (m *Member) checkHeader() (err error) {
 	if m.Info.Size < 16 {
 		return segment.ErrTruncated
-	} else if err := m.Map(); err != nil {
+	}
+	if err := m.Map(); err != nil {
 		return err
 	}
 	h, _ := layout.View(m.Bytes(0), 0)
@@ -304,7 +312,8 @@ func Inspect(key Key) (*Member, error) {
 	seg, err := segment.Open(key.String())
 	if err == unix.ENOENT {
 		return nil, ErrNoTable
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, err
 	}
 	m := inspector(seg, key)

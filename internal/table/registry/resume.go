@@ -13,7 +13,8 @@ func (j JoinRequest) Resume(ctx context.Context, session uint64, name uint32, fd
 	if fd < 0 {
 		j.session = session
 		return j.Join(ctx)
-	} else if j.access.Group, err = Group(); err != nil {
+	}
+	if j.access.Group, err = Group(); err != nil {
 		return nil, err
 	}
 	m = j.member(segment.Inherit(KeyOf(&j.File).Named(name).String(), fd), int(name))
@@ -23,7 +24,8 @@ func (j JoinRequest) Resume(ctx context.Context, session uint64, name uint32, fd
 	}
 	if shortage.Is(err) {
 		return nil, err // the descriptor has the session, which the next process will need
-	} else if err != nil {
+	}
+	if err != nil {
 		m.Close()
 		return nil, err
 	}

@@ -87,7 +87,8 @@ func (c *Claim) Blocker(v *store.View) (lowest layout.ID) {
 	visit := func(n layout.ID) bool {
 		if lowest != 0 && v.Records[n].Start >= v.Records[lowest].Start {
 			return false
-		} else if !c.blockedBy(v, &v.Records[n]) {
+		}
+		if !c.blockedBy(v, &v.Records[n]) {
 			return true
 		}
 		lowest = n
@@ -111,13 +112,16 @@ func (c *Claim) downgrades(v *store.View, s *layout.Span) bool {
 	if c.Owner == 0 {
 		return false
 	}
-	next, end, covered := max(s.Start, c.Start), min(s.End, c.End), false
+	next := max(s.Start, c.Start)
+	end := min(s.End, c.End)
+	covered := false
 	tree.Disjoint(v.Records, v.Owner(c.Owner).Root, next, end, func(n layout.ID) bool {
 		own := &v.Records[n]
 		if own.Start > next || !own.Writes() {
 			return false
 		}
-		covered, next = own.End >= end, own.End+1
+		covered = own.End >= end
+		next = own.End + 1
 		return !covered
 	})
 	return covered
@@ -149,7 +153,8 @@ func (c *Claim) Report(v *store.View) (lowest store.Entry) {
 	// Another reader of the first byte may be stored in pieces that reach further
 	// back. All block the same first byte, so a crowd of them is not searched through.
 	const crowd = 64
-	at, seen := *c, 0
+	at := *c
+	seen := 0
 	at.End = c.Start
 	at.Each(v, layout.HeldRead, func(n layout.ID) bool {
 		if e := joined(v, n); e.Span.Start < lowest.Span.Start && c.blockedBy(v, &v.Records[n]) {
@@ -167,14 +172,16 @@ func joined(v *store.View, n layout.ID) store.Entry {
 	if e.Owner.Mount == 0 {
 		return e
 	}
-	c, s := ClaimOf(v, &e.Span), &e.Span
+	c := ClaimOf(v, &e.Span)
+	s := &e.Span
 	widen := func(at int64) bool {
 		return !tree.Overlaps(v.Records, v.Header.Roots[s.Tree], at, at, 0, func(n layout.ID) bool {
 			other := &v.Records[n]
 			if other.Owner != s.Owner && !c.contains(v.Owner(other.Owner)) {
 				return true
 			}
-			s.Start, s.End = min(s.Start, other.Start), max(s.End, other.End)
+			s.Start = min(s.Start, other.Start)
+			s.End = max(s.End, other.End)
 			return false
 		})
 	}
@@ -192,7 +199,8 @@ func Check(v *store.View) {
 	v.Check()
 	for _, space := range []layout.Space{layout.Ranges, layout.Flocks} {
 		tree.Overlaps(v.Records, v.Root(space, layout.HeldWrite), 0, Infinity, 0, func(n layout.ID) bool {
-			c, mine := ClaimOf(v, &v.Records[n]), v.Owner(v.Records[n].Owner)
+			c := ClaimOf(v, &v.Records[n])
+			mine := v.Owner(v.Records[n].Owner)
 			c.Locks(v, func(other layout.ID) bool {
 				theirs := v.Owner(v.Records[other].Owner)
 				related := mine.Session == theirs.Session && (mine.LockOwner == theirs.LockOwner || mine.DescriptionID == theirs.DescriptionID)

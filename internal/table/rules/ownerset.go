@@ -63,7 +63,8 @@ func (k *OwnerSet) Relation(v *store.View, s *layout.Span) Relation {
 }
 
 func (k *OwnerSet) contains(owner *layout.Owner) bool {
-	lockOwner, description := owner.LockOwner == k.LockOwner, owner.DescriptionID == k.DescriptionID
+	lockOwner := owner.LockOwner == k.LockOwner
+	description := owner.DescriptionID == k.DescriptionID
 	return owner.Session == k.Session &&
 		(lockOwner && k.Scope == SameLockOwner || description && k.Scope == SameDescription || lockOwner && description && k.Scope == SameBoth)
 }

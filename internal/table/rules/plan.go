@@ -49,14 +49,17 @@ func (p *Plan) Reset() {
 	if cap(p.deleted) > 4096 || cap(p.added) > 4096 {
 		*p = Plan{}
 	}
-	p.deleted, p.added, p.Relaxes = p.deleted[:0], p.added[:0], false
+	p.deleted = p.deleted[:0]
+	p.added = p.added[:0]
+	p.Relaxes = false
 }
 
 // add appends a piece, merging it into the one before if it can.
 func (p *Plan) add(next piece) {
 	if n := len(p.added); n > 0 {
 		if last := &p.added[n-1]; last.End == next.Start-1 && last.joins(&next) {
-			last.End, last.Since = next.End, min(last.Since, next.Since)
+			last.End = next.End
+			last.Since = min(last.Since, next.Since)
 			return
 		}
 	}
@@ -82,13 +85,15 @@ func (p *Plan) cut(n layout.ID, old *piece, r Range, middle *piece) {
 func (p *Plan) Lock(v *store.View, c *Claim, now Stamp) {
 	owner := v.Owner(c.Owner)
 	fresh := piece{c.Range, now, c.Owner, owner.Epoch, c.Flags()}
-	next, done := c.Start, false // bytes from next on are yet to be filled, unless done
+	next := c.Start
+	done := false // bytes from next on are yet to be filled, unless done
 	// The search is one byte wider on each side, for neighbours that merge.
 	tree.Disjoint(v.Records, owner.Root, c.Start-1, min(c.End, Infinity-1)+1, func(n layout.ID) bool {
 		old := pieceOf(&v.Records[n])
 		if !done && old.Start > next {
 			p.add(fresh.within(next, old.Start-1))
-			next, done = old.Start, old.Start > c.End
+			next = old.Start
+			done = old.Start > c.End
 		}
 		if old.End >= c.Start && old.Start <= c.End {
 			converted := fresh
@@ -97,7 +102,8 @@ func (p *Plan) Lock(v *store.View, c *Claim, now Stamp) {
 				converted.Stamp = old.Stamp
 			}
 			p.cut(n, &old, c.Range, &converted)
-			next, done = old.End+1, old.End >= c.End
+			next = old.End + 1
+			done = old.End >= c.End
 		} else if old.joins(&fresh) {
 			p.deleted = append(p.deleted, n)
 			p.add(old)
@@ -151,7 +157,8 @@ func (p *Plan) UnlockRelated(v *store.View, c *Claim) {
 func (p *Plan) Copy(v *store.View, from, to layout.ID) {
 	tree.Disjoint(v.Records, v.Owner(from).Root, 0, Infinity, func(n layout.ID) bool {
 		lock := pieceOf(&v.Records[n])
-		lock.owner, lock.epoch = to, v.Owner(to).Epoch
+		lock.owner = to
+		lock.epoch = v.Owner(to).Epoch
 		p.added = append(p.added, lock)
 		return true
 	})
@@ -161,7 +168,8 @@ func (p *Plan) Copy(v *store.View, from, to layout.ID) {
 func (p *Plan) Grant(st *store.Store, space layout.Space) error {
 	if more := len(p.added) - len(p.deleted); more > 0 && int(st.Header.Ranges)+more > store.MaxRanges {
 		return store.Limit(store.MaxRanges, "ranges")
-	} else if err := st.Reserve(len(p.added)); err != nil {
+	}
+	if err := st.Reserve(len(p.added)); err != nil {
 		return err
 	}
 	return p.Release(st, space)

@@ -25,7 +25,8 @@ func (a Access) apply(fd int) error {
 		}
 		return unix.Fchmod(fd, 0o660)
 	}
-	w, me := a.Writers, uint32(os.Geteuid())
+	w := a.Writers
+	me := uint32(os.Geteuid())
 	if w == nil || a.Private || !w.Everyone && len(w.Groups) == 0 && !slices.ContainsFunc(w.Users, func(uid uint32) bool { return uid != me && uid != 0 }) {
 		return unix.Fchmod(fd, 0o600)
 	}
@@ -45,7 +46,8 @@ func (a Access) apply(fd int) error {
 
 // CheckTrusted fails unless only those whom access trusts can change the object.
 func (s *Segment) CheckTrusted(a Access) error {
-	info, me := s.Info, os.Geteuid()
+	info := s.Info
+	me := os.Geteuid()
 	if info.mode&0o006 == 0 && (info.UID == me && info.mode&0o060 == 0 || info.GID == a.Group && info.mode&0o060 != 0) {
 		return nil
 	}

@@ -158,7 +158,8 @@ func (s *Segment) LockName(ctx context.Context, how int) error {
 func (s *Segment) Linked() bool {
 	var st unix.Stat_t
 	err := unix.Fstat(s.fd, &st)
-	s.Info, s.ino = infoOf(&st), st.Ino
+	s.Info = infoOf(&st)
+	s.ino = st.Ino
 	return err == nil && st.Nlink > 0
 }
 
@@ -194,7 +195,8 @@ func (s *Segment) withFD(work func(fd int) error) error {
 	fd, err := open(s.Name)
 	if err == unix.ENOENT {
 		return ErrDeleted
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
 	defer unix.Close(fd)
@@ -226,7 +228,8 @@ func (s *Segment) Close() {
 	s.unmap()
 	if s.isOwnFD(s.fd) {
 		// A child that is between fork and exec would keep both.
-		_, _ = live.Set(s.fd, unix.F_UNLCK, 0, 0), unix.Flock(s.fd, unix.LOCK_UN)
+		_ = live.Set(s.fd, unix.F_UNLCK, 0, 0)
+		_ = unix.Flock(s.fd, unix.LOCK_UN)
 		_ = unix.Close(s.fd)
 	}
 	s.fd = -1

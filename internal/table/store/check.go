@@ -54,7 +54,8 @@ func (v *View) Check() {
 		free++
 		require(n < h.Top && free < uint32(h.Top), "the free list is broken")
 	}
-	locks, waiters := kinds[layout.KindLock], kinds[layout.KindWaiter]
+	locks := kinds[layout.KindLock]
+	waiters := kinds[layout.KindWaiter]
 	require(indexed == locks+waiters && owned == locks+notified && free == kinds[layout.KindFree], "a record is missing from its tree or list")
 	require(h.Ranges == locks && h.Waiters == waiters && h.Owners == kinds[layout.KindOwner] && h.Used == uint32(h.Top)-1-free, "its counts are wrong")
 }

@@ -24,7 +24,11 @@ func (s *Store) Recover() {
 	}
 	h.Begun = h.Committed
 
-	h.Free, h.Used, h.Ranges, h.Waiters, h.Owners = 0, uint32(h.Top-1), 0, 0, 0
+	h.Free = 0
+	h.Used = uint32(h.Top - 1)
+	h.Ranges = 0
+	h.Waiters = 0
+	h.Owners = 0
 	clear(h.Roots[:])
 	for n := h.Top - 1; n > 0; n-- {
 		kind := recs[n].Tag.Kind()

@@ -109,7 +109,8 @@ func (s *Store) ReserveForUnlock(n int) error {
 	need := int(s.Header.Used) + 1 + n
 	if need <= len(s.Records) {
 		return nil
-	} else if need > layout.MaxRecords {
+	}
+	if need > layout.MaxRecords {
 		return errors.New("it has reached its greatest size")
 	}
 	// An eighth at a time keeps a large table under 128 bytes a range.
@@ -150,7 +151,8 @@ func (s *Store) add(kind layout.Tag) (layout.ID, *layout.Span) {
 // AddOwner copies an owner, without its locks, into a reserved record.
 func (s *Store) AddOwner(owner layout.Owner) layout.ID {
 	n, rec := s.add(layout.KindOwner)
-	owner.Tag, owner.Root = rec.Tag, 0
+	owner.Tag = rec.Tag
+	owner.Root = 0
 	*s.Owner(n) = owner
 	return n
 }
@@ -158,8 +160,13 @@ func (s *Store) AddOwner(owner layout.Owner) layout.ID {
 // AddLock copies a lock into a reserved record.
 func (s *Store) AddLock(space layout.Space, lock *layout.Span) layout.ID {
 	n, rec := s.add(layout.KindLock)
-	rec.Start, rec.End, rec.Owner, rec.Flags = lock.Start, lock.End, lock.Owner, lock.Flags
-	rec.Epoch, rec.Since, rec.Label = lock.Epoch, lock.Since, lock.Label
+	rec.Start = lock.Start
+	rec.End = lock.End
+	rec.Owner = lock.Owner
+	rec.Flags = lock.Flags
+	rec.Epoch = lock.Epoch
+	rec.Since = lock.Since
+	rec.Label = lock.Label
 	rec.Tree = space.Tree(heldRole(rec))
 	s.link(n)
 	return n
@@ -168,7 +175,11 @@ func (s *Store) AddLock(space layout.Space, lock *layout.Span) layout.ID {
 // AddWaiter copies a waiter into a reserved record. It is in no line, and has no offer.
 func (s *Store) AddWaiter(space layout.Space, waiter *layout.Span, inbox layout.ID) layout.ID {
 	n, rec := s.add(layout.KindWaiter)
-	rec.Start, rec.End, rec.Owner, rec.Flags, rec.Since = waiter.Start, waiter.End, waiter.Owner, waiter.Flags, waiter.Since
+	rec.Start = waiter.Start
+	rec.End = waiter.End
+	rec.Owner = waiter.Owner
+	rec.Flags = waiter.Flags
+	rec.Since = waiter.Since
 	rec.Tree = space.Tree(layout.Waiting)
 	s.Waiter(n).Inbox = inbox
 	s.link(n)
@@ -201,7 +212,8 @@ func (s *Store) link(n layout.ID) {
 		tree.Insert(s.Records, &s.Owner(rec.Owner).Root, tree.Owned, n)
 	} else {
 		w := s.Waiter(n)
-		w.Front, w.Behind = n, n
+		w.Front = n
+		w.Behind = n
 	}
 }
 

@@ -57,7 +57,8 @@ func Insert(recs []span, root *id, slot Slot, n id) {
 	s.Links[slot] = layout.Link{Parent: parent}
 	s.Height[slot] = 1
 	if slot == Intervals {
-		s.MaxEnd, s.SoleOwner = s.End, s.Owner
+		s.MaxEnd = s.End
+		s.SoleOwner = s.Owner
 	}
 	*place = n
 	crash.Point("tree insert")
@@ -99,7 +100,8 @@ func Remove(recs []span, root *id, slot Slot, n id) {
 	}
 	successor.Height[slot] = s.Height[slot]
 	if slot == Intervals {
-		successor.MaxEnd, successor.SoleOwner = s.MaxEnd, s.SoleOwner
+		successor.MaxEnd = s.MaxEnd
+		successor.SoleOwner = s.SoleOwner
 	}
 	repair(recs, root, slot, next)
 }
@@ -138,19 +140,22 @@ func summarize(recs []span, slot Slot, s *span) summary {
 	var left, right uint8
 	if child := s.Links[slot].Child[0]; child != 0 {
 		k := &recs[child]
-		left, sum.maxEnd = k.Height[slot], max(sum.maxEnd, k.MaxEnd)
+		left = k.Height[slot]
+		sum.maxEnd = max(sum.maxEnd, k.MaxEnd)
 		if k.SoleOwner != sum.soleOwner {
 			sum.soleOwner = 0
 		}
 	}
 	if child := s.Links[slot].Child[1]; child != 0 {
 		k := &recs[child]
-		right, sum.maxEnd = k.Height[slot], max(sum.maxEnd, k.MaxEnd)
+		right = k.Height[slot]
+		sum.maxEnd = max(sum.maxEnd, k.MaxEnd)
 		if k.SoleOwner != sum.soleOwner {
 			sum.soleOwner = 0
 		}
 	}
-	sum.height, sum.balance = max(left, right)+1, int8(right-left)
+	sum.height = max(left, right) + 1
+	sum.balance = int8(right - left)
 	return sum
 }
 
@@ -161,7 +166,8 @@ func (sum summary) stored(slot Slot, s *span) bool {
 func (sum summary) store(slot Slot, s *span) {
 	s.Height[slot] = sum.height
 	if slot == Intervals {
-		s.MaxEnd, s.SoleOwner = sum.maxEnd, sum.soleOwner
+		s.MaxEnd = sum.maxEnd
+		s.SoleOwner = sum.soleOwner
 	}
 }
 

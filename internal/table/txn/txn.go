@@ -142,10 +142,13 @@ func (r *Runner) attempt(take func(*layout.Header) bool, change func()) (ran boo
 		r.mu.Unlock()
 		return true, os.ErrClosed
 	}
-	h, held, wasPanicOnFault := r.Store.Header, false, debug.SetPanicOnFault(true)
+	h := r.Store.Header
+	held := false
+	wasPanicOnFault := debug.SetPanicOnFault(true)
 	defer func() {
 		if fault := recover(); fault != nil {
-			ran, err = true, r.abort(fault, held)
+			ran = true
+			err = r.abort(fault, held)
 		}
 		debug.SetPanicOnFault(wasPanicOnFault)
 		after := r.Committed()

@@ -60,13 +60,16 @@ func (r *Runner) TryView(read func(*store.View)) (steady bool, err error) {
 	var committed uint64
 	var valid bool
 	if err := r.CatchFaults(func() {
-		valid, committed = HeaderIsValid(h), atomic.LoadUint64(&h.Committed)
+		valid = HeaderIsValid(h)
+		committed = atomic.LoadUint64(&h.Committed)
 		steady = atomic.LoadUint64(&h.Mutex) == 0 && h.NeedsRecovery == 0
 	}); err != nil {
 		return true, err
-	} else if !valid {
+	}
+	if !valid {
 		return true, r.WrapError(segment.ErrDamaged)
-	} else if !steady {
+	}
+	if !steady {
 		return false, nil
 	}
 	err = r.CatchFaults(func() {
@@ -93,7 +96,8 @@ func (r *Runner) View(ctx context.Context, limit time.Duration, read func(*store
 		})
 		if steady && !slotted {
 			return err
-		} else if !steady {
+		}
+		if !steady {
 			mutex.Pause(1024)
 		}
 	}
@@ -107,7 +111,8 @@ func Scan(memory store.Memory) (entries []store.Entry, err error) {
 		for range 3 {
 			v := store.ViewOf(memory)
 			before := atomic.LoadUint64(&v.Header.Committed)
-			entries, valid = v.Scan(), HeaderIsValid(v.Header)
+			entries = v.Scan()
+			valid = HeaderIsValid(v.Header)
 			if atomic.AddUint64(&v.Header.Mutex, 0); atomic.LoadUint64(&v.Header.Committed) == before {
 				return
 			}

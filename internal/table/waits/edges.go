@@ -80,12 +80,17 @@ func (s *Table) addEdge(ctx context.Context, waiter *store.Entry, p WaitID) (n l
 		record.Owner = s.InternalOwner.Ensure(st)
 		n = st.AddLock(layout.WaitEdges, &record)
 		rest := st.WaitEdge(n)
-		rest.Waiter, rest.Dev, rest.Ino, rest.Age, rest.Name = p.Waiter, p.Dev, p.Ino, p.Age, p.Name
+		rest.Waiter = p.Waiter
+		rest.Dev = p.Dev
+		rest.Ino = p.Ino
+		rest.Age = p.Age
+		rest.Name = p.Name
 		order = st.Records[n].Tag.Txn()
 	})
 	if err != nil {
 		return 0, 0, err
-	} else if sweepDue {
+	}
+	if sweepDue {
 		s.Sweep(ctx)
 	}
 	return n, order, s.Runner.WrapError(refusal)

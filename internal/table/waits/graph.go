@@ -67,7 +67,8 @@ type blockingRule func(g *graph, h *hop, queued bool) (offsets rules.Range, hold
 // In the library that is one whose File itself waits. On a mount it is one whose
 // process waits with its only thread.
 func certainly(g *graph, h *hop, _ bool) (rules.Range, bool) {
-	blocker, mounted := &h.blocker.Owner, g.Waiter.Owner.Mount != 0
+	blocker := &h.blocker.Owner
+	mounted := g.Waiter.Owner.Mount != 0
 	if !mounted {
 		return ownerRange(&h.blocker), blocker.Mount == 0
 	}
@@ -79,7 +80,8 @@ func certainly(g *graph, h *hop, _ bool) (rules.Range, bool) {
 // probably takes each process as one flow of control, as Linux does for classic
 // locks. To pass a queue in error does no harm, so there anything counts.
 func probably(_ *graph, h *hop, queued bool) (rules.Range, bool) {
-	waiter, blocker := &h.waiter.Owner, &h.blocker.Owner
+	waiter := &h.waiter.Owner
+	blocker := &h.blocker.Owner
 	offsets := processRange(blocker)
 	return offsets, queued || waiter.Flags&blocker.Flags&layout.Classic != 0 && offsets != processRange(waiter)
 }
@@ -93,7 +95,8 @@ func (g *graph) find(rule blockingRule) ([]*hop, error) {
 	private := g.Waiter.Owner.Mount == 0 && !slices.ContainsFunc(hops, func(h *hop) bool { return h.waiter.Owner.Session != g.Home.Session })
 	if err != nil || hops != nil && !private {
 		return hops, err
-	} else if fair, err := g.edgeTable.anyFair(g.ctx); !fair {
+	}
+	if fair, err := g.edgeTable.anyFair(g.ctx); !fair {
 		return nil, err
 	}
 	return cycle.Find(start, node{g.wait, true}, g.edges(rule, queueHops))
@@ -120,7 +123,8 @@ func queueHops(v *store.View, n layout.ID, visit func(layout.ID)) {
 }
 
 func lockHops(v *store.View, n layout.ID, visit func(layout.ID)) {
-	c, seen := rules.ClaimOf(v, &v.Records[n]), map[layout.ID]bool{}
+	c := rules.ClaimOf(v, &v.Records[n])
+	seen := map[layout.ID]bool{}
 	c.Blockers(v, func(lock layout.ID) bool {
 		id := v.Records[lock].Owner
 		// A lock that its taker has left may be another process's to release.
@@ -180,7 +184,8 @@ func (g *graph) hops(p WaitID, each func(*store.View, layout.ID, func(layout.ID)
 	})
 	if err == nil {
 		return hops, nil
-	} else if table != g.Home && !errors.Is(err, segment.ErrBusy) && g.ctx.Err() == nil {
+	}
+	if table != g.Home && !errors.Is(err, segment.ErrBusy) && g.ctx.Err() == nil {
 		return nil, nil // the damage of another file is not this wait's failure
 	}
 	return nil, err

@@ -99,7 +99,8 @@ func (g *graph) first() (_ []Step, err error) {
 		hops, err := g.find(certainly)
 		if err != nil {
 			return nil, err
-		} else if hops == nil {
+		}
+		if hops == nil {
 			g.pause = suspectAfter
 			return nil, nil
 		}

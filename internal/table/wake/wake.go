@@ -65,13 +65,15 @@ func (p *Notifier) NewSleeper() *Sleeper { return &Sleeper{notifier: p, woken: m
 func (s *Sleeper) Ready(n layout.ID) {
 	p := s.notifier
 	if p.sleepers == nil {
-		p.sleepers, p.listen = map[layout.ID]*Sleeper{}, make(chan struct{}, 1)
+		p.sleepers = map[layout.ID]*Sleeper{}
+		p.listen = make(chan struct{}, 1)
 	}
 	p.sleepers[n] = s
 	if s.inbox == nil {
 		s.inbox = p.Runner.Store.Owner(p.Inbox.ID)
 	}
-	s.seen, s.alone = atomic.LoadUint32(&s.inbox.Futex)&^1, len(p.sleepers) == 1
+	s.seen = atomic.LoadUint32(&s.inbox.Futex) &^ 1
+	s.alone = len(p.sleepers) == 1
 }
 
 // Forget is for use within a transaction. It undoes Ready.
@@ -120,8 +122,10 @@ func (p *Notifier) Committed() func() {
 	if len(p.woken)+len(p.pendingWakes) == 0 {
 		return nil
 	}
-	woken, pending := p.woken, p.pendingWakes
-	p.woken, p.pendingWakes = nil, nil
+	woken := p.woken
+	pending := p.pendingWakes
+	p.woken = nil
+	p.pendingWakes = nil
 	return func() {
 		for _, s := range woken {
 			s.Wake()
@@ -141,7 +145,8 @@ func (p *Notifier) drainInbox() {
 		n := inbox.Root
 		if !st.RemoveFromInbox(n) {
 			panic(layout.Damage("an inbox lists a waiter that was not called"))
-		} else if s := p.sleepers[n]; s != nil {
+		}
+		if s := p.sleepers[n]; s != nil {
 			p.woken = append(p.woken, s)
 		}
 	}
@@ -178,7 +183,8 @@ func (s *Sleeper) Spin() (notified bool) {
 
 // Sleep returns true when the sleeper is woken, and false after limit.
 func (s *Sleeper) Sleep(ctx context.Context, limit time.Duration) (woken bool, err error) {
-	p, start := s.notifier, time.Now()
+	p := s.notifier
+	start := time.Now()
 	select {
 	case p.listen <- struct{}{}:
 	default:
@@ -209,7 +215,8 @@ func (s *Sleeper) listen(ctx context.Context, start time.Time, limit time.Durati
 			err = p.Runner.Update(ctx, txn.NoTimeout, p.drainInbox)
 		}
 		// The patrols are rarer in a process that waits on hundreds of files.
-		left, due := limit-time.Since(start), time.Second*time.Duration(1+futex.Sleepers()/500)-time.Since(p.lastCheck)
+		left := limit - time.Since(start)
+		due := time.Second*time.Duration(1+futex.Sleepers()/500) - time.Since(p.lastCheck)
 		switch {
 		case err != nil:
 		case due <= 0:

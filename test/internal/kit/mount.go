@@ -33,7 +33,8 @@ func (w *World) Mount(flags ...string) *Mount {
 	defer log.Close()
 	cmd := exec.Command(w.program("cmd/rlfs"), append([]string{"mount", "--foreground", w.Dir, m.Dir}, flags...)...)
 	// A test that dies takes its daemon with it, which frees whatever hangs on the mount.
-	cmd.Stderr, cmd.SysProcAttr = log, &syscall.SysProcAttr{Pdeathsig: unix.SIGKILL}
+	cmd.Stderr = log
+	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: unix.SIGKILL}
 	Must(t, cmd.Start())
 	m.PID = cmd.Process.Pid
 	go func() { _ = cmd.Wait(); close(m.exited) }()

@@ -60,7 +60,8 @@ func (w *World) start(cmd *exec.Cmd, quiet bool) *Peer {
 		w.T.Cleanup(func() { _ = listener.Close() })
 	}
 	p := &Peer{w: w, cmd: cmd}
-	cmd.Args, cmd.SysProcAttr = append(cmd.Args, w.socket.path), &syscall.SysProcAttr{Pdeathsig: unix.SIGKILL}
+	cmd.Args = append(cmd.Args, w.socket.path)
+	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: unix.SIGKILL}
 	if cmd.Stderr = os.Stderr; quiet {
 		cmd.Stderr = &p.Stderr
 	}
@@ -70,7 +71,8 @@ func (w *World) start(cmd *exec.Cmd, quiet bool) *Peer {
 }
 
 func (p *Peer) accept() {
-	t, listener := p.w.T, p.w.socket.listener
+	t := p.w.T
+	listener := p.w.socket.listener
 	t.Helper()
 	Must(t, listener.SetDeadline(time.Now().Add(Patience)))
 	conn, err := listener.AcceptUnix()
@@ -82,7 +84,8 @@ func (p *Peer) accept() {
 		Must(t, err)
 		p.PID = int(cred.Pid)
 	}))
-	p.conn, p.lines = conn, bufio.NewReader(conn)
+	p.conn = conn
+	p.lines = bufio.NewReader(conn)
 	p.pidfd, err = unix.PidfdOpen(p.PID, 0)
 	Must(t, err)
 	t.Cleanup(func() { p.Signal(unix.SIGKILL); p.release(time.Second) })

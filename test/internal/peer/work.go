@@ -60,7 +60,8 @@ func add(f file, offset, amount int64) error {
 func transfer(f file, r *rand.Rand, count, accounts int64) error {
 	for range count {
 		from := r.Int64N(accounts)
-		to, amount := (from+1+r.Int64N(accounts-1))%accounts, r.Int64N(100)
+		to := (from + 1 + r.Int64N(accounts-1)) % accounts
+		amount := r.Int64N(100)
 		if err := errors.Join(
 			set(f, unix.F_SETLKW, unix.F_WRLCK, 16*min(from, to), 16), set(f, unix.F_SETLKW, unix.F_WRLCK, 16*max(from, to), 16),
 			add(f, 16*from, -amount), add(f, 16*to, amount), add(f, 16*from+8, 1),
@@ -89,7 +90,8 @@ func history(f file, r *rand.Rand, count int64) (string, error) {
 	for range count {
 		cmd := unix.F_SETLKW
 		for range 4 {
-			start, typ := r.Int64N(6), int16(r.IntN(2))
+			start := r.Int64N(6)
+			typ := int16(r.IntN(2))
 			if cmd == unix.F_SETLK && r.IntN(4) == 0 {
 				typ = unix.F_UNLCK
 			}
@@ -136,7 +138,9 @@ func churn(how string, r *rand.Rand, dir, boardPath string, sabotage bool) error
 }
 
 func churnRound(f file, r *rand.Rand, board []atomic.Int32, sabotage bool) error {
-	start, typ, me := r.Int64N(churnBytes-2), int16(r.IntN(2)), int32(os.Getpid())
+	start := r.Int64N(churnBytes - 2)
+	typ := int16(r.IntN(2))
+	me := int32(os.Getpid())
 	if err := set(f, unix.F_SETLKW, typ, start, 3); err != nil {
 		return err
 	}

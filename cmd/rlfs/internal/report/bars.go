@@ -40,7 +40,8 @@ func (a axis) labels(screen Screen) string {
 	end := choose(last > shm.Infinity, "end", strconv.FormatUint(last, 10))
 	var line string
 	for _, offset := range a.bounds[:len(a.bounds)-1] {
-		label, at := strconv.FormatUint(offset, 10), a.column(offset)
+		label := strconv.FormatUint(offset, 10)
+		at := a.column(offset)
 		if (at > len(line) || at == 0 && line == "") && at+len(label) < a.width-len(end) {
 			line += strings.Repeat(" ", at-len(line)) + label
 		}
@@ -74,9 +75,11 @@ func (a axis) bar(screen Screen, entries []*entry) string {
 		for to < len(cells) && cells[to] == e {
 			to++
 		}
-		glyph, color := g.free, dim
+		glyph := g.free
+		color := dim
 		if e != nil {
-			glyph, color = choose(e.Waiting, g.waiting, choose(e.Type == shm.Write, g.write, g.read)), e.color()
+			glyph = choose(e.Waiting, g.waiting, choose(e.Type == shm.Write, g.write, g.read))
+			color = e.color()
 		}
 		b.WriteString(screen.paint(color, strings.Repeat(glyph, to-from)))
 	}
@@ -107,7 +110,8 @@ func (s *Survey) Map(screen Screen) string {
 	if len(s.files) == 0 {
 		return none
 	}
-	room, labelWidth := cmp.Or(screen.Width, 80), 0
+	room := cmp.Or(screen.Width, 80)
+	labelWidth := 0
 	for _, f := range s.files {
 		for i := range f.entries {
 			labelWidth = max(labelWidth, runewidth.StringWidth(labelOf(&f.entries[i])))

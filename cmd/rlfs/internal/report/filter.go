@@ -56,7 +56,8 @@ func (f *Filter) askMount(path string, inode proc.Inode) {
 	var st unix.Stat_t
 	if !slices.ContainsFunc(all, func(m mounts.Mount) bool { return m.Dev == inode.Dev }) || unix.Stat(path, &st) != nil {
 		return
-	} else if kind := st.Mode & unix.S_IFMT; kind != unix.S_IFREG && kind != unix.S_IFDIR {
+	}
+	if kind := st.Mode & unix.S_IFMT; kind != unix.S_IFREG && kind != unix.S_IFDIR {
 		return
 	}
 	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
@@ -65,7 +66,8 @@ func (f *Filter) askMount(path string, inode proc.Inode) {
 	}
 	defer unix.Close(fd)
 	if key, err := locate.Of(fd, f.prefixes[0]); err == nil {
-		f.prefixes, f.inodes = append(f.prefixes, key.Prefix), append(f.inodes, proc.Inode{Dev: key.Dev, Ino: key.Ino})
+		f.prefixes = append(f.prefixes, key.Prefix)
+		f.inodes = append(f.inodes, proc.Inode{Dev: key.Dev, Ino: key.Ino})
 	}
 }
 

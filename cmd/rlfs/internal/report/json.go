@@ -55,7 +55,8 @@ func (s *Survey) WriteJSON(w io.Writer) error {
 				WaitsFor: e.waitsFor, Exited: e.Exited, StillOpens: e.openBy, Cure: e.cure,
 			}
 			if outside(&e.Lock) {
-				l.Via, l.Age = "kernel", 0
+				l.Via = "kernel"
+				l.Age = 0
 			}
 			if !utf8.ValidString(f.path) {
 				l.PathBytes = []byte(f.path)

@@ -27,7 +27,11 @@ type kernelLock struct {
 func parseKernelLock(line string) (l kernelLock, ok bool) {
 	found, ok := proc.ParseLock(line)
 	l = kernelLock{file: found.File, ofd: found.OFD}
-	l.Start, l.End, l.PID, l.Flock, l.Type = found.Start, found.End, found.PID, found.Flock, shm.Read
+	l.Start = found.Start
+	l.End = found.End
+	l.PID = found.PID
+	l.Flock = found.Flock
+	l.Type = shm.Read
 	if found.Write {
 		l.Type = shm.Write
 	}
@@ -78,14 +82,17 @@ func (s *Survey) withOutsiders(file proc.Inode, locks []shm.Lock) []shm.Lock {
 	for i, k := range s.kernel[file] {
 		if k.ofd && k.mirrors(table) {
 			continue
-		} else if k.ofd || k.Flock && s.filesOf(k.PID)[file] == "" {
+		}
+		if k.ofd || k.Flock && s.filesOf(k.PID)[file] == "" {
 			// The taker of a flock may have gone, as flock(1) does, and left it to another process.
 			k.PID = cmp.Or(s.descriptorOf(&k).pid, k.PID)
 		}
 		if (k.ofd || k.Flock) && s.serves(k.PID) {
 			continue
 		}
-		k.Owner, k.Command, k.Since = -1-i, proc.Command(k.PID), proc.BootClock()
+		k.Owner = -1 - i
+		k.Command = proc.Command(k.PID)
+		k.Since = proc.BootClock()
 		if uid, err := strconv.Atoi(strings.Fields(proc.Field(proc.Read(k.PID, "status"), "Uid") + " 0")[0]); err == nil {
 			k.UID = uint32(uid)
 		}

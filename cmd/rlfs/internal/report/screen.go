@@ -20,7 +20,8 @@ func ScreenOf(out *os.File) Screen {
 	locale := strings.ToUpper(cmp.Or(os.Getenv("LC_ALL"), os.Getenv("LC_CTYPE"), os.Getenv("LANG")))
 	s := Screen{utf8: strings.Contains(locale, "UTF-8") || strings.Contains(locale, "UTF8")}
 	if width, height, err := term.GetSize(int(out.Fd())); err == nil {
-		s.Width, s.Height = cmp.Or(width, 80), cmp.Or(height, 24)
+		s.Width = cmp.Or(width, 80)
+		s.Height = cmp.Or(height, 24)
 		s.color = os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb"
 	}
 	return s

@@ -70,7 +70,8 @@ func Take(filter *Filter) *Survey {
 	for _, key := range keys {
 		if !slices.ContainsFunc(filter.prefixes, key.OfFile) {
 			continue
-		} else if err := s.read(key, filter); errors.Is(err, unix.EACCES) {
+		}
+		if err := s.read(key, filter); errors.Is(err, unix.EACCES) {
 			closed++
 		} else if !errors.Is(err, shm.ErrNoTable) {
 			s.note(err)
@@ -93,7 +94,8 @@ func Take(filter *Filter) *Survey {
 
 func (s *Survey) note(err error) {
 	if err != nil {
-		s.Problems, s.Faulty = append(s.Problems, err), true
+		s.Problems = append(s.Problems, err)
+		s.Faulty = true
 	}
 }
 
@@ -213,7 +215,8 @@ func (s *Survey) locate(key shm.Key, stored string, locks []shm.Lock) *file {
 	f.path = cmp.Or(mounted, s.throughMount(f.paths[0]))
 	if bare, marked := strings.CutSuffix(f.path, " (deleted)"); marked {
 		if _, exists := proc.InodeAt(f.path); !exists {
-			f.path, f.deleted = bare, true
+			f.path = bare
+			f.deleted = true
 		}
 	}
 	f.paths = append(f.paths, f.path, s.inSource(f.path))

@@ -84,7 +84,8 @@ func (s *Survey) Table(screen Screen) string {
 	if len(s.files) == 0 {
 		return none
 	}
-	rows, colors := [][]string{headings}, []string{bold}
+	rows := [][]string{headings}
+	colors := []string{bold}
 	for _, f := range s.files {
 		title := f.title()
 		for i := range f.entries {

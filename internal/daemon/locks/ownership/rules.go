@@ -84,7 +84,8 @@ func ParseRules(values []string, dir string) (Rules, error) {
 		mode, known := modes[strings.ToLower(name)]
 		if !known {
 			return rules, fmt.Errorf("unknown owner mode %q: use auto, description or process", name)
-		} else if !hasGlob {
+		}
+		if !hasGlob {
 			rules.fallback = mode
 			continue
 		}
@@ -92,7 +93,8 @@ func ParseRules(values []string, dir string) (Rules, error) {
 		if err != nil {
 			return rules, err
 		}
-		rules.globs, rules.modes = append(rules.globs, glob), append(rules.modes, mode)
+		rules.globs = append(rules.globs, glob)
+		rules.modes = append(rules.modes, mode)
 	}
 	return rules, nil
 }

@@ -83,7 +83,8 @@ func (f *File) retainLocked(data []byte, offset int64) bool {
 		block := f.unwritten[part.block()]
 		if block == nil && f.usage.unwritten.Load() >= maxUnwritten {
 			return false
-		} else if block == nil {
+		}
+		if block == nil {
 			block = &Unwritten{Offset: part.block()}
 			f.addLocked(block)
 		}

@@ -195,7 +195,8 @@ func writeAll(e extent, pwrite Transfer) (written int, err error) {
 		n, err := pwrite(e.data[written:], e.offset+int64(written))
 		if err != nil {
 			return written, err
-		} else if n == 0 {
+		}
+		if n == 0 {
 			return written, io.ErrShortWrite
 		}
 		written += n
