@@ -4,8 +4,8 @@ import (
 	"time"
 
 	"github.com/rlfs/rlfs/internal/daemon"
+	"github.com/rlfs/rlfs/internal/daemon/recovery"
 	"github.com/rlfs/rlfs/internal/mounts"
-	"github.com/rlfs/rlfs/internal/statelog"
 )
 
 // This file has the released names that only the rlfs command ever needed. The command now uses package daemon.
@@ -16,8 +16,8 @@ type keptServer struct{ *Server }
 // Kept mounts, or takes over the mount of a server that has died.
 //
 // Deprecated: only the rlfs command can make its second argument. Use [Mount].
-func Kept(options Options, config *statelog.RecoveryConfig) (keptServer, error) {
-	server, err := daemon.Kept(daemon.Options(options), config)
+func Kept(options Options, config *recovery.Config) (keptServer, error) {
+	server, err := daemon.Serve(daemon.Options(options), config)
 	return keptServer{&Server{server}}, err
 }
 

@@ -11,7 +11,6 @@ import (
 	"github.com/rlfs/rlfs/internal/locate"
 	"github.com/rlfs/rlfs/internal/locate/holders"
 	"github.com/rlfs/rlfs/internal/locate/recheck"
-	"github.com/rlfs/rlfs/internal/mirror"
 	"github.com/rlfs/rlfs/internal/mounts/ioctl"
 	"github.com/rlfs/rlfs/internal/sys/backing"
 	"github.com/rlfs/rlfs/internal/table"
@@ -157,11 +156,12 @@ func (f *File) release() {
 	if m == nil {
 		return
 	}
-	if m.location.Route == locate.MountTable && m.viaMount == nil && !f.mirrored.Load() {
-		m.writeBack(f, mirror.Everything)
-	} else if m.viaMount == nil && f.mirrored.Load() {
-		unlock := table.Request{Range: mirror.Everything, Type: table.Unlock}
-		_ = mirroring{m, f}.release(unlock.Range, func() error { return m.owner.Lock(context.Background(), unlock) })
+	switch {
+	case m.viaMount != nil: // the mount does the rest
+	case f.mirrored.Load():
+		_ = mirroring{m, f}.unlock(context.Background(), table.Everything) // end releases what is left
+	case m.location.Route == locate.MountTable:
+		m.writeBack(f, table.Everything)
 	}
 	m.end()
 }

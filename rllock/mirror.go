@@ -8,14 +8,11 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/locate"
 	"github.com/rlfs/rlfs/internal/locate/recheck"
 	"github.com/rlfs/rlfs/internal/mirror"
-	"github.com/rlfs/rlfs/internal/sys/backing"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/table"
 )
@@ -29,6 +26,7 @@ type description struct {
 	watched   atomic.Bool // watchCoOwners runs
 	borrowed  bool        // by FromFile: unknown others have it
 	mu        sync.Mutex  // held while its kernel locks change
+	support   mirror.Support
 }
 
 func newDescription() *description { return &description{lockOwner: rand.Uint64() | 1} }
@@ -78,147 +76,131 @@ type mirroring struct {
 	file *File
 }
 
+var _ mirror.Locks = mirroring{}
+
+// Held implements mirror.Locks.
 func (m mirroring) Held(at table.Range) ([]table.Lock, error) {
 	return m.table.HeldByCoOwners(at, m.file.description.lockOwner, nil)
 }
 
+// Count implements mirror.Locks. A covering lock is state that co-owners in other processes could
+// not see, so the library's mirror is always exact.
 func (mirroring) Count() int { return 0 }
 
-// inTurn runs work alone among all that share the description.
-func (m mirroring) inTurn(work func() error) error {
+func (m mirroring) kernelOn(fd int) mirror.Kernel {
+	return mirror.Kernel{FD: fd, Source: mirror.SourceOf(&m.location, &m.file.description.support)}
+}
+
+// exclusively runs work alone among all the Files that share the description, in any process.
+func (m mirroring) exclusively(work func() error) error {
 	d := m.file.description
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.forked.Load() {
-		done, err := m.table.LockDescription(d.lockOwner)
+		unlock, err := m.table.LockDescription(d.lockOwner)
 		if err != nil {
 			return err
 		}
-		defer done()
+		defer unlock()
 	}
 	return work()
 }
 
-// with runs work on the description's kernel locks, in turn.
-func (m mirroring) with(work func(*mirror.Union) error) error {
-	return m.inTurn(func() error {
-		return m.file.control(func(fd int) error {
-			return work(&mirror.Union{Kernel: mirror.Kernel{FD: fd, Mounted: m.location.Route == locate.MountTable}})
-		})
+// withUnion runs work alone on the description's kernel locks.
+func (m mirroring) withUnion(work func(*mirror.Union) error) error {
+	return m.exclusively(func() error {
+		return m.file.control(func(fd int) error { return work(&mirror.Union{Kernel: m.kernelOn(fd)}) })
 	})
 }
 
+// set carries out a request in the kernel and in the table.
 func (m mirroring) set(ctx context.Context, r table.Request) error {
 	if r.Type == table.Unlock {
-		return m.release(r.Range, func() error { return m.owner.Lock(ctx, r) })
+		return m.unlock(ctx, r.Range)
 	}
-	admit := func(grant func() error) error {
-		return m.with(func(u *mirror.Union) error {
-			err := u.Grant(m, r, grant)
-			if errors.Is(err, mirror.ErrNoLocks) && m.location.Filesystem != unix.NFS_SUPER_MAGIC {
-				return grant() // there is no kernel lock to exclude
-			}
-			return err
-		})
+	var options table.LockOptions
+	options.BeforeGrant = func(grant func() error) error {
+		return m.withUnion(func(u *mirror.Union) error { return u.Grant(m, r, grant) })
 	}
-	terms := table.LockOptions{BeforeGrant: admit}
 	if r.Wait {
-		terms.WaitInKernel = func(ctx context.Context) (func(), error) { return m.queue(ctx, r) }
+		options.WaitInKernel = func(ctx context.Context) (func(), error) { return m.waitInKernel(ctx, r) }
 	}
-	return recheck.Lock(ctx, func() error { return m.owner.LockWith(ctx, r, terms) })
+	return recheck.Lock(ctx, func() error { return m.owner.LockWith(ctx, r, options) })
 }
 
-// queue is for table.LockOptions. A write lock is waited for on the File's own description, which it can only
-// strengthen. A read lock could downgrade what another goroutine gains there meanwhile, and so gets its own.
-func (m mirroring) queue(ctx context.Context, r table.Request) (leave func(), err error) {
-	kernel := mirror.Kernel{Mounted: m.location.Route == locate.MountTable}
-	if !kernel.Mounted && backing.Remote(m.location.Filesystem) || kernel.Mounted && r.Type == table.Read {
-		return nil, mirror.ErrCannotWait
+// unlock releases a range in the table, and in the kernel as far as no co-owner holds it.
+func (m mirroring) unlock(ctx context.Context, at table.Range) error {
+	rest := func() ([]table.Lock, error) { return m.table.HeldByCoOwners(at, m.file.description.lockOwner, m.owner) }
+	release := func() error { return m.owner.Lock(ctx, table.Request{Range: at, Type: table.Unlock}) }
+	return m.withUnion(func(u *mirror.Union) error { return u.Release(m, at, rest, release) })
+}
+
+// query returns the lower of the table's blocker, which may be nil, and the kernel's.
+func (m mirroring) query(r table.Request, blocker *table.Lock) (*table.Lock, error) {
+	err := m.withUnion(func(u *mirror.Union) (err error) {
+		blocker, err = u.LowestBlocker(r, blocker)
+		return err
+	})
+	if errors.Is(err, mirror.ErrNoLocks) {
+		return blocker, nil // a query grants nothing, so the table's answer can stand
 	}
+	return blocker, err
+}
+
+// waitInKernel is for table.LockOptions.
+func (m mirroring) waitInKernel(ctx context.Context, r table.Request) (leave func(), err error) {
+	w := kernelWaiter{mirroring: m}
 	err = m.file.control(func(fd int) (err error) {
-		if r.Type == table.Read {
-			kernel.FD, err = unix.Open(proc.FDPath(fd), unix.O_RDONLY|unix.O_NONBLOCK|unix.O_NOCTTY|unix.O_CLOEXEC, 0)
-		} else {
-			kernel.FD, err = unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0) // the File may be closed meanwhile
-		}
+		w.fd, err = unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
 		return err
 	})
 	if err != nil {
 		return nil, err
 	}
+
+	var leaveQueue func()
+	kernel := m.kernelOn(w.fd)
+	if m.file.description.copied.Load() {
+		leaveQueue, err = mirror.Queue(ctx, w, kernel.Source, r)
+	} else {
+		leaveQueue, err = mirror.QueueOnUnion(ctx, w, kernel, r)
+	}
 	leave = func() {
-		defer unix.Close(kernel.FD)
-		if r.Type == table.Read {
-			_ = kernel.Set(table.Unlock, r.Range) // a child between fork and exec would keep it
-			return
+		if leaveQueue != nil {
+			leaveQueue()
 		}
-		_ = m.inTurn(func() error {
-			(&mirror.Union{Kernel: kernel}).Trim(m, r.Range)
-			return nil
-		})
+		_ = unix.Close(w.fd)
 	}
-	return leave, kernel.Wait(ctx, r.Type, r.Range)
+	return leave, err
 }
 
-// coOwnerCheck is how often watchCoOwners looks.
-const coOwnerCheck = 250 * time.Millisecond
-
-// watchCoOwners starts to look after a description that other processes have too. The kernel locks of one that dies
-// would stay for as long as this process has the description, and no event tells of every such death.
-func (f *File) watchCoOwners() {
-	if f.mirrored.Load() && f.description.forked.Load() && !f.description.watched.Swap(true) {
-		go f.description.trimUntilClosed()
-	}
+// A kernelWaiter is a mirroring with a descriptor of its own, since its File may be closed while it waits.
+type kernelWaiter struct {
+	mirroring
+	fd int
 }
 
-func (d *description) trimUntilClosed() {
-	for {
-		time.Sleep(coOwnerCheck)
-		f := d.anyMirroredFile()
-		if f == nil {
-			return
-		}
-		if m, err := f.join(context.Background(), table.OpenFile); err == nil && m.viaMount == nil {
-			mirroring{m, f}.trim()
-		}
+var _ mirror.Holder = kernelWaiter{}
+
+// Reopen implements mirror.Holder.
+func (w kernelWaiter) Reopen(typ table.Type) (mirror.Kernel, error) {
+	mode := unix.O_RDONLY
+	if typ == table.Write {
+		mode = w.file.flags & unix.O_ACCMODE
 	}
+	fd, err := unix.Open(proc.FDPath(w.fd), mode|unix.O_NONBLOCK|unix.O_NOCTTY|unix.O_CLOEXEC, 0)
+	return w.kernelOn(fd), err
 }
 
-// anyMirroredFile returns an open File of the description. If there is none, the watch has ended.
-func (d *description) anyMirroredFile() *File {
-	open.Lock()
-	defer open.Unlock()
-	for _, f := range open.files {
-		if f.description == d && f.mirrored.Load() {
-			return f
-		}
-	}
-	d.watched.Store(false)
-	return nil
-}
-
-// trim gives up the description's kernel locks that no living owner holds.
-func (m mirroring) trim() {
-	// If this fails, the File has been closed or the next round tries again.
-	_ = m.with(func(u *mirror.Union) error {
-		u.Trim(m, mirror.Everything)
+// WithUnion implements mirror.Holder.
+func (w kernelWaiter) WithUnion(_ context.Context, work func(*mirror.Union)) error {
+	return w.exclusively(func() error {
+		work(&mirror.Union{Kernel: w.kernelOn(w.fd)})
 		return nil
 	})
 }
 
-func (m mirroring) release(at table.Range, release func() error) error {
-	rest := func() ([]table.Lock, error) { return m.table.HeldByCoOwners(at, m.file.description.lockOwner, m.owner) }
-	return m.with(func(u *mirror.Union) error { return u.Release(m, at, rest, release) })
-}
-
-func (m mirroring) query(r table.Request, blocker *table.Lock) (*table.Lock, error) {
-	err := m.with(func(u *mirror.Union) error {
-		outside, err := u.Get(r.Type, r.Range)
-		blocker = mirror.Lowest(blocker, outside)
-		return err
-	})
-	if errors.Is(err, mirror.ErrNoLocks) {
-		return blocker, nil
-	}
-	return blocker, err
+// WithUnionEventually implements mirror.Holder.
+func (w kernelWaiter) WithUnionEventually(ctx context.Context, work func(*mirror.Union)) {
+	_ = w.WithUnion(ctx, work) // it fails only on a damaged table, whose locks cannot be matched
 }

@@ -64,7 +64,7 @@ func (f *File) findMountLocker(location *locate.Location) *mountLocker {
 			continue
 		}
 		if id, _ := locate.TableIDOf(fd); id != nil && id.Dev == location.Dev && id.Ino == location.Ino && unix.ByteSliceToString(id.Prefix[:]) == location.Prefix {
-			if _, err := (mirror.Kernel{FD: fd}).Get(table.Write, mirror.Everything); err == nil { // the mount may be as unable to use the table
+			if _, err := (mirror.Kernel{FD: fd}).Get(table.Write, table.Everything); err == nil { // the mount may be as unable to use the table
 				return mountLockerOn(fd)
 			}
 		}
@@ -184,7 +184,7 @@ func (t *mountLocker) close() {
 	t.calls.Lock()
 	defer t.calls.Unlock()
 	if t.holds() {
-		_ = mirror.Kernel{FD: int(t.file.Fd())}.Set(table.Unlock, mirror.Everything)
+		_ = mirror.Kernel{FD: int(t.file.Fd())}.Set(table.Unlock, table.Everything)
 	}
 	_ = t.file.Close()
 }

@@ -50,7 +50,7 @@ func serve(link *keeper.Link) (err error) {
 	if m.metrics != "" {
 		metrics = newMetrics(&m.options)
 	}
-	server, err := daemon.Kept(m.options, recovery)
+	server, err := daemon.Serve(m.options, recovery)
 	if err != nil {
 		return err
 	}

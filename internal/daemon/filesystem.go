@@ -14,69 +14,90 @@ import (
 	"github.com/rlfs/rlfs/internal/sys/creds"
 )
 
-// filesystem is where files and locks meet: it tells the locks of closes, and answers the messages of package door.
+// filesystem is where files and locks meet. It tells the locks of closes, and answers rlfs's own ioctls.
+// Every other request goes straight to the embedded filesystem.
 type filesystem struct {
-	*passthrough.FS
+	// RawFileSystem is files, perhaps inside package recovery's decorator.
+	fuse.RawFileSystem
+	files   *passthrough.FS
 	locks   *locks.Manager
-	control func(ioctl.Control) error // nil for an inner mount
+	control func(ioctl.Control) error // nil for an inner volume
 }
 
 var _ fuse.RawFileSystem = (*filesystem)(nil)
 
+// Flush deals with the data before the locks, since the next holder may be on another host.
 func (f *filesystem) Flush(cancel <-chan struct{}, in *fuse.FlushIn) fuse.Status {
-	// The data goes first: the next holder may be on another host.
-	code := f.FS.Flush(cancel, in)
+	status := f.RawFileSystem.Flush(cancel, in)
 	f.locks.Flush(in)
-	return code
+	return status
 }
 
+// Release deals with the locks first, since their mirror may be held on the handle's descriptor.
 func (f *filesystem) Release(cancel <-chan struct{}, in *fuse.ReleaseIn) {
 	f.locks.Release(in.Fh)
-	f.FS.Release(cancel, in)
+	f.RawFileSystem.Release(cancel, in)
 }
 
-// StatFs answers only after earlier releases; recheck.rechecker relies on that.
+// StatFs answers only after the releases that came before it. Package recheck relies on that.
 func (f *filesystem) StatFs(cancel <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
 	ctx, stop := context.WithTimeout(context.Background(), time.Second)
 	defer stop()
-	_ = f.locks.Settle(ctx, 0)
-	return f.FS.StatFs(cancel, in, out)
+	_ = f.locks.WaitForReleases(ctx, locks.AllNodes) // a release that is stuck must not hang df
+	return f.RawFileSystem.StatFs(cancel, in, out)
 }
 
+// Ioctl answers the messages of package ioctl, and passes any other on.
 func (f *filesystem) Ioctl(cancel <-chan struct{}, in *fuse.IoctlIn, input []byte, result *fuse.IoctlOut, output []byte) fuse.Status {
-	var answer any
 	switch in.Cmd {
 	case ioctl.GetTableID, ioctl.GetTableAccess:
-		card, terms, err := f.locks.Card(in.Fh)
-		if err != nil {
-			return fuse.EIO
-		}
-		answer = map[uint32]any{ioctl.GetTableID: card, ioctl.GetTableAccess: terms}[in.Cmd]
+		return f.describeTable(in, output)
 	case ioctl.Backing:
-		var message ioctl.BackingRequest
-		if _, err := binary.Decode(input, binary.NativeEndian, &message); err != nil || in.Flags&fuse.IOCTL_DIR != 0 {
-			return fuse.EINVAL
-		}
-		if code := f.locks.Beneath(in.Fh, &message); !code.Ok() {
-			return code
-		}
-		answer = message
+		return f.serveBacking(in, input, output)
 	case ioctl.SendControl:
-		return f.obey(&in.Caller, input)
-	default:
-		return f.FS.Ioctl(cancel, in, input, result, output)
+		return f.serveControl(&in.Caller, input)
 	}
-	_, err := binary.Encode(output, binary.NativeEndian, answer)
-	return fuse.ToStatus(err)
+	return f.RawFileSystem.Ioctl(cancel, in, input, result, output)
 }
 
-func (f *filesystem) obey(caller *fuse.Caller, input []byte) fuse.Status {
-	var message ioctl.Control
-	if _, err := binary.Decode(input, binary.NativeEndian, &message); err != nil || f.control == nil {
+func (f *filesystem) describeTable(in *fuse.IoctlIn, output []byte) fuse.Status {
+	id, access, err := f.locks.TableOf(in.Fh)
+	if err != nil {
+		return fuse.EIO
+	}
+	if in.Cmd == ioctl.GetTableID {
+		return encode(output, id)
+	}
+	return encode(output, access)
+}
+
+func (f *filesystem) serveBacking(in *fuse.IoctlIn, input, output []byte) fuse.Status {
+	var request ioctl.BackingRequest
+	_, err := binary.Decode(input, binary.NativeEndian, &request)
+	if err != nil || in.Flags&fuse.IOCTL_DIR != 0 {
 		return fuse.EINVAL
 	}
-	if !creds.Of(caller).Caps.Has(unix.CAP_SYS_ADMIN) || unix.Geteuid() != 0 {
+	if status := f.locks.ServeBacking(in.Fh, &request); !status.Ok() {
+		return status
+	}
+	return encode(output, request)
+}
+
+// serveControl checks the caller as mount(2) would, since the kernel checks nothing for an ioctl.
+func (f *filesystem) serveControl(caller *fuse.Caller, input []byte) fuse.Status {
+	var message ioctl.Control
+	_, err := binary.Decode(input, binary.NativeEndian, &message)
+	if err != nil || f.control == nil {
+		return fuse.EINVAL
+	}
+	mayMount := creds.Of(caller).Caps.Has(unix.CAP_SYS_ADMIN)
+	if !mayMount || unix.Geteuid() != 0 {
 		return fuse.EPERM
 	}
 	return fuse.ToStatus(f.control(message))
+}
+
+func encode(output []byte, answer any) fuse.Status {
+	_, err := binary.Encode(output, binary.NativeEndian, answer)
+	return fuse.ToStatus(err)
 }

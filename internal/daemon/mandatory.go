@@ -4,120 +4,144 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/daemon/locks"
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/handles"
 	"github.com/rlfs/rlfs/internal/table"
 )
 
-// enforcing is the filesystem of a mount with --mandatory. It works out which
-// bytes each operation touches, and lets the locks judge those.
+// mandatoryFS is the filesystem of a mount with --mandatory. It works out which bytes each operation
+// touches, and lets the locks judge those.
 //
-// It refuses and never waits: the kernel holds the inode's lock during a write,
-// so a write that waited would block the very holder it waits for.
-type enforcing struct{ *filesystem }
+// It refuses and never waits: the kernel holds the inode's lock during a write, so a write that
+// waited would block the very holder that it waits for.
+type mandatoryFS struct{ *filesystem }
 
-var _ fuse.RawFileSystem = (*enforcing)(nil)
+var _ fuse.RawFileSystem = (*mandatoryFS)(nil)
 
-func span(offset, length uint64) table.Range {
+// rangeAt returns so many bytes from an offset. With a length of 0, the range's End is before its Start.
+func rangeAt(offset, length uint64) table.Range {
 	offset = min(offset, table.Infinity)
-	return table.Range{Start: int64(offset), End: int64(offset+min(length, table.Infinity-offset)) - 1}
+	length = min(length, table.Infinity-offset)
+	return table.Range{Start: int64(offset), End: int64(offset+length) - 1}
 }
 
+// sizeOf returns 0 if it fails, and the operation then fails too.
 func sizeOf(fd int) uint64 {
 	var st unix.Stat_t
 	_ = unix.Fstat(fd, &st)
 	return uint64(st.Size)
 }
 
-// police runs op if the handle's file is not enforced, or the range is the caller's to use.
-func (e *enforcing) police(in *fuse.InHeader, fh uint64, typ table.Type, touched func(fd int) table.Range, op func() fuse.Status) fuse.Status {
-	h := e.Handle(fh)
-	if h == nil || !e.Enforced(h.Node()) {
-		return op()
+// enforcedHandle returns a handle if its file's locks are mandatory, and otherwise nil.
+func (m *mandatoryFS) enforcedHandle(fh uint64) *handles.Handle {
+	h := m.files.Handles.Get(fh)
+	if h == nil || !m.files.Nodes.IsEnforced(h.Node.ID) {
+		return nil
 	}
-	return e.locks.Access(in, h.Node(), fh, touched(h.FD()), typ, op)
+	return h
 }
 
-func (e *enforcing) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (result fuse.ReadResult, code fuse.Status) {
-	// A read without a lock owner is the kernel filling its cache, for a private
-	// mapping or a splice. From there the data would be served unchecked.
-	if h := e.Handle(in.Fh); h != nil && in.ReadFlags&fuse.READ_LOCKOWNER == 0 {
-		if h.Bypasses() && e.Enforced(h.Node()) {
-			return nil, fuse.EINVAL
-		}
-		return e.FS.Read(cancel, in, buf) // it was opened before the file had an enforced name
+func (m *mandatoryFS) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (result fuse.ReadResult, status fuse.Status) {
+	h := m.enforcedHandle(in.Fh)
+	// A read without a lock owner is the kernel filling its cache, for a private mapping or a splice.
+	// From there the data would be served unchecked.
+	fillsCache := in.ReadFlags&fuse.READ_LOCKOWNER == 0
+	switch {
+	case h == nil:
+		return m.filesystem.Read(cancel, in, buf)
+	case fillsCache && h.Bypasses():
+		return nil, fuse.EINVAL
+	case fillsCache: // the handle was opened before the file had an enforced name
+		return m.filesystem.Read(cancel, in, buf)
 	}
-	touched := func(int) table.Range { return span(in.Offset, uint64(in.Size)) }
-	code = e.police(&in.InHeader, in.Fh, table.Read, touched, func() (code fuse.Status) {
-		result, code = e.FS.Read(cancel, in, buf)
-		return code
+
+	access := locks.Access{Header: &in.InHeader, Handle: h, Range: rangeAt(in.Offset, uint64(in.Size)), Type: table.Read}
+	status = m.locks.RunAccess(access, func() (status fuse.Status) {
+		result, status = m.filesystem.Read(cancel, in, buf)
+		return status
 	})
-	return result, code
+	return result, status
 }
 
-func (e *enforcing) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte) (written uint32, code fuse.Status) {
-	if in.WriteFlags&fuse.WRITE_CACHE != 0 { // from a mapping that is older than the enforced name
-		return e.FS.Write(cancel, in, data)
+func (m *mandatoryFS) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte) (written uint32, status fuse.Status) {
+	h := m.enforcedHandle(in.Fh)
+	// A write-back can only come from a mapping that is older than the enforced name.
+	if h == nil || in.WriteFlags&fuse.WRITE_CACHE != 0 {
+		return m.filesystem.Write(cancel, in, data)
 	}
-	touched := func(fd int) table.Range {
-		if e.Appends(e.Handle(in.Fh), in) {
-			return span(sizeOf(fd), uint64(len(data)))
-		}
-		return span(in.Offset, uint64(len(data)))
+	offset := in.Offset
+	if m.files.IsAppend(in) {
+		offset = sizeOf(h.FD())
 	}
-	code = e.police(&in.InHeader, in.Fh, table.Write, touched, func() (code fuse.Status) {
-		written, code = e.FS.Write(cancel, in, data)
-		return code
+
+	access := locks.Access{Header: &in.InHeader, Handle: h, Range: rangeAt(offset, uint64(len(data))), Type: table.Write}
+	status = m.locks.RunAccess(access, func() (status fuse.Status) {
+		written, status = m.filesystem.Write(cancel, in, data)
+		return status
 	})
-	return written, code
+	return written, status
 }
 
-func (e *enforcing) SetAttr(cancel <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
-	op := func() fuse.Status { return e.FS.SetAttr(cancel, in, out) }
-	size, truncates := in.GetSize()
-	if !truncates {
-		return op()
+// SetAttr treats a truncate as a write of the bytes between the old size and the new.
+func (m *mandatoryFS) SetAttr(cancel <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
+	setAttr := func() fuse.Status { return m.filesystem.SetAttr(cancel, in, out) }
+	newSize, truncates := in.GetSize()
+	if !truncates || !m.files.Nodes.IsEnforced(in.NodeId) {
+		return setAttr()
 	}
-	touched := func(fd int) table.Range {
-		old := sizeOf(fd)
-		return span(min(old, size), max(old, size)-min(old, size))
+
+	access := locks.Access{Header: &in.InHeader, Type: table.Write}
+	var oldSize uint64
+	if fh, hasHandle := in.GetFh(); hasHandle {
+		access.Handle = m.files.Handles.Get(fh)
 	}
-	if fh, ok := in.GetFh(); ok {
-		return e.police(&in.InHeader, fh, table.Write, touched, op)
+	status := m.files.WithFD(&in.InHeader, func(fd int) error {
+		oldSize = sizeOf(fd)
+		return nil
+	})
+	if !status.Ok() {
+		return status
 	}
-	if !e.Enforced(in.NodeId) {
-		return op()
-	}
-	var at table.Range
-	if code := e.With(&in.InHeader, func(fd int) error { at = touched(fd); return nil }); !code.Ok() {
-		return code
-	}
-	return e.locks.Access(&in.InHeader, in.NodeId, 0, at, table.Write, op)
+	start := min(oldSize, newSize)
+	access.Range = rangeAt(start, max(oldSize, newSize)-start)
+	return m.locks.RunAccess(access, setAttr)
 }
 
-func (e *enforcing) Fallocate(cancel <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
-	touched := func(fd int) table.Range {
-		at := span(in.Offset, in.Length)
-		switch in.Mode {
-		case unix.FALLOC_FL_KEEP_SIZE: // changes no byte
-			return span(0, 0)
-		case 0: // adds zeros at the end, as a truncate does
-			at.Start = int64(sizeOf(fd))
-		}
-		return at
+func (m *mandatoryFS) Fallocate(cancel <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
+	allocate := func() fuse.Status { return m.filesystem.Fallocate(cancel, in) }
+	h := m.enforcedHandle(in.Fh)
+	if h == nil || in.Mode == unix.FALLOC_FL_KEEP_SIZE { // that mode changes no byte
+		return allocate()
 	}
-	return e.police(&in.InHeader, in.Fh, table.Write, touched, func() fuse.Status { return e.FS.Fallocate(cancel, in) })
+	at := rangeAt(in.Offset, in.Length)
+	if in.Mode == 0 { // that mode only adds zeros at the end, as a truncate does
+		at.Start = int64(sizeOf(h.FD()))
+	}
+	return m.locks.RunAccess(locks.Access{Header: &in.InHeader, Handle: h, Range: at, Type: table.Write}, allocate)
 }
 
-func (e *enforcing) CopyFileRange(cancel <-chan struct{}, in *fuse.CopyFileRangeIn) (written uint32, code fuse.Status) {
-	// Callers ask for far more than the source has.
-	if h := e.Handle(in.FhIn); h != nil {
-		size := sizeOf(h.FD())
+func (m *mandatoryFS) CopyFileRange(cancel <-chan struct{}, in *fuse.CopyFileRangeIn) (written uint32, status fuse.Status) {
+	// Callers ask for far more than the file has, and a lock past that must not refuse them.
+	if from := m.files.Handles.Get(in.FhIn); from != nil {
+		size := sizeOf(from.FD())
 		in.Len = min(in.Len, size-min(size, in.OffIn))
 	}
-	code = e.police(&in.InHeader, in.FhIn, table.Read, func(int) table.Range { return span(in.OffIn, in.Len) }, func() fuse.Status {
-		return e.police(&in.InHeader, in.FhOut, table.Write, func(int) table.Range { return span(in.OffOut, in.Len) }, func() (code fuse.Status) {
-			written, code = e.FS.CopyFileRange(cancel, in)
-			return code
-		})
-	})
-	return written, code
+	copyRange := func() (status fuse.Status) {
+		written, status = m.filesystem.CopyFileRange(cancel, in)
+		return status
+	}
+	checkWriteAndCopy := func() fuse.Status {
+		return m.runIfAllowed(&in.InHeader, in.FhOut, rangeAt(in.OffOut, in.Len), table.Write, copyRange)
+	}
+	status = m.runIfAllowed(&in.InHeader, in.FhIn, rangeAt(in.OffIn, in.Len), table.Read, checkWriteAndCopy)
+	return written, status
+}
+
+// runIfAllowed runs op if a handle's file is not enforced, or the range is the caller's to use.
+func (m *mandatoryFS) runIfAllowed(in *fuse.InHeader, fh uint64, at table.Range, typ table.Type, op func() fuse.Status) fuse.Status {
+	h := m.enforcedHandle(fh)
+	if h == nil {
+		return op()
+	}
+	return m.locks.RunAccess(locks.Access{Header: in, Handle: h, Range: at, Type: typ}, op)
 }

@@ -18,35 +18,18 @@ import (
 	"github.com/rlfs/rlfs/internal/table"
 )
 
-// Options say what to mount and how. Only Dir is required.
+// Options say what to mount and how. They convert to and from fs.Options, which describes the fields.
 type Options struct {
-	// Source is shown at Dir. Without it, Dir is mounted over itself.
-	Source string
-	// Dir is made if need be.
-	Dir string
-	// Owner has values of the form MODE and MODE:GLOB, as the --owner flag takes.
-	Owner []string
-	// NoDeadlock turns deadlock detection off.
-	NoDeadlock bool
-	// Fair makes a blocking request queue behind earlier ones that it conflicts with.
-	Fair bool
-	// Mandatory has the globs of files on which locks are enforced.
-	Mandatory []string
-	// Mirror treats the source as one that other hosts share: it implies NoPassthrough, and each
-	// grant drops the file's caches. Without it, that happens only on a network filesystem.
-	Mirror bool
-	// NoMirror keeps locks in the tables alone. By default each is also a kernel lock on the backing file.
-	NoMirror bool
-	// NoPassthrough moves all data through this process.
-	NoPassthrough bool
-	// Poll is how long to look for the next request before sleeping.
-	Poll time.Duration
-	// Generic has options of mount(8), such as "ro" and "noatime".
-	Generic []string
-	// Logger gets deadlocks and faults, and at debug level each request.
-	Logger *slog.Logger
-	// OnWait is told how long each request slept, if it did.
-	OnWait func(time.Duration)
+	Source, Dir      string
+	Owner            []string
+	NoDeadlock, Fair bool
+	Mandatory        []string
+	Mirror, NoMirror bool
+	NoPassthrough    bool
+	Poll             time.Duration
+	Generic          []string
+	Logger           *slog.Logger
+	OnWait           func(time.Duration)
 }
 
 // genericFlags has the flag that each option sets. Its opposite, if it has one, clears it.
@@ -82,6 +65,7 @@ func limitsOf(st *unix.Statfs_t) uintptr {
 	return limits
 }
 
+// allFlags returns every flag that a generic option can set.
 func allFlags() (all uintptr) {
 	for _, f := range genericFlags {
 		all |= f.flag
@@ -116,6 +100,8 @@ type settings struct {
 	log         *slog.Logger
 }
 
+// check returns the settings for a mount point, whose path is absolute. It leaves their source and
+// dir to be filled in.
 func (o *Options) check(dir string) (s *settings, err error) {
 	s = &settings{Options: o, given: dir, allowOther: os.Geteuid() == 0, log: cmp.Or(o.Logger, slog.New(slog.DiscardHandler))}
 	if o.Mirror && o.NoMirror {
@@ -132,32 +118,37 @@ func (o *Options) check(dir string) (s *settings, err error) {
 	return s, err
 }
 
+// parseGeneric reads the options of mount(8). A later one overrides an earlier one.
 func (s *settings) parseGeneric(options []string) error {
-next:
 	for _, written := range options {
-		option := strings.ToLower(written)
-		name, _, _ := strings.Cut(option, "=")
-		if slices.Contains(inertOptions, option) || name == "comment" || name == "user" || strings.HasPrefix(name, "x-") {
-			continue
+		known := s.parseGenericOption(strings.ToLower(written))
+		if !known {
+			return fmt.Errorf("unknown option %q: see 'rlfs mount --help'", written)
 		}
-		if option == "allow_other" {
-			s.allowOther = true
-			continue
-		}
-		for _, f := range genericFlags {
-			switch option {
-			case f.set:
-				s.flags |= f.flag
-			case f.clear:
-				s.flags &^= f.flag
-			default:
-				continue
-			}
-			continue next
-		}
-		return fmt.Errorf("unknown option %q: see 'rlfs mount --help'", written)
 	}
 	return nil
+}
+
+func (s *settings) parseGenericOption(option string) (known bool) {
+	name, _, _ := strings.Cut(option, "=")
+	if slices.Contains(inertOptions, option) || name == "comment" || name == "user" || strings.HasPrefix(name, "x-") {
+		return true
+	}
+	if option == "allow_other" {
+		s.allowOther = true
+		return true
+	}
+	for _, f := range genericFlags {
+		switch option {
+		case f.set:
+			s.flags |= f.flag
+			return true
+		case f.clear:
+			s.flags &^= f.flag
+			return true
+		}
+	}
+	return false
 }
 
 // checkUserFlags refuses the generic options that would have no effect on a new mount of an ordinary user.

@@ -23,7 +23,7 @@ func Remount(dir string, generic []string) error {
 	var set settings
 	err := set.parseGeneric(generic)
 	if err == nil {
-		err = control(dir, ioctl.Control{Flags: uint64(set.flags), Remount: 1})
+		err = sendControl(dir, ioctl.Control{Flags: uint64(set.flags), Remount: 1})
 	}
 	switch err {
 	case nil:
@@ -38,12 +38,14 @@ func Remount(dir string, generic []string) error {
 	return fmt.Errorf("remount %s: %w", dir, err)
 }
 
-func control(dir string, message ioctl.Control) error {
+// sendControl sends a message to the daemon of the mount at dir.
+func sendControl(dir string, message ioctl.Control) error {
 	path, err := proc.Resolve(dir)
 	if err != nil {
 		return err
 	}
-	if mount, err := mounts.At(path); mount == nil {
+	mount, err := mounts.At(path)
+	if mount == nil {
 		return errors.Join(errors.New("not an rlfs mount"), err)
 	}
 	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -40,10 +41,39 @@ func (s *Server) locate() (mounts.Mount, error) {
 	return mount, nil
 }
 
+// restoreInner brings back the inner volumes after an unmount that has failed half way. If it
+// cannot, the next change to the mount table does.
 func (s *Server) restoreInner() { _ = s.control(ioctl.Control{}) }
 
-// Unmount ends the rlfs mount at dir, whichever process serves it, and gives
-// that process a moment to release its tables. Its errors are those of [Server.Unmount].
+// Stop unmounts, and returns when the mount has ended. busy hears why it cannot end at once. A busy mount
+// over its own source stays until it is free: to detach it would let newcomers at the files beneath,
+// past the locks that are still held.
+func (s *Server) Stop(busy func(reason error)) {
+	err := s.Unmount(false)
+	if err != nil {
+		busy(err)
+		if s.Source() != s.Dir() {
+			err = s.Unmount(true)
+		}
+	}
+	// The kernel has no notice for a mount that becomes free.
+	for pause := 20 * time.Millisecond; err != nil; pause = min(pause+pause/4, time.Second) {
+		select {
+		case <-s.done:
+			return
+		case <-time.After(pause):
+		}
+		var mount mounts.Mount
+		mount, err = s.locate()
+		if err == nil {
+			err = tryUnmount(mount, false, s.restoreInner)
+		}
+	}
+	<-s.done
+}
+
+// Unmount ends the rlfs mount at dir, whichever process serves it, and gives that process a moment to
+// release its tables. Its errors are those of [Server.Unmount].
 func Unmount(dir string) error {
 	path, err := proc.Resolve(dir)
 	if err != nil {
@@ -56,31 +86,45 @@ func Unmount(dir string) error {
 	if mount == nil {
 		return fmt.Errorf("unmount %s: not an rlfs mount", dir)
 	}
-	found := mount.Probe()
-	if found.State == mounts.Dead {
+
+	probe := mount.Probe()
+	if probe.State == mounts.Dead {
 		return unmount(*mount, true, nil)
 	}
-	if found.State == mounts.Unresponsive && len(innerMounts(*mount)) > 0 { // they are reached through it
+	// Inner mounts have to go first, and are reached through this one.
+	if probe.State == mounts.Unresponsive && len(innerMounts(*mount)) > 0 {
 		return fmt.Errorf("unmount %s: %w", dir, mounts.ErrUnresponsive)
 	}
-	daemon := -1
-	if found.PID != os.Getpid() {
-		daemon, _ = unix.PidfdOpen(found.PID, 0)
+
+	// The pidfd is opened while the pid is sure to be the daemon's.
+	pidfd := -1
+	if probe.PID != os.Getpid() {
+		pidfd, _ = unix.PidfdOpen(probe.PID, 0) // without one, there is no wait
 	}
-	defer unix.Close(daemon)
-	if err := unmount(*mount, false, func() { _ = control(path, ioctl.Control{}) }); err != nil || daemon < 0 {
+	defer unix.Close(pidfd)
+	restoreInner := func() { _ = sendControl(path, ioctl.Control{}) } // the unmount's error is the one to report
+	if err := unmount(*mount, false, restoreInner); err != nil {
 		return err
 	}
-	// It lives on if another mount namespace still has the mount.
-	const waitMillis = 2000
-	for fds := []unix.PollFd{{Fd: int32(daemon), Events: unix.POLLIN}}; ; {
-		if _, err := unix.Poll(fds, waitMillis); err != unix.EINTR {
-			return nil
+	if pidfd >= 0 {
+		waitForExit(pidfd)
+	}
+	return nil
+}
+
+// waitForExit gives up after a while, since a daemon lives on if another mount namespace still has its mount.
+func waitForExit(pidfd int) {
+	const maxMillis = 2000
+	fds := []unix.PollFd{{Fd: int32(pidfd), Events: unix.POLLIN}}
+	for {
+		if _, err := unix.Poll(fds, maxMillis); err != unix.EINTR {
+			return
 		}
 	}
 }
 
-// Clear is how the rlfs command unmounts a mount of its own that has died, unless that is in use.
+// Clear unmounts a mount whose daemon has died, unless it is in use: its users may still hold
+// locks.
 func Clear(mount mounts.Mount) {
 	mount, found := mount.Locate()
 	if !found {
@@ -99,6 +143,7 @@ func devsOf(list []mounts.Mount) (devs []uint64) {
 	return devs
 }
 
+// unmount is tryUnmount, with an error that names the mount and whoever keeps it busy.
 func unmount(mount mounts.Mount, detach bool, restore func()) error {
 	err := tryUnmount(mount, detach, restore)
 	if err == unix.EBUSY {
@@ -110,6 +155,7 @@ func unmount(mount mounts.Mount, detach bool, restore func()) error {
 	return nil
 }
 
+// nameUsers lists the processes that keep a mount busy, for an error.
 func nameUsers(mount mounts.Mount) string {
 	users := usage.OfDevices(devsOf(append(innerMounts(mount), mount)))
 	var names []string
@@ -124,31 +170,44 @@ func nameUsers(mount mounts.Mount) string {
 	return cmp.Or(usage.List(names, 10), "another user's process, or a mount beneath it")
 }
 
-// tryUnmount takes the inner mounts first. If it then fails, it calls restore to bring them back.
-func tryUnmount(mount mounts.Mount, detach bool, restore func()) (err error) {
+// tryUnmount takes the inner mounts first. If it then fails, it calls restoreInner to bring them back.
+func tryUnmount(mount mounts.Mount, detach bool, restoreInner func()) error {
+	if detach {
+		return fusedev.Unmount(mount.Dir, true) // the inner mounts go with it
+	}
 	var inner []mounts.Mount
-	if !detach && os.Geteuid() == 0 {
+	if os.Geteuid() == 0 {
 		inner = innerMounts(mount)
 	}
-	if !detach {
-		users := usage.OfDevices(devsOf(append(inner, mount)))
-		// A program that stays must never find an inner mount missing.
-		if len(inner) > 0 && len(users) > 0 || len(usersElsewhere(mount, users)) > 0 {
-			return unix.EBUSY
+	users := usage.OfDevices(devsOf(append(inner, mount)))
+	// A program that stays must never find an inner mount missing.
+	if len(inner) > 0 && len(users) > 0 {
+		return unix.EBUSY
+	}
+	if elsewhere := usersElsewhere(mount, users); len(elsewhere) > 0 {
+		return unix.EBUSY
+	}
+
+	for i, m := range inner {
+		if err := unmountInner(m); err != nil {
+			if i > 0 {
+				restoreInner()
+			}
+			return err
 		}
 	}
-	gone := 0
-	for _, m := range append(inner, mount) {
-		if err != nil {
-			break
-		}
-		if m == mount || !selfclient.Do(func() { err = fusedev.Unmount(m.Dir, detach) }) {
-			err = fusedev.Unmount(m.Dir, detach)
-		}
-		gone++
+	err := fusedev.Unmount(mount.Dir, false)
+	if err != nil && len(inner) > 0 {
+		restoreInner()
 	}
-	if err != nil && gone > 1 {
-		restore()
+	return err
+}
+
+// unmountInner uses a client thread if it can, since the path leads through a mount that this process may serve.
+func unmountInner(m mounts.Mount) (err error) {
+	ran := selfclient.Do(func() { err = fusedev.Unmount(m.Dir, false) })
+	if !ran {
+		return fusedev.Unmount(m.Dir, false)
 	}
 	return err
 }

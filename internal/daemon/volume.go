@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math/rand/v2"
 	"os"
 	"path"
 	"slices"
@@ -15,6 +16,7 @@ import (
 	"github.com/rlfs/rlfs/internal/daemon/fusedev"
 	"github.com/rlfs/rlfs/internal/daemon/locks"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough"
+	"github.com/rlfs/rlfs/internal/daemon/recovery"
 	"github.com/rlfs/rlfs/internal/daemon/selfclient"
 	"github.com/rlfs/rlfs/internal/mounts"
 	"github.com/rlfs/rlfs/internal/statelog"
@@ -27,39 +29,36 @@ import (
 // A volume is one FUSE mount of a server: of the source, or of a filesystem inside that.
 type volume struct {
 	mounts.Mount
-	inner   string // where it is below the outermost one
+	inner   string // its path below the outermost volume, or "" for that itself
 	mountID int    // its own, in the mount table
-	origin  origin // the mount that it shows
-	// private is a copy of that mount without the mounts inside it, which takes this one's atime options; or nil.
-	private    *os.File
-	limits     uintptr  // the origin's, as last seen
-	atime      *uintptr // the origin's own atime options, once known
-	mountedDev uint64   // the origin's device as the mount table has it, which on btrfs is not that of its files
-	filesystem int64    // the origin's type
-	remote     bool     // other hosts may change it
-	mapsDirect bool     // the kernel has been told that files with direct I/O can be mapped
-	birth      uint32   // see table.MountID
-	// The descriptors of /dev/fuse and of the source.
-	device, root int
+	birth   uint32 // see table.MountID
 
-	book    *statelog.Bucket
-	journal *fusedev.Journal
-	conn    *fusedev.Conn
-	files   *passthrough.FS
-	locks   *locks.Manager
-	done    chan struct{}
-}
+	// These describe its origin, which is the mount that it shows.
+	origin      mountKey
+	mountedDev  uint64   // as the mount table has it, which on btrfs is not the device of its files
+	filesystem  int64    // as statfs gives it
+	remote      bool     // other hosts may change it
+	limits      uintptr  // its limitFlags, as last seen
+	sourceAtime *uintptr // its own atime options, once known
 
-// An origin tells a mount from a later one with its ID.
-type origin struct {
-	id  int
-	dev uint64
-}
+	// directMappings says that the kernel has been told that handles with direct I/O can be mapped.
+	directMappings bool
 
-func originOf(fd int) (origin, uint32) {
-	var st unix.Statx_t
-	_ = unix.Statx(fd, "", unix.AT_EMPTY_PATH|unix.AT_STATX_DONT_SYNC, unix.STATX_MNT_ID|unix.STATX_TYPE, &st)
-	return origin{int(st.Mnt_id), unix.Mkdev(st.Dev_major, st.Dev_minor)}, uint32(st.Mode & unix.S_IFMT)
+	deviceFD int // of /dev/fuse
+	rootFD   int // of the source, which files takes over
+	// private is a copy of the origin without the mounts inside it, or nil. Only root can make one.
+	// It takes this volume's atime options, without a change for anyone else. It is an os.File, since
+	// a remount may come just as the volume ends.
+	private *os.File
+
+	conn  *fusedev.Conn
+	files *passthrough.FS // nil if the volume could not be mounted
+	locks *locks.Manager
+	// bucket and recovery are nil for a server that has no keeper.
+	bucket   *statelog.Bucket
+	recovery *recovery.Volume
+
+	done chan struct{} // closed when it has ended
 }
 
 func (s *Server) newVolume(inner string) *volume {
@@ -69,8 +68,12 @@ func (s *Server) newVolume(inner string) *volume {
 	return v
 }
 
-// mountVolume shows a source, which stays the caller's, on what target leads to.
-func (s *Server) mountVolume(v *volume, source int, target string) (err error) {
+func (v *volume) isMounted() bool { return v.files != nil }
+
+func (v *volume) isOutermost() bool { return v.inner == "" }
+
+// mountVolumeLocked mounts a volume on what target leads to, and serves it. source stays the caller's.
+func (s *Server) mountVolumeLocked(v *volume, source int, target string) (err error) {
 	var st unix.Statfs_t
 	if err := unix.Fstatfs(source, &st); err != nil {
 		return err
@@ -78,153 +81,191 @@ func (s *Server) mountVolume(v *volume, source int, target string) (err error) {
 	v.limits = limitsOf(&st)
 	v.filesystem = int64(st.Type)
 	spec := fusedev.Spec{Source: v.Source, Dir: target, Flags: s.flags | v.limits, AllowOther: s.settings.allowOther}
-	v.origin, spec.Kind = originOf(source)
-	// The copy is made first: of a source that is mounted over, it would be one of the new mount.
-	root, err := unix.OpenTree(source, "", unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC|unix.AT_EMPTY_PATH)
-	if err == nil {
-		v.private = os.NewFile(uintptr(root), v.Source)
-		source = root
+	v.origin, spec.Kind = mountKeyOf(source)
+
+	// The copy is made first: of a source that is mounted over, it would be a copy of the new mount.
+	if private, err := unix.OpenTree(source, "", unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC|unix.AT_EMPTY_PATH); err == nil {
+		v.private = os.NewFile(uintptr(private), v.Source)
+		source = private
 	}
-	before, _ := mounts.List()
-	if v.device, err = fusedev.Mount(spec); err != nil {
+	earlier, _ := mounts.List() // if the table cannot be read, prepareVolumeLocked fails
+	v.deviceFD, err = fusedev.Mount(spec)
+	if err != nil {
 		_ = v.private.Close()
 		return err
 	}
-	v.book = s.tenure.Log.NewBucket()
-	if err = s.equip(v, source, before); err != nil {
-		v.book.Close()
-		_ = unix.Close(v.device)
+	if err := s.prepareVolumeLocked(v, source, earlier); err != nil {
+		v.bucket.Close()
+		_ = unix.Close(v.deviceFD)
 		_ = v.private.Close()
-		_ = fusedev.Unmount(v.Dir, true)
+		_ = fusedev.Unmount(v.Dir, true) // if this fails, the next mount clears it
 		return err
 	}
-	if v.inner == "" {
-		s.tenure.Mounted(v.Source, v.Dir, v.Dev)
-		s.keepOut(v)
+
+	if v.isOutermost() {
+		if s.recovery != nil {
+			s.recovery.Mounted(v.Source, v.Dir, v.Dev)
+		}
+		s.raiseBarrierLocked(v)
 	}
-	if !s.serve(v) {
-		_ = fusedev.Unmount(v.Dir, true)
+	started := s.serve(v)
+	if !started {
+		_ = fusedev.Unmount(v.Dir, true) // if this fails, the next mount clears it
 		return errors.New("the kernel ended the connection at once")
 	}
 	return nil
 }
 
-// equip readies a new mount, which nothing may touch before it is served.
-func (s *Server) equip(v *volume, source int, before []mounts.Mount) error {
-	list, err := mounts.List()
-	stacked := false
-	for _, mount := range list {
-		stacked = stacked || mount.Dev == v.origin.dev
-		if mount.Dir == v.Dir && !slices.Contains(before, mount) {
+// prepareVolumeLocked readies a new mount, which nothing may touch before it is served. So its device
+// number is found by comparing the mount table with the earlier one, and not by a stat.
+func (s *Server) prepareVolumeLocked(v *volume, source int, earlier []mounts.Mount) error {
+	now, err := mounts.List()
+	overRlfs := false
+	for _, mount := range now {
+		overRlfs = overRlfs || mount.Dev == v.origin.dev
+		if mount.Dir == v.Dir && !slices.Contains(earlier, mount) {
 			v.Dev = mount.Dev
 		}
 	}
 	if v.Dev == 0 {
 		return errors.Join(errors.New("the mount is not in /proc/self/mountinfo"), err)
 	}
-	v.remote = s.settings.Mirror || !s.settings.NoMirror && backing.Remote(v.filesystem) && !stacked
-	// Only a mount with pages of its own needs that, and a mapping would get round enforced locks.
-	passesThrough := s.passthrough(v) && creds.IsRealRoot()
-	v.mapsDirect = s.settings.enforced == nil && !passesThrough
 	v.birth = table.MountIDOf(v.Dev).Birth
-	if v.root, err = unix.Open(proc.FDPath(source), unix.O_PATH|unix.O_CLOEXEC, 0); err != nil {
-		return err
-	}
-	if err = s.assemble(v); err != nil {
-		_ = unix.Close(v.root)
-	}
-	return err
-}
 
-// passthrough is off on a remote source: a program could go on writing after other hosts have taken a dead daemon's locks.
-func (s *Server) passthrough(v *volume) bool { return !s.settings.NoPassthrough && !v.remote }
+	isNetwork := backing.Remote(v.filesystem) && !overRlfs
+	v.remote = s.settings.Mirror || isNetwork && !s.settings.NoMirror
+	// Only a mount with pages of its own needs direct mappings, and they would get round enforced locks.
+	passesThrough := s.allowsPassthrough(v) && creds.IsRealRoot()
+	v.directMappings = !passesThrough && s.settings.enforced == nil
 
-func (s *Server) assemble(v *volume) (err error) {
-	set := s.settings
-	v.identify()
-	selfclient.Prepare() // before there is another epoll set than Go's
-	if v.conn, err = fusedev.NewConn(v.device, set.Poll, set.log); err != nil {
+	v.rootFD, err = unix.Open(proc.FDPath(source), unix.O_PATH|unix.O_CLOEXEC, 0)
+	if err != nil {
 		return err
 	}
-	config := passthrough.Config{Root: v.root, Dir: v.Dir, Dev: v.Dev, Kernel: v.conn, Passthrough: s.passthrough(v), Remote: v.remote, Book: v.book, Log: set.log}
-	config.DirectMappings = v.mapsDirect
-	config.LeadsToMount = func(name string) bool { return s.leadsToMount(path.Join(v.inner, name)) }
-	if set.enforced != nil {
-		config.Enforced = func(name string) bool { return set.enforced(path.Join(v.inner, name)) }
+	if s.recovery != nil {
+		v.bucket = s.recovery.Log.NewBucket()
 	}
-	if v.files, err = passthrough.New(config); err != nil {
-		v.conn.Abandon()
+	if err := s.assembleLocked(v); err != nil {
+		_ = unix.Close(v.rootFD)
 		return err
 	}
-	v.apply(s.flags)
-	v.journal = fusedev.NewJournal(v.book, v.files)
-	v.locks = locks.New(locks.Config{
-		Files: v.files, Mount: table.MountID{Dev: uint32(v.Dev), Birth: v.birth}, Top: set.dir, Inner: v.inner,
-		Prefix: set.prefix, Rules: set.rules, Detect: !set.NoDeadlock, Fair: set.Fair, Mirror: set.mirroring(), Remote: v.remote,
-		Log: set.log, OnWait: set.OnWait, Counts: s.counts, Book: v.book, PID: s.tenure.Daemon,
-	})
 	return nil
 }
 
-// serve reports whether the kernel's greeting was answered. Either way, the volume is closed when its mount has ended.
-func (s *Server) serve(v *volume) bool {
-	base := &filesystem{FS: v.files, locks: v.locks}
-	if v.inner == "" {
+// allowsPassthrough is false on a remote source: a program could go on writing after other hosts
+// have taken a dead daemon's locks.
+func (s *Server) allowsPassthrough(v *volume) bool { return !s.settings.NoPassthrough && !v.remote }
+
+// assembleLocked makes a volume's parts, with no state yet.
+func (s *Server) assembleLocked(v *volume) (err error) {
+	v.findMountID()
+	selfclient.Prepare() // NewConn is about to make an epoll set
+	v.conn, err = fusedev.NewConn(v.deviceFD, s.settings.Poll, s.settings.log)
+	if err != nil {
+		return err
+	}
+
+	filesConfig := s.filesConfig(v)
+	locksConfig := s.locksConfig(v)
+	if s.recovery != nil {
+		v.recovery = recovery.New(s.recovery, v.bucket)
+		v.recovery.Configure(&filesConfig, &locksConfig)
+	}
+	v.files, err = passthrough.New(filesConfig)
+	if err != nil {
+		v.conn.Abandon()
+		return err
+	}
+	locksConfig.Files = v.files
+	v.locks = locks.New(locksConfig)
+	if v.recovery != nil {
+		v.recovery.Attach(recovery.Parts{Conn: v.conn, Files: v.files, Locks: v.locks})
+	}
+	v.applyFlagsLocked(s.flags)
+	return nil
+}
+
+func (s *Server) filesConfig(v *volume) passthrough.Config {
+	config := passthrough.Config{
+		Root:           v.rootFD,
+		Mount:          v.Mount,
+		Kernel:         v.conn,
+		Log:            s.settings.log,
+		Passthrough:    s.allowsPassthrough(v),
+		Remote:         v.remote,
+		DirectMappings: v.directMappings,
+		LeadsToMount:   func(name string) bool { return s.leadsToMount(path.Join(v.inner, name)) },
+		Generation:     uint64(rand.Uint32()), // the kernel keeps 32 bits of it
+	}
+	if enforced := s.settings.enforced; enforced != nil {
+		config.Enforced = func(name string) bool { return enforced(path.Join(v.inner, name)) }
+	}
+	return config
+}
+
+func (s *Server) locksConfig(v *volume) locks.Config {
+	config := locks.Config{
+		Mount:           table.MountID{Dev: uint32(v.Dev), Birth: v.birth},
+		Top:             s.settings.dir,
+		Inner:           v.inner,
+		Prefix:          s.settings.prefix,
+		PID:             os.Getpid(),
+		DescriptionBase: rand.Uint64(),
+		Rules:           s.settings.rules,
+		Detect:          !s.settings.NoDeadlock,
+		Fair:            s.settings.Fair,
+		Mirror:          s.settings.mirroring(),
+		Remote:          v.remote,
+		Log:             s.settings.log,
+		Counts:          s.counts,
+		OnWait:          s.settings.OnWait,
+	}
+	if s.recovery != nil {
+		config.PID = s.recovery.Daemon
+	}
+	return config
+}
+
+// serve begins to answer a volume's requests, and reports whether the kernel's INIT was answered.
+// Either way, the volume is closed when its mount has ended.
+func (s *Server) serve(v *volume) (started bool) {
+	handlers := fusedev.Handlers{Options: s.protocolOptions(v), Locker: v.locks}
+	base := &filesystem{RawFileSystem: v.files, files: v.files, locks: v.locks}
+	if v.recovery != nil {
+		base.RawFileSystem = v.recovery.FS()
+		handlers.Journal = v.recovery.Journal()
+		handlers.OwnsProcess = true
+	}
+	if v.isOutermost() {
 		base.control = s.control
 	}
-	var raw fuse.RawFileSystem = base
+	handlers.FS = base
 	if s.settings.enforced != nil {
-		raw = &enforcing{base}
+		handlers.FS = &mandatoryFS{base}
 	}
-	s.journals.Store(v.journal, v)
-	greeted := v.conn.Start(raw, s.protocol(v), v.locks, v.journal)
-	s.volumes.Go(func() {
+
+	s.liveVolumes.Store(v, true)
+	started = v.conn.Start(handlers)
+	s.running.Go(func() {
 		v.conn.Wait()
-		s.journals.Delete(v.journal)
-		v.files.StopSweeping()
-		v.locks.Close(v.files.Close)
-		v.book.Close()
-		v.conn.Close()
-		_ = v.private.Close()
-		close(v.done)
+		s.liveVolumes.Delete(v)
+		v.close()
 	})
-	return greeted
+	return started
 }
 
-// apply makes the generic options take effect beyond the kernel's own part in them,
-// and lifts from the private copy the limits that its origin no longer has.
-func (v *volume) apply(flags uintptr) {
-	defer v.save()
-	v.files.SetFlags(flags)
-	raw, err := v.private.SyscallConn()
-	if err != nil {
-		return
-	}
-	_ = raw.Control(func(fd uintptr) {
-		var st unix.Statfs_t
-		if v.atime == nil && unix.Fstatfs(int(fd), &st) == nil {
-			v.atime = new(uintptr(st.Flags) & (unix.ST_NOATIME | unix.ST_NODIRATIME))
-			if st.Flags&(unix.ST_NOATIME|unix.ST_RELATIME) == 0 {
-				*v.atime |= unix.MS_STRICTATIME
-			}
-		}
-		if v.atime != nil && flags&(unix.MS_NOATIME|unix.MS_STRICTATIME) == 0 {
-			flags |= *v.atime // without a word from the user, the source's own way stands
-		}
-		attr := unix.MountAttr{Attr_clr: unix.MOUNT_ATTR__ATIME | unix.MOUNT_ATTR_NODIRATIME | plainLimits&^uint64(v.limits)}
-		if flags&unix.MS_NOATIME != 0 {
-			attr.Attr_set = unix.MOUNT_ATTR_NOATIME
-		} else if flags&unix.MS_STRICTATIME != 0 {
-			attr.Attr_set = unix.MOUNT_ATTR_STRICTATIME
-		}
-		if flags&unix.MS_NODIRATIME != 0 {
-			attr.Attr_set |= unix.MOUNT_ATTR_NODIRATIME
-		}
-		_ = unix.MountSetattr(int(fd), "", unix.AT_EMPTY_PATH, &attr)
-	})
+// close follows the end of the volume's last request.
+func (v *volume) close() {
+	v.files.Cache.Stop()
+	v.locks.Close(v.files.Close)
+	v.bucket.Close()
+	v.conn.Close()
+	_ = v.private.Close()
+	close(v.done)
 }
 
-func (s *Server) protocol(v *volume) *fuse.MountOptions {
+// protocolOptions returns what go-fuse is to tell the kernel at INIT.
+func (s *Server) protocolOptions(v *volume) *fuse.MountOptions {
 	logger := s.settings.log
 	options := &fuse.MountOptions{
 		MaxWrite: fusedev.MaxIO, EnableLocks: true, EnableAcl: true, IDMappedMount: os.Geteuid() == 0,
@@ -240,16 +281,16 @@ func (s *Server) protocol(v *volume) *fuse.MountOptions {
 			return fuse.EIO
 		},
 	}
-	if v.mapsDirect {
+	if v.directMappings {
 		options.ExtraCapabilities |= fuse.CAP_DIRECT_IO_ALLOW_MMAP
 	}
 	if !v.remote {
-		options.DisabledCapabilities = fuse.CAP_AUTO_INVAL_DATA // package files decides when pages go
+		options.DisabledCapabilities = fuse.CAP_AUTO_INVAL_DATA // package cache decides when pages go
 	}
-	if !s.passthrough(v) {
+	if !s.allowsPassthrough(v) {
 		options.DisabledCapabilities |= fuse.CAP_PASSTHROUGH
 	} else if v.filesystem == unix.OVERLAYFS_SUPER_MAGIC {
-		options.MaxStackDepth = 2
+		options.MaxStackDepth = 2 // overlayfs is itself stacked on another filesystem
 	}
 	return options
 }

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/daemon/recovery"
 	"github.com/rlfs/rlfs/internal/mounts"
 	"github.com/rlfs/rlfs/internal/statelog"
 	"github.com/rlfs/rlfs/internal/sys/proc"
@@ -112,7 +113,7 @@ func copyOf(fd int) *os.File {
 }
 
 // Begin returns when the mount is this server's. Until then it must change nothing.
-func (l *Link) Begin() (*statelog.RecoveryConfig, error) {
+func (l *Link) Begin() (*recovery.Config, error) {
 	// Once this server has a spare, whatever it opens outlasts it. So it must not get that far only to fail.
 	if err := checkDescriptors(); err != nil {
 		return nil, fmt.Errorf("open a descriptor: %w", err)
@@ -131,9 +132,9 @@ func (l *Link) Begin() (*statelog.RecoveryConfig, error) {
 	}
 	l.stateLog.OnFull(l.Exit)
 	l.CrashReport = takeStderr()
-	return &statelog.RecoveryConfig{
+	return &recovery.Config{
 		Log: l.stateLog, Daemon: l.Keeper, Faulted: isOwnFault(l.CrashReport),
-		Refused: func() { l.send(requestBlamed, body{}) },
+		Blamed: func() { l.send(requestBlamed, body{}) },
 		Mounted: func(source, dir string, dev uint64) {
 			l.dir = dir
 			l.send(mounted, body{Source: []byte(source), Dir: []byte(dir), Dev: dev})

@@ -1,69 +1,70 @@
 package mirror
 
 import (
-	"errors"
-	"fmt"
-
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/mounts/ioctl"
 	"github.com/rlfs/rlfs/internal/table"
 )
 
-// ErrNoLocks says that a filesystem has no locks at all.
-var ErrNoLocks = errors.New("its filesystem has no locks")
-
-// Kernel is the kernel's locks of one open file description.
+// Kernel is the kernel's locks of one open file description: its OFD locks, or its flock.
 type Kernel struct {
 	FD    int
 	Flock bool
-	// Mounted says that FD is on an rlfs mount whose table has the locks already. The mount then takes them on the file beneath it.
-	Mounted bool
 	// WriteOnly says that FD cannot take read locks. It takes write locks in their place.
 	WriteOnly bool
+	Source    Source
 }
 
 var flockOperations = [...]int{table.Read: unix.LOCK_SH, table.Write: unix.LOCK_EX, table.Unlock: unix.LOCK_UN}
 
-// Set never waits. A conflict is table.ErrKernelConflict.
-func (k Kernel) Set(typ table.Type, at table.Range) (err error) {
+// Set takes, converts or releases a lock. It never waits. A conflict is table.ErrKernelConflict.
+func (k Kernel) Set(typ table.Type, at table.Range) error {
 	if typ == table.Read && k.WriteOnly && !k.Flock {
 		typ = table.Write
 	}
-	for err = unix.EINTR; err == unix.EINTR; {
-		switch {
-		case k.Mounted && k.Flock:
-			err = ioctl.Send(k.FD, ioctl.Backing, &ioctl.BackingRequest{Op: ioctl.SetFlock, Type: uint32(typ)})
-		case k.Mounted:
-			err = ioctl.Send(k.FD, ioctl.Backing, &ioctl.BackingRequest{Op: ioctl.SetRange, Type: uint32(typ), Start: at.Start, End: at.End})
-		case k.Flock:
-			err = unix.Flock(k.FD, flockOperations[typ]|unix.LOCK_NB)
-		default:
-			err = unix.FcntlFlock(uintptr(k.FD), unix.F_OFD_SETLK, &unix.Flock_t{Type: int16(typ), Start: at.Start, Len: at.Len()})
+	for {
+		if err := k.set(typ, at); err != unix.EINTR {
+			return k.Source.interpret(err, typ != table.Unlock)
 		}
 	}
-	return explain(err)
 }
 
-func explain(err error) error {
-	switch err {
-	case nil:
-		return nil
-	case unix.EAGAIN, unix.EACCES:
-		return table.ErrKernelConflict
-	case unix.ENOSYS, unix.EOPNOTSUPP, unix.ENOLCK:
-		return fmt.Errorf("lock the file in the kernel: %w: %w", ErrNoLocks, unix.ENOLCK)
+func (k Kernel) set(typ table.Type, at table.Range) error {
+	switch {
+	case k.Source.Mounted && k.Flock:
+		return ioctl.Send(k.FD, ioctl.Backing, &ioctl.BackingRequest{Op: ioctl.SetFlock, Type: uint32(typ)})
+	case k.Source.Mounted:
+		return ioctl.Send(k.FD, ioctl.Backing, backingRequest(ioctl.SetRange, typ, at))
+	case k.Flock:
+		return unix.Flock(k.FD, flockOperations[typ]|unix.LOCK_NB)
 	}
-	return fmt.Errorf("lock the file in the kernel: %w", err)
+	return unix.FcntlFlock(uintptr(k.FD), unix.F_OFD_SETLK, flockOf(typ, at))
+}
+
+func backingRequest(op uint32, typ table.Type, at table.Range) *ioctl.BackingRequest {
+	return &ioctl.BackingRequest{Op: op, Type: uint32(typ), Start: at.Start, End: at.End}
+}
+
+func flockOf(typ table.Type, at table.Range) *unix.Flock_t {
+	return &unix.Flock_t{Type: int16(typ), Start: at.Start, Len: at.Len()}
+}
+
+// Close releases all the description's locks, and closes FD. A close alone would not release them
+// while a child that is between fork and exec has the description too.
+func (k Kernel) Close() {
+	_ = k.Set(table.Unlock, table.Everything) // it fails only if FD has no locks
+	_ = unix.Close(k.FD)
 }
 
 // Get returns the lowest lock of another description or process that conflicts with a request, or nil.
 func (k Kernel) Get(typ table.Type, at table.Range) (lowest *table.Lock, err error) {
-	// The kernel names any one.
+	// The kernel names any one, so the question is repeated for the bytes before each answer.
 	for at.Start <= at.End {
-		lock, err := k.any(typ, at)
+		lock, err := k.getAny(typ, at)
+		err = k.Source.interpret(err, true)
 		if lock == nil {
-			return lowest, explain(err)
+			return lowest, err
 		}
 		lowest = lock
 		at.End = lock.Start - 1
@@ -71,15 +72,15 @@ func (k Kernel) Get(typ table.Type, at table.Range) (lowest *table.Lock, err err
 	return lowest, nil
 }
 
-func (k Kernel) any(typ table.Type, at table.Range) (*table.Lock, error) {
-	found := ioctl.BackingRequest{Op: ioctl.GetRange, Type: uint32(typ), Start: at.Start, End: at.End}
+func (k Kernel) getAny(typ table.Type, at table.Range) (*table.Lock, error) {
+	found := backingRequest(ioctl.GetRange, typ, at)
 	var err error
-	if k.Mounted {
-		err = ioctl.Send(k.FD, ioctl.Backing, &found)
+	if k.Source.Mounted {
+		err = ioctl.Send(k.FD, ioctl.Backing, found)
 	} else {
-		lock := unix.Flock_t{Type: int16(typ), Start: at.Start, Len: at.Len()}
-		err = unix.FcntlFlock(uintptr(k.FD), unix.F_OFD_GETLK, &lock)
-		found = ioctl.BackingRequest{Type: uint32(lock.Type), Start: lock.Start, End: lock.Start + lock.Len - 1, PID: lock.Pid}
+		lock := flockOf(typ, at)
+		err = unix.FcntlFlock(uintptr(k.FD), unix.F_OFD_GETLK, lock)
+		*found = ioctl.BackingRequest{Type: uint32(lock.Type), Start: lock.Start, End: lock.Start + lock.Len - 1, PID: lock.Pid}
 		if lock.Len == 0 {
 			found.End = table.Infinity
 		}
@@ -87,14 +88,18 @@ func (k Kernel) any(typ table.Type, at table.Range) (*table.Lock, error) {
 	if err != nil || found.Type == unix.F_UNLCK {
 		return nil, err
 	}
-	return &table.Lock{Range: table.Range{Start: found.Start, End: found.End}, Type: table.Type(found.Type), Identity: table.Identity{PID: max(int(found.PID), 0)}}, nil
+	lock := &table.Lock{Range: table.Range{Start: found.Start, End: found.End}, Type: table.Type(found.Type)}
+	lock.PID = max(int(found.PID), 0) // the kernel gives -1 for an OFD lock
+	return lock, nil
 }
 
-// Lowest chooses between a blocker in the table and one in the kernel, either of which may be nil.
-// One in the kernel that overlaps the other is likely its mirror.
-func Lowest(table, kernel *table.Lock) *table.Lock {
-	if kernel == nil || table != nil && table.Start <= kernel.End {
-		return table
+// LowestBlocker answers a query. It chooses between the blocker that the table has, which may be
+// nil, and the kernel's lowest. One in the kernel that overlaps the table's is likely its mirror,
+// and the table knows more about that.
+func (k Kernel) LowestBlocker(r table.Request, inTable *table.Lock) (*table.Lock, error) {
+	inKernel, err := k.Get(r.Type, r.Range)
+	if inKernel == nil || inTable != nil && inTable.Start <= inKernel.End {
+		return inTable, err
 	}
-	return kernel
+	return inKernel, err
 }

@@ -27,7 +27,7 @@ func List() ([]Mount, error) {
 	infos, err := mountinfo.GetMounts(mountinfo.FSTypeFilter(Type))
 	all := make([]Mount, len(infos))
 	for i, info := range infos {
-		all[i] = Mount{Source: info.Source, Dir: info.Mountpoint, Dev: unix.Mkdev(uint32(info.Major), uint32(info.Minor))}
+		all[i] = Mount{Source: info.Source, Dir: info.Mountpoint, Dev: DevOf(info)}
 		_, owner, _ := strings.Cut(info.VFSOptions, "user_id=")
 		_, _ = fmt.Sscanf(owner, "%d", &all[i].UID)
 	}
@@ -65,7 +65,7 @@ func (m Mount) Locate() (Mount, bool) {
 	}
 	infos, _ := mountinfo.GetMounts(mountinfo.FSTypeFilter(Type))
 	for _, info := range infos {
-		if unix.Mkdev(uint32(info.Major), uint32(info.Minor)) != m.Dev || info.Root != "/" {
+		if DevOf(info) != m.Dev || info.Root != "/" {
 			continue
 		}
 		if top, _ := proc.InodeAt(info.Mountpoint); top.Dev == m.Dev {
@@ -100,3 +100,6 @@ func (m Mount) PathOf(name string) (string, bool) {
 	rest, ok := Below(name, m.Source)
 	return path.Join(m.Dir, rest), ok
 }
+
+// DevOf returns the device number of an entry of the mount table.
+func DevOf(m *mountinfo.Info) uint64 { return unix.Mkdev(uint32(m.Major), uint32(m.Minor)) }

@@ -48,11 +48,8 @@ type operation struct {
 	options LockOptions
 }
 
-// Locks are stamped with CLOCK_BOOTTIME, which Go can read only by a system call.
-// So it is derived from the runtime's clock, and ages are too great by the length of any suspend.
-var clockStart, bootAtStart = time.Now(), proc.BootClock()
-
-func now() int64 { return int64(bootAtStart + time.Since(clockStart)) }
+// now returns the time that is stored with a lock or a waiter, from which listings compute its age.
+func now() int64 { return int64(proc.Uptime()) }
 
 // Lock carries out a request. Its errors are a [*Conflict], a [*Deadlock], the
 // cause of ctx, os.ErrClosed, or match unix.EINVAL or unix.ENOLCK.

@@ -85,7 +85,7 @@ func (o *Owner) RecordClose(how CloseKind) (holds bool) {
 		owner.Epoch++
 		if sameDescription := (rules.Claim{Owner: o.recordID(), OwnerSet: rules.OwnerSetOf(owner, SameDescription)}); owner.Root != 0 && t.ownerCounts.HasRelated(&sameDescription) {
 			t.detachRelatedWaiters(owner)
-			t.queue.Offer(o.space, rules.Everything)
+			t.queue.Offer(o.space, Everything)
 		}
 	})
 	return !empty.Load()
@@ -159,7 +159,7 @@ func (h MountView) Covering(ctx context.Context, r Range, flock bool) ([]Lock, e
 
 // Holds reports whether Held has any lock. In doubt it answers yes.
 func (h MountView) Holds(flock bool) bool {
-	claim := claimOn(rules.Everything, flock)
+	claim := claimOn(Everything, flock)
 	holds := true
 	err := h.t.runner.View(context.Background(), txn.CloseTimeout, func(v *store.View) {
 		holds = h.Count() > 0 && !claim.Locks(v, func(n layout.ID) bool { return !h.belongsToMount(v.Owner(v.Records[n].Owner)) })

@@ -21,6 +21,9 @@ const Infinity = rules.Infinity
 // Range is the bytes from Start to End, both included.
 type Range = rules.Range
 
+// Everything is the range of all bytes.
+var Everything = rules.Everything
+
 // Type is the type of a lock. The values are those of fcntl.
 type Type int16
 

@@ -3,7 +3,6 @@ package fusedev
 import (
 	"context"
 	"log/slog"
-	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -13,87 +12,101 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Locker answers the lock requests. ctx ends when the caller is interrupted.
-// Lock calls yield before it sleeps.
+// A Locker answers the lock requests. The context of each ends when its caller is interrupted.
 type Locker interface {
+	// Query answers F_GETLK.
 	Query(ctx context.Context, in *fuse.LkIn, out *fuse.LkOut) fuse.Status
+	// Lock answers F_SETLK, F_SETLKW and flock. It must call yield before it sleeps.
 	Lock(ctx context.Context, in *fuse.LkIn, wait bool, yield func()) fuse.Status
 	// Releasing announces a RELEASE before any later request is read. It must not block.
 	Releasing(fh uint64)
 }
 
-// Conn serves one mount.
-//
-// One goroutine at a time, the leader, reads requests. It answers each itself, since waking another
-// thread costs more than most requests do. It gives up the lead when an answer is going to
-// take long, as those of its kind have lately, or the watchdog finds that it has.
-type Conn struct {
-	fd     int
-	proto  *fuse.ProtocolServer
-	locker Locker
-	poll   time.Duration
-	log    *slog.Logger
-	// journal is nil unless another server may have to take over.
-	journal *Journal
+// Handlers are what a Conn passes requests to.
+type Handlers struct {
+	FS      fuse.RawFileSystem
+	Options *fuse.MountOptions
+	Locker  Locker
+	// Journal may be nil.
+	Journal Journal
+	// OwnsProcess says that the process does nothing but serve, so that GOMAXPROCS may be raised.
+	OwnsProcess bool
+}
 
-	relay           relay
-	reserve         reserve
-	crowd           crowd
-	lastThread      uint32       // that moved data; only the leader uses it
-	sleepers        atomic.Int32 // readers that wait for a lock
-	buffers         chan *buffers
-	lanes           lanes
-	pace, transfers pace
-	gate            gate
-	offered         atomic.Uint64 // the features that the kernel has named in its greeting
-	postponed       atomic.Int32  // requests that wait to be served again
-	lastComplaint   atomic.Int64  // when a failed read was last logged, in Unix seconds
-	// replies rises before each reply and is read after each request. A request
-	// often relies on an earlier reply, and Go cannot see that order in the kernel.
+// Conn is the connection of one mount to the kernel.
+type Conn struct {
+	fd   int
+	poll time.Duration
+	log  *slog.Logger
+
+	// Start sets these.
+	proto       *fuse.ProtocolServer
+	locker      Locker
+	journal     Journal
+	ownsProcess bool
+
+	leadership leadership
+	buffers    bufferPool
+	limiters   limiters
+	latency    latencyTracker
+	barrier    startupBarrier
+	locks      lockRequests
+	reads      pendingReads
+
+	features     atomic.Uint64 // what the kernel has offered in its INIT request
+	sleepers     atomic.Int32  // readers that wait for a lock
+	postponed    atomic.Int32  // requests that wait to be served again
+	lastErrorLog atomic.Int64  // when a failed read was last logged, in Unix seconds
+	// replies rises before each reply and is read after each request. A request often relies on an
+	// earlier reply. That order runs through the kernel, where Go's memory model cannot see it.
 	replies atomic.Uint64
 
-	mu    sync.Mutex
-	calls map[uint64]*reader     // lock requests under way
-	reads map[uint64]pendingRead // by turn
-
-	ready chan struct{}
-	done  chan struct{}
+	// workers counts the readers, and the goroutines of the requests that have been put aside.
+	workers sync.WaitGroup
+	ready   chan struct{} // closed when INIT has been answered
+	done    chan struct{} // closed when the kernel has ended the connection
 }
 
-// NewConn takes over a descriptor from Mount, unless it fails. After each answer the leader
-// polls for that long before it sleeps.
+// NewConn takes over a descriptor from [Mount], unless it fails. After each answer the leader looks
+// for the next request for as long as poll says, before it sleeps.
 func NewConn(fd int, poll time.Duration, log *slog.Logger) (*Conn, error) {
 	if processors == 1 {
-		poll = 0
+		poll = 0 // polling would keep the only CPU from the client
 	}
 	c := &Conn{
-		fd: fd, poll: poll, log: log, buffers: make(chan *buffers, busyBuffers),
-		lanes: newLanes(),
-		pace:  pace{limit: slowRequest}, transfers: pace{limit: slowTransfer},
-		calls: map[uint64]*reader{}, reads: map[uint64]pendingRead{},
-		ready: make(chan struct{}), done: make(chan struct{}),
+		fd:       fd,
+		poll:     poll,
+		log:      log,
+		buffers:  make(bufferPool, busyBuffers),
+		limiters: newLimiters(),
+		ready:    make(chan struct{}),
+		done:     make(chan struct{}),
 	}
-	if poll > 0 {
-		c.crowd.limit = int32(min(processors, maxTeam))
-	}
-	c.reserve.calls = make(chan struct{})
-	c.relay.follow = func() { c.runReader((*reader).follow) }
-	c.relay.lull = func() { c.trimBuffers(idleBuffers) }
-	return c, c.relay.open(fd)
+	c.leadership.startFollower = func() { c.workers.Go(c.runReader) }
+	c.leadership.onIdle = func() { c.buffers.shrinkTo(idleBuffers) }
+	return c, c.leadership.open(fd)
 }
 
-// Start begins to serve, and reports whether the kernel's greeting was answered. journal may be nil.
-func (c *Conn) Start(fs fuse.RawFileSystem, options *fuse.MountOptions, locker Locker, journal *Journal) bool {
-	c.proto = fuse.NewProtocolServer(fs, options)
-	c.locker = locker
-	c.journal = journal
-	if greeting := journal.greeting(); greeting != nil {
-		c.noteGreeting(greeting)
-		c.proto.HandleRequest([][]byte{greeting}, [][]byte{make([]byte, page)})
+// Start begins to serve. It reports whether the kernel's INIT request was answered, and otherwise
+// the mount has ended already.
+func (c *Conn) Start(handlers Handlers) bool {
+	c.proto = fuse.NewProtocolServer(handlers.FS, handlers.Options)
+	c.locker = handlers.Locker
+	c.ownsProcess = handlers.OwnsProcess
+	c.journal = handlers.Journal
+	if c.journal == nil {
+		c.journal = noJournal{}
+	}
+
+	// The kernel sends INIT once. go-fuse has to see it all the same, to learn the protocol version.
+	if request := c.journal.InitRequest(); request != nil {
+		c.recordFeatures(request)
+		c.proto.HandleRequest([][]byte{request}, [][]byte{make([]byte, page)})
 		close(c.ready)
 	}
-	_ = unix.SetNonblock(c.fd, true)
-	c.relay.start()
+
+	_ = unix.SetNonblock(c.fd, true) // it cannot fail on an open descriptor
+	c.leadership.start()
 	select {
 	case <-c.ready:
 		return true
@@ -102,141 +115,72 @@ func (c *Conn) Start(fs fuse.RawFileSystem, options *fuse.MountOptions, locker L
 	}
 }
 
-// Wait returns when the mount has ended and every request is finished.
-func (c *Conn) Wait() {
-	<-c.done
-	c.relay.members.Wait()
+func (c *Conn) recordFeatures(initRequest []byte) {
+	// An older kernel sends a shorter request, so the fields that it lacks have to read as zero.
+	padded := make([]byte, unsafe.Sizeof(fuse.InitIn{}))
+	copy(padded, initRequest)
+	c.features.Store(as[fuse.InitIn](padded).Flags64())
 }
 
-// Close closes the descriptor.
+// Offers reports whether the kernel has a feature, such as fuse.CAP_PASSTHROUGH.
+func (c *Conn) Offers(capability uint64) bool { return c.features.Load()&capability != 0 }
+
+// Yield lets later requests be read while the latest one is being answered.
+func (c *Conn) Yield() { c.leadership.yieldLatest() }
+
+// Done is closed when the kernel has ended the connection.
+func (c *Conn) Done() <-chan struct{} { return c.done }
+
+// Wait returns when the kernel has ended the connection and every request is finished.
+func (c *Conn) Wait() {
+	<-c.done
+	c.workers.Wait()
+}
+
+// Close frees everything, and closes the descriptor.
 func (c *Conn) Close() {
 	c.Abandon()
 	_ = unix.Close(c.fd)
 }
 
-// Abandon is Close, but gives the descriptor back.
+// Abandon is Close, but leaves the descriptor to the caller.
 func (c *Conn) Abandon() {
-	c.trimBuffers(0)
-	c.relay.close()
+	c.buffers.shrinkTo(0)
+	c.leadership.close()
 }
 
-// Yield lets later requests be read while the latest is being answered.
-func (c *Conn) Yield() { c.relay.yieldLatest() }
-
-func (c *Conn) end() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for _, r := range c.calls {
-		r.cancel()
-	}
+// shutDown is what the leader does when it finds that the mount has ended.
+func (c *Conn) shutDown() {
+	c.locks.cancelAll()
 	close(c.done)
-	c.relay.dismiss()
+	c.leadership.dismissFollowers()
 }
 
-// serve answers a request through go-fuse, and reports whether this goroutine is still the leader.
-func (c *Conn) serve(turn uint64, request []byte, buf *buffers) bool {
-	header := headerOf(request)
-	opcode := header.Opcode
-	unique := header.Unique
-	node := header.NodeId
-	lane := c.lanes.of(header)
-	if opcode == opRelease {
-		c.locker.Releasing((*fuse.ReleaseIn)(unsafe.Pointer(header)).Fh)
-	}
-	if c.hold(turn, request) {
-		return true
-	}
-	if lane != nil && !lane.enter(node, request) {
-		c.journal.parked(unique)
-		return true
-	}
-	slow := opcode == opFsync || opcode == opFsyncDir || opcode == opFallocate || opcode == opCopyFileRange
-	if opcode == opRead || opcode == opWrite { // several threads that move data are served side by side
-		slow = header.Pid != c.lastThread && c.transfers.slow(opcode)
-		c.lastThread = header.Pid
-	}
-	c.answer(turn, request, buf.out, func() {
-		c.relay.begin(turn)
-		if slow || c.pace.slow(opcode) {
-			c.relay.yield(turn)
-		}
-	})
-	c.leaveLane(turn, lane, node, buf)
-	if opcode == opInit {
-		close(c.ready)
-	}
-	return c.finish(turn, opcode == opFlush || opcode == opRelease)
-}
-
-// leaveLane ends a request in its lane, which may be nil, and answers those that have waited for its place.
-func (c *Conn) leaveLane(turn uint64, lane *lane, node uint64, buf *buffers) {
-	for lane != nil {
-		next := lane.leave(node)
-		if next == nil {
-			return
-		}
-		c.relay.yield(turn)
-		node = headerOf(next).NodeId
-		c.answer(turn, buf.in[:copy(buf.in, next)], buf.out, func() {})
-	}
-}
-
-// answer calls begun once a later request may be read.
-func (c *Conn) answer(turn uint64, request, out []byte, begun func()) {
-	header := headerOf(request)
-	unique := header.Unique
-	if header.Opcode == opRead {
-		defer c.noteRead(turn, (*fuse.ReadIn)(unsafe.Pointer(header)).Fh)()
-	}
-	if header.Opcode == opInit {
-		c.noteGreeting(request)
-	}
-	begun()
-	if header.Opcode == opFlush {
-		c.awaitReads(turn, (*fuse.FlushIn)(unsafe.Pointer(header)).Fh)
-	}
-	began := uptime()
-	size, status := c.proto.HandleRequest([][]byte{request}, [][]byte{out})
-	took := uptime() - began
-	c.pace.note(header.Opcode, took)
-	c.transfers.note(header.Opcode, took)
-	head := (*fuse.OutHeader)(unsafe.Pointer(&out[0]))
-	if size > 0 && status.Ok() && head.Status != 0 {
-		status = fuse.Status(-head.Status)
-	}
-	if status == fuse.Status(Postponed) {
-		c.postpone(turn, request)
-		return
-	}
-	if !status.Ok() {
-		*head = fuse.OutHeader{Length: uint32(outHeaderSize), Status: errnoOf(status), Unique: unique}
-		size = outHeaderSize
-	}
-	size = trimIoctl(request, out[:size])
-	c.gate.uncache(header, out[:size])
-	c.journal.answering(request, out[:size])
-	if size > 0 {
-		c.send(out[:size])
-	}
-	c.journal.finish(unique)
-}
-
-func (c *Conn) send(reply []byte) {
+// Send writes a whole reply.
+func (c *Conn) Send(reply []byte) {
 	c.replies.Add(1)
+	// The kernel refuses a reply whose caller has been killed, or which it has had already.
 	_, _ = unix.Write(c.fd, reply)
 }
 
-func errnoOf(status fuse.Status) int32 {
-	if status < 0 || status >= 512 {
-		status = fuse.EIO // the kernel would drop the reply, and the caller would wait for good
-	}
-	return -int32(status)
+// SendError answers a request with an errno.
+func (c *Conn) SendError(unique uint64, errno unix.Errno) {
+	reply := make([]byte, OutHeaderSize)
+	c.Send(errorReply(reply, unique, fuse.Status(errno)))
 }
 
-// finish reports whether the lead is still with a turn that has been answered.
-func (c *Conn) finish(turn uint64, mayWake bool) bool {
-	if mayWake && c.sleepers.Load() > 0 {
-		runtime.Gosched() // a waiter that was just woken is queued behind this goroutine
-	}
-	return c.relay.finish(turn)
+// errorReply writes the reply for a failure at the start of buf, and returns it.
+func errorReply(buf []byte, unique uint64, status fuse.Status) []byte {
+	*as[fuse.OutHeader](buf) = fuse.OutHeader{Length: uint32(OutHeaderSize), Status: errnoOf(status), Unique: unique}
+	return buf[:OutHeaderSize]
+}
+
+// IsPending reports whether the kernel still waits for the reply to a request.
+//
+// FUSE has no call for that. But it accepts EAGAIN as the reply to a request's interrupt only if it
+// knows the request. It then repeats the interrupt if there has been a real one.
+func (c *Conn) IsPending(unique uint64) bool {
+	const interruptBit = 1
+	_, err := unix.Write(c.fd, errorReply(make([]byte, OutHeaderSize), unique|interruptBit, fuse.EAGAIN))
+	return err != unix.ENOENT
 }

@@ -2,137 +2,177 @@ package fusedev
 
 import (
 	"context"
+	"sync"
 	"time"
 	"unsafe"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/sys/proc"
 )
 
-type reply struct {
+// Lock requests bypass go-fuse. They are the ones that have to be fast, and the only ones that
+// wait for long, and so the only ones that heed the kernel's interrupts.
+
+// A lockRequest is the lock request that a reader is answering.
+type lockRequest struct {
+	seq   sequence
+	in    fuse.LkIn // a copy, since a waiter gives up its buffers
+	reply lockReply
+
+	// lockRequests.mu guards changes to these while the request is registered.
+	ctx         context.Context
+	cancel      context.CancelFunc
+	asleep      bool
+	interrupted bool
+}
+
+type lockReply struct {
 	header fuse.OutHeader
-	lock   fuse.LkOut
+	lock   fuse.LkOut // only in the reply to a query
 }
 
-// A lockCall is the lock request that a reader is answering.
-type lockCall struct {
-	turn   uint64
-	in     fuse.LkIn
-	out    reply
-	asleep bool
+func (l *lockRequest) renewContext() { l.ctx, l.cancel = context.WithCancel(context.Background()) }
+
+// expectsEINTR reports whether the request is one for which programs are ready to get EINTR.
+func (l *lockRequest) expectsEINTR() bool {
+	return l.in.Opcode == OpSetLkW && l.in.Lk.Typ != unix.F_UNLCK
 }
 
-func (r *reader) fallAsleep() {
-	if r.asleep {
+// serveLock answers a lock request, and reports whether the reader is still the leader afterwards.
+func (r *reader) serveLock(seq sequence, in *fuse.LkIn) (stillLeads bool) {
+	c := r.conn
+	request := &r.lock
+	request.seq = seq
+	request.in = *in
+	request.asleep = false
+	in = &request.in
+
+	// The request is registered before the next one can be read, which may be its interrupt.
+	c.locks.register(request)
+	c.leadership.beginAnswer(seq)
+	if c.latency.isSlow(in.Opcode) {
+		c.leadership.yield(seq)
+	}
+	r.answerLock()
+	c.locks.unregister(request)
+
+	if request.asleep {
+		c.sleepers.Add(-1)
+		awakeReaders.Add(1)
+	}
+	if in.Lk.Typ != unix.F_WRLCK {
+		c.letWokenWaiterRun()
+	}
+	return c.leadership.endAnswer(seq)
+}
+
+// answerLock has the Locker carry out the reader's request, and sends the reply.
+func (r *reader) answerLock() {
+	c := r.conn
+	in := &r.lock.in
+	reply := &r.lock.reply
+	reply.lock = fuse.LkOut{}
+
+	began := proc.Uptime()
+	var status fuse.Status
+	if in.Opcode == OpGetLk {
+		status = c.locker.Query(r.lock.ctx, in, &reply.lock)
+	} else {
+		status = c.locker.Lock(r.lock.ctx, in, in.Opcode == OpSetLkW, r.yield)
+	}
+	// The length of a wait says nothing of how slow the source is.
+	if !r.lock.asleep {
+		c.latency.record(in.Opcode, proc.Uptime()-began)
+	}
+
+	size := unsafe.Sizeof(reply.header)
+	if in.Opcode == OpGetLk && status.Ok() {
+		size += unsafe.Sizeof(reply.lock)
+	}
+	reply.header = fuse.OutHeader{Length: uint32(size), Status: errnoOf(status), Unique: in.Unique}
+	c.replies.Add(1)
+	// This is Conn.Send without the scheduler's bookkeeping. So short a write never blocks.
+	_, _, _ = unix.RawSyscall(unix.SYS_WRITE, uintptr(c.fd), uintptr(unsafe.Pointer(reply)), size)
+	c.journal.Replied(in.Unique)
+}
+
+// beginLockWait is the yield that the Locker calls before it sleeps. Later calls for the same
+// request do nothing.
+func (r *reader) beginLockWait() {
+	c := r.conn
+	if r.lock.asleep {
 		return
 	}
-	r.markAsleep()
-	r.sleepers.Add(1)
-	awake.Add(-1)
-	r.journal.sleeps(r.in.Unique)
-	r.dropBuffers() // a waiter must not keep two megabytes
-	r.crowd.noteWait()
-	r.leaveTeam()
-	r.handOver(r.turn)
+	c.locks.markAsleep(&r.lock)
+	c.sleepers.Add(1)
+	awakeReaders.Add(-1)
+	c.journal.Sleeping(r.lock.in.Unique)
+	r.releaseBuffers() // thousands of waiters must not keep two megabytes each
+	c.leadership.yield(r.lock.seq)
+}
+
+// lockRequests has the lock requests that are under way, so that an interrupt can find its own.
+type lockRequests struct {
+	mu       sync.Mutex // guards byUnique, and part of each request in it
+	byUnique map[uint64]*lockRequest
+}
+
+func (t *lockRequests) register(request *lockRequest) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.byUnique == nil {
+		t.byUnique = map[uint64]*lockRequest{}
+	}
+	t.byUnique[request.in.Unique] = request
+}
+
+// unregister leaves the request with a context that no interrupt has reached, for its next use.
+func (t *lockRequests) unregister(request *lockRequest) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	delete(t.byUnique, request.in.Unique)
+	if request.interrupted {
+		request.cancel()
+		request.renewContext()
+		request.interrupted = false
+	}
 }
 
 // markAsleep lets an interrupt end the request at once, even one that has come already.
-func (r *reader) markAsleep() {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.asleep = true
-	if r.interrupted && r.mayWait() {
-		r.cancel()
+func (t *lockRequests) markAsleep(request *lockRequest) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	request.asleep = true
+	if request.interrupted && request.expectsEINTR() {
+		request.cancel()
 	}
 }
 
-// mayWait reports whether the request is one for which programs expect EINTR.
-func (c *lockCall) mayWait() bool { return c.in.Opcode == opSetLkW && c.in.Lk.Typ != unix.F_UNLCK }
-
-// serveLock reports whether this goroutine still leads afterwards.
-func (r *reader) serveLock(turn uint64, in *fuse.LkIn, crowded bool) bool {
-	r.lockCall = lockCall{turn: turn, in: *in, out: reply{header: fuse.OutHeader{Unique: in.Unique}}}
-	r.register()
-	began := r.relay.begin(turn)
-	if r.pace.slow(r.in.Opcode) {
-		r.leaveTeam()
-		r.relay.yield(turn)
-	} else if crowded {
-		r.growTeam()
-	}
-	if r.inTeam {
-		r.relay.vacate(turn)
-	}
-	r.answerLock(began)
-	r.unregister()
-	if r.asleep {
-		r.sleepers.Add(-1)
-		awake.Add(1)
-	}
-	return r.finish(turn, r.in.Lk.Typ != unix.F_WRLCK)
-}
-
-func (r *reader) answerLock(began time.Duration) {
-	in := &r.in
-	var status fuse.Status
-	var body uintptr
-	if in.Opcode == opGetLk {
-		status = r.locker.Query(r.ctx, in, &r.out.lock)
-		body = unsafe.Sizeof(r.out.lock)
-	} else {
-		status = r.locker.Lock(r.ctx, in, in.Opcode == opSetLkW, r.sleeps)
-	}
-	if !r.asleep { // a wait says nothing of the source
-		r.pace.note(in.Opcode, uptime()-began)
-	}
-	r.reply(&r.out, status, body)
-	r.journal.finish(in.Unique)
-}
-
-func (r *reader) register() {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.calls[r.in.Unique] = r
-}
-
-// unregister leaves the reader with a context that no interrupt has had.
-func (r *reader) unregister() {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	delete(r.calls, r.in.Unique)
-	if r.interrupted {
-		r.cancel()
-		r.ctx, r.cancel = context.WithCancel(context.Background())
-		r.interrupted = false
-	}
-}
-
-func (c *Conn) reply(r *reply, status fuse.Status, body uintptr) {
-	size := unsafe.Sizeof(r.header)
-	if status.Ok() {
-		size += body
-	}
-	r.header.Length = uint32(size)
-	r.header.Status = errnoOf(status)
-	c.replies.Add(1)
-	_, _, _ = unix.RawSyscall(unix.SYS_WRITE, uintptr(c.fd), uintptr(unsafe.Pointer(r)), size)
-}
-
-// interrupt needs no retry: a request is in calls before the next one is read.
-// Requests other than locks are short, and run to their end.
-func (c *Conn) interrupt(unique uint64) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	r := c.calls[unique]
-	if r == nil {
+// interrupt handles the kernel's word that a request's caller has got a signal. Requests other
+// than those for locks are short, and run to their end.
+func (t *lockRequests) interrupt(unique uint64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	request := t.byUnique[unique]
+	if request == nil {
 		return
 	}
-	r.interrupted = true
-	if r.asleep && r.mayWait() {
-		r.cancel()
-	} else {
-		// No program expects EINTR from a call that has no lock to wait for. It gets one
-		// only if the call is stuck, so that it can still be killed.
-		time.AfterFunc(time.Second, r.cancel)
+	request.interrupted = true
+	if request.asleep && request.expectsEINTR() {
+		request.cancel()
+		return
+	}
+	// No program expects EINTR from a call that has no lock to wait for. It gets one only if the
+	// call is stuck, so that it can still be killed.
+	time.AfterFunc(time.Second, request.cancel)
+}
+
+func (t *lockRequests) cancelAll() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, request := range t.byUnique {
+		request.cancel()
 	}
 }

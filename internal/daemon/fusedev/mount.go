@@ -1,5 +1,3 @@
-// Package fusedev is the daemon's end of /dev/fuse: mounting, and the loop that
-// reads requests. go-fuse decodes all but the lock requests.
 package fusedev
 
 import (
@@ -23,6 +21,7 @@ type Spec struct {
 	Kind        uint32 // of the source, as in unix.S_IFMT
 }
 
+// flagNames has the options that fusermount3 takes for the flags of mount(2).
 var flagNames = []struct {
 	flag uintptr
 	name string
@@ -32,7 +31,8 @@ var flagNames = []struct {
 	{unix.MS_NOSYMFOLLOW, "nosymfollow"}, // a fusermount3 that is too old for it says so
 }
 
-// Mount mounts, and returns the descriptor on which requests arrive.
+// Mount mounts, and returns the descriptor on which requests arrive. Root calls mount(2), and other
+// users go through fusermount3.
 func Mount(spec Spec) (int, error) {
 	options := fmt.Sprintf("default_permissions,max_read=%d", MaxIO)
 	if spec.AllowOther {
@@ -56,6 +56,7 @@ func Mount(spec Spec) (int, error) {
 	return fd, nil
 }
 
+// mountByHelper has fusermount3 mount. That sends the descriptor back over a socket.
 func mountByHelper(spec Spec, options string) (int, error) {
 	if _, err := Fusermount(); err != nil {
 		return -1, err
@@ -90,6 +91,7 @@ func mountByHelper(spec Spec, options string) (int, error) {
 	return -1, errors.Join(errors.New("fusermount3 handed over no descriptor"), err)
 }
 
+// runHelper runs fusermount3, and makes an error of what it prints. socket may be nil.
 func runHelper(socket *os.File, args ...string) error {
 	path, err := Fusermount()
 	if err != nil {

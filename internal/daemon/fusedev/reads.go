@@ -1,38 +1,64 @@
 package fusedev
 
-// Read-ahead keeps an open file alive in the kernel, which then sends its
-// RELEASE late: after close has returned, and behind the next lock request. So a
-// FLUSH, which close does wait for, is answered only after the reads before it.
+import (
+	"sync"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+)
+
+// pendingReads has the READ requests that are being answered.
+//
+// Read-ahead keeps an open file alive in the kernel, which then sends its RELEASE late: after close
+// has returned, and behind the next lock request. So a FLUSH, which close does wait for, is
+// answered only after the reads that came before it.
+type pendingReads struct {
+	mu    sync.Mutex // guards reads
+	reads map[*pendingRead]bool
+}
 
 type pendingRead struct {
+	seq  sequence
 	fh   uint64
 	done chan struct{}
 }
 
-// noteRead returns the function to call once the read has been answered.
-func (c *Conn) noteRead(turn, fh uint64) func() {
-	done := make(chan struct{})
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.reads[turn] = pendingRead{fh, done}
-	return func() {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		delete(c.reads, turn)
-		close(done)
+// add records a request if it is a read. Otherwise it returns nil, which remove accepts.
+func (p *pendingReads) add(seq sequence, request []byte) *pendingRead {
+	if HeaderOf(request).Opcode != OpRead {
+		return nil
 	}
+	read := &pendingRead{seq, as[fuse.ReadIn](request).Fh, make(chan struct{})}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.reads == nil {
+		p.reads = map[*pendingRead]bool{}
+	}
+	p.reads[read] = true
+	return read
 }
 
-func (c *Conn) awaitReads(turn, fh uint64) {
-	var earlier []chan struct{}
-	c.mu.Lock()
-	for at, read := range c.reads {
-		if read.fh == fh && at < turn {
-			earlier = append(earlier, read.done)
+// remove follows the reply to a read.
+func (p *pendingReads) remove(read *pendingRead) {
+	if read == nil {
+		return
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	delete(p.reads, read)
+	close(read.done)
+}
+
+// waitForEarlier returns when the reads of a handle that came before seq have been answered.
+func (p *pendingReads) waitForEarlier(seq sequence, fh uint64) {
+	var earlier []*pendingRead
+	p.mu.Lock()
+	for read := range p.reads {
+		if read.fh == fh && read.seq < seq {
+			earlier = append(earlier, read)
 		}
 	}
-	c.mu.Unlock()
-	for _, done := range earlier {
-		<-done
+	p.mu.Unlock()
+	for _, read := range earlier {
+		<-read.done
 	}
 }

@@ -11,91 +11,90 @@ import (
 	"github.com/rlfs/rlfs/internal/table"
 )
 
-// Two things that POSIX allows are refused where a description owns its locks.
-// A program that meets one is likely to hang, so the log says why, once.
+// Two things that POSIX allows are refused where a description owns its locks. A program that meets
+// one is likely to hang, so the log says why, and gives the option that cures it.
 const (
-	secondOpen = "a program is held up by its own lock, which it took through another open of the file"
-	strayLock  = "a program is held up by a lock whose taker has closed the file or exited, while another process still has its descriptor"
+	secondOpenHint = "a program is held up by its own lock, which it took through another open of the file"
+	orphanHint     = "a program is held up by a lock whose taker has closed the file or exited, while another process still has its descriptor"
 )
 
-type hintKey struct {
-	command  string
-	dev, ino uint64
-}
-
-type hints struct {
-	mu    sync.Mutex
-	given map[hintKey]bool
-}
-
-// hint follows a refusal, or precedes a wait.
-func (c *call) hint(ctx context.Context, typ table.Type) {
-	f := c.file
-	t := c.taker
-	f.mu.Lock()
-	possible := f.mode != ownership.Process && (t.kind == table.ClassicCall || t.kind == table.UnknownCall) && (f.opens[t.pid] > 1 || f.strays > 0)
-	f.mu.Unlock()
-	if !possible || t.hinted.Load() {
+// logHint follows a refusal, or precedes a wait.
+func (r *request) logHint(ctx context.Context, typ table.Type) {
+	m := r.m
+	t := r.taker
+	if t.hinted.Load() || !r.mayNeedHint() {
 		return
 	}
-	blocker, _ := c.taker.QueryWith(ctx, table.Request{Range: c.at, Type: typ}, table.LockOptions{Scope: c.scope})
-	if blocker == nil || blocker.Mount != c.m.Mount.Dev {
+	// If the query fails, there is no blocker and so no hint.
+	blocker, _ := t.owner.QueryWith(ctx, table.Request{Range: r.at, Type: typ}, table.LockOptions{Scope: r.scope})
+	if blocker == nil || blocker.Mount != m.config.Mount.Dev {
 		return
 	}
-	other, state := c.m.takerBehind(blocker)
+	other, state := m.takerOfLock(blocker)
 	if other == nil || other.kind == table.OFDCall {
-		return
+		return // an OFD lock would hold it up on any filesystem
 	}
+
 	command := proc.Command(t.pid)
-	say := func(why string) {
+	say := func(hint string) {
 		t.hinted.Store(true)
-		c.m.sayOnce(f, command, t.pid, slog.LevelWarn, why, "mount with "+text.OwnerRule("/"+c.m.nameOf(f)))
+		m.logOnce(r.file, command, t.pid, slog.LevelWarn, hint, "mount with "+text.OwnerRule("/"+m.nameOf(r.file)))
 	}
-	if state == stray {
+	switch {
+	case state == orphaned:
 		// Its taker may be in the middle of an ordinary last close.
-		other.closing.whenSettled(func() { say(strayLock) })
-	} else if other.pid == t.pid && t.pid != 0 {
-		say(secondOpen)
+		other.closing.whenCleared(func() { say(orphanHint) })
+	case other.pid == t.pid && t.pid != 0:
+		say(secondOpenHint)
 	}
 }
 
-func (m *Manager) takerBehind(l *table.Lock) (*taker, state) {
-	d := m.known(l.DescriptionID - m.families)
-	if d == nil {
-		return nil, dropped
+// mayNeedHint rules out nearly every refusal without a look at the table.
+func (r *request) mayNeedHint() bool {
+	f := r.file
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.mode == ownership.Process || !r.taker.isClassic() {
+		return false
 	}
-	d.file.mu.Lock()
-	defer d.file.mu.Unlock()
-	for _, t := range d.takers {
-		if t.lockOwner == l.LockOwner && t.pid == l.PID && t.kind != table.FlockCall {
-			return t, t.state
-		}
-	}
-	return nil, dropped
+	return f.classicTakers[r.taker.pid] > 1 || f.orphans > 0
 }
 
-// sayOnce logs a line once for a program and a file. command is empty for a line about the file alone.
-func (m *Manager) sayOnce(f *file, command string, pid int, level slog.Level, message, cure string) {
-	if !m.hints.first(hintKey{command, f.place.Dev, f.place.Ino}) {
+// logOnce logs a line once for a program and a file. command is empty for a line about the file alone.
+func (m *Manager) logOnce(f *file, command string, pid int, level slog.Level, message, cure string) {
+	isNew := m.loggedOnce.add(logKey{command, proc.Inode{Dev: f.location.Dev, Ino: f.location.Ino}})
+	if !isNew {
 		return
 	}
 	var attrs []any
 	if command != "" {
 		attrs = []any{"command", command, "pid", pid}
 	}
-	m.Log.Log(context.Background(), level, message, append(attrs, "path", m.pathOf(f), "cure", cure)...)
+	attrs = append(attrs, "path", m.pathOf(f), "cure", cure)
+	m.config.Log.Log(context.Background(), level, message, attrs...)
 }
 
-// first reports whether a key is new. It forgets all once it has many.
-func (h *hints) first(key hintKey) bool {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if h.given[key] {
+// loggedOnce has the programs and files that logOnce has spoken of.
+type loggedOnce struct {
+	mu   sync.Mutex // guards keys
+	keys map[logKey]bool
+}
+
+type logKey struct {
+	command string
+	file    proc.Inode
+}
+
+// add reports whether a key is new. It forgets all once it has many, so that memory is bounded.
+func (l *loggedOnce) add(key logKey) (isNew bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.keys[key] {
 		return false
 	}
-	if h.given == nil || len(h.given) >= 4096 {
-		h.given = map[hintKey]bool{}
+	if l.keys == nil || len(l.keys) >= 4096 {
+		l.keys = map[logKey]bool{}
 	}
-	h.given[key] = true
+	l.keys[key] = true
 	return true
 }

@@ -17,31 +17,51 @@ import (
 
 // A taker is one process, with one lock_owner, locking through one description.
 type taker struct {
-	*table.Owner
+	owner *table.Owner
 	caller
 	lockOwner uint64
 	pid       int
-	closing   closing
-	hinted    atomic.Bool
-	holder    atomic.Int64 // the process that was last found to have its description; see nameLiveHolder
+
+	closing    closingMark
+	hinted     atomic.Bool  // the log has said why it is held up
+	lastHolder atomic.Int64 // the process that was last found to have its description; see findLiveHolder
+
 	// file.mu guards these.
-	state
-	calls    int
-	asked    *table.Range // spans all that it has asked for, or is nil
-	closedAt time.Time    // when it became a stray
+	state    takerState
+	requests int          // under way
+	asked    *table.Range // spans all that it has ever asked for, or is nil
+	closedAt time.Time    // when it became orphaned
 }
 
-// A taker's state goes from active to one of the others, and never back.
-type state uint8
+// A takerState only ever rises.
+type takerState uint8
 
 const (
-	active state = iota
-	// retired: its process has closed a descriptor, and may be gone. The kernel gives
-	// a dead process's lock_owner to the next, so later requests get a new taker.
+	// active takers get the requests of their process.
+	active takerState = iota
+	// retired says that its process has closed a descriptor, and may be gone. The kernel gives a dead
+	// process's lock_owner to the next, so later requests get a new taker.
 	retired
-	stray   // it is retired and still has locks, which only another descriptor can be keeping
-	dropped // it has left its description
+	// orphaned says that it is retired and still has locks, which only another descriptor of its
+	// description can be keeping alive.
+	orphaned
+	// dropped says that it has been removed from its description.
+	dropped
 )
+
+func (t *taker) isFlock() bool { return t.kind == table.FlockCall }
+
+// isClassic reports whether the taker makes classic fcntl calls, or may.
+func (t *taker) isClassic() bool { return t.kind == table.ClassicCall || t.kind == table.UnknownCall }
+
+func (t *taker) space() lockSpace {
+	if t.isFlock() {
+		return flockSpace
+	}
+	return rangeSpace
+}
+
+func isFlockRequest(in *fuse.LkIn) bool { return in.LkFlags&fuse.LK_FLOCK != 0 }
 
 // A caller is what /proc says of a taker.
 type caller struct {
@@ -49,129 +69,161 @@ type caller struct {
 	uid  uint32
 }
 
+// callerCache remembers the callers of classic takers, whose lock_owner comes again with each open.
+// A program that opens, locks and closes in a loop is so looked up once.
+type callerCache struct {
+	mu      sync.Mutex // guards classic
+	classic map[callerKey]caller
+}
+
 type callerKey struct {
 	lockOwner uint64
 	pid       int
 }
 
-// callers remembers those of classic takers, whose lock_owner comes again with each open.
-type callers struct {
-	mu      sync.Mutex
-	classic map[callerKey]caller
-}
-
-// of reads /proc, so no mutex may be held.
-func (c *callers) of(in *fuse.LkIn, pid int) caller {
+// get may read /proc, which can wait for the mount, so no mutex may be held.
+func (c *callerCache) get(in *fuse.LkIn, pid int) caller {
 	key := callerKey{in.Owner, pid}
 	c.mu.Lock()
 	known, found := c.classic[key]
 	c.mu.Unlock()
-	if found && !isFlock(in) {
+	if found && !isFlockRequest(in) {
 		return known
 	}
-	known = caller{kindOf(in), creds.UID(&in.Caller)}
-	if known.kind == table.ClassicCall {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		if c.classic == nil || len(c.classic) >= 1024 {
-			c.classic = map[callerKey]caller{}
-		}
-		c.classic[key] = known
+
+	known = caller{callKindOf(in), creds.UID(&in.Caller)}
+	if known.kind != table.ClassicCall {
+		return known
 	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.classic == nil || len(c.classic) >= 1024 {
+		c.classic = map[callerKey]caller{}
+	}
+	c.classic[key] = known
 	return known
 }
 
-func isFlock(in *fuse.LkIn) bool { return in.LkFlags&fuse.LK_FLOCK != 0 }
-
-func kindOf(in *fuse.LkIn) table.CallKind {
-	if isFlock(in) {
+// callKindOf looks at the system call in which the caller waits, since FUSE sends the same request
+// for a classic call and an OFD one.
+func callKindOf(in *fuse.LkIn) table.CallKind {
+	if isFlockRequest(in) {
 		return table.FlockCall
 	}
 	number, args, known := proc.CurrentSyscall(int(in.Pid))
-	switch cmd := uint32(args[1]); {
-	case !known || number != unix.SYS_FCNTL:
+	if !known || number != unix.SYS_FCNTL {
 		return table.UnknownCall
-	case cmd == unix.F_OFD_GETLK || cmd == unix.F_OFD_SETLK || cmd == unix.F_OFD_SETLKW:
+	}
+	switch uint32(args[1]) {
+	case unix.F_OFD_GETLK, unix.F_OFD_SETLK, unix.F_OFD_SETLKW:
 		return table.OFDCall
 	}
 	return table.ClassicCall
 }
 
-// takerOf needs file.mu. An unlock or a query carries no pid.
-func (d *description) takerOf(in *fuse.LkIn) *taker {
+// findTakerLocked returns the active taker that a request belongs to, or nil.
+func (d *description) findTakerLocked(in *fuse.LkIn) *taker {
 	for _, t := range d.takers {
-		if t.state == active && t.lockOwner == in.Owner && (t.kind == table.FlockCall) == isFlock(in) && (in.Lk.Pid == 0 || int(in.Lk.Pid) == t.pid) {
+		samePID := in.Lk.Pid == 0 || int(in.Lk.Pid) == t.pid // an unlock or a query carries no pid
+		if t.state == active && t.lockOwner == in.Owner && t.isFlock() == isFlockRequest(in) && samePID {
 			return t
 		}
 	}
 	return nil
 }
 
-// enlist returns the request's taker with file.mu held.
-func (m *Manager) enlist(in *fuse.LkIn, d *description, tbl table.MountView) *taker {
-	f := d.file
-	f.mu.Lock()
-	if t := d.takerOf(in); t != nil {
-		return t
+// newTaker returns a taker for a request, which is not yet one of its description's. No mutex may be held.
+func (m *Manager) newTaker(in *fuse.LkIn, d *description, tbl *table.Table) *taker {
+	t := &taker{lockOwner: in.Owner, pid: int(in.Lk.Pid)}
+	if t.pid == 0 {
+		t.pid = proc.ProcessOfThread(int(in.Pid))
 	}
-	f.mu.Unlock()
-	fresh := &taker{lockOwner: in.Owner, pid: int(in.Lk.Pid)}
-	if fresh.pid == 0 {
-		fresh.pid = proc.ProcessOfThread(int(in.Pid))
-	}
-	fresh.caller = m.callers.of(in, fresh.pid)
-	fresh.Owner = tbl.NewTaker(table.Identity{
-		PID: fresh.pid, UID: fresh.uid, Handle: uint32(in.Fh), LockOwner: in.Owner, DescriptionID: d.family, Flock: isFlock(in),
-	}, fresh.kind)
-	f.mu.Lock()
-	if t := d.takerOf(in); t != nil {
-		fresh.Close()
-		return t
-	}
-	d.takers = append(d.takers, fresh)
-	f.countOpens(fresh, 1)
-	return fresh
+	t.caller = m.callers.get(in, t.pid)
+	who := table.Identity{PID: t.pid, UID: t.uid, Handle: uint32(in.Fh), LockOwner: in.Owner, DescriptionID: d.id, Flock: t.isFlock()}
+	t.owner = tbl.ForMount(m.config.Mount).NewTaker(who, t.kind)
+	return t
 }
 
-func (f *file) countOpens(t *taker, by int) {
-	if t.kind == table.OFDCall {
-		f.ofd += by
-	} else if t.kind != table.FlockCall {
-		f.opens[t.pid] += by
-		if f.opens[t.pid] == 0 {
-			delete(f.opens, t.pid)
+func (d *description) addTakerLocked(t *taker) {
+	d.takers = append(d.takers, t)
+	d.file.countTakerLocked(t, 1)
+}
+
+func (f *file) countTakerLocked(t *taker, count int) {
+	switch {
+	case t.kind == table.OFDCall:
+		f.ofdTakers += count
+	case t.isClassic():
+		f.classicTakers[t.pid] += count
+		if f.classicTakers[t.pid] == 0 {
+			delete(f.classicTakers, t.pid)
 		}
 	}
 }
 
-// become needs file.mu.
-func (f *file) become(t *taker, next state) {
+// advanceLocked moves a taker on to a state, unless it is there or further already.
+func (f *file) advanceLocked(t *taker, next takerState) {
 	if next <= t.state {
 		return
 	}
-	if t.state == stray {
-		f.strays--
-	} else if next == stray {
-		f.strays++
+	if t.state == orphaned {
+		f.orphans--
+	}
+	if next == orphaned {
+		f.orphans++
 	}
 	t.state = next
 }
 
-// drop ends a taker with its locks.
-func (m *Manager) drop(d *description, t *taker) {
+// recordAskedLocked widens what the taker is known to have asked for. That bounds the work of
+// dropping it, and stands in for its locks if the table is damaged.
+func (t *taker) recordAskedLocked(at table.Range) {
+	// The range is replaced and never changed in place, since dropTaker uses it without the mutex.
+	if t.asked == nil {
+		t.asked = new(at)
+	} else if at.Start < t.asked.Start || at.End > t.asked.End {
+		t.asked = &table.Range{Start: min(t.asked.Start, at.Start), End: max(t.asked.End, at.End)}
+	}
+}
+
+// dropTaker ends a taker, with its locks. It may be repeated.
+func (m *Manager) dropTaker(d *description, t *taker) {
 	f := d.file
 	f.mu.Lock()
 	if t.state != dropped {
 		d.takers = slices.DeleteFunc(d.takers, func(other *taker) bool { return other == t })
-		f.countOpens(t, -1)
-		f.become(t, dropped)
+		f.countTakerLocked(t, -1)
+		f.advanceLocked(t, dropped)
 	}
 	asked := t.asked
 	f.mu.Unlock()
-	m.closings.forget(t)
+	m.closing.remove(t)
+
 	if asked == nil {
-		t.Close()
+		t.owner.Close()
 		return
 	}
-	_ = m.release(context.Background(), f, t, *asked, table.SameOwnerOnly, func() error { t.Close(); return nil })
+	closeOwner := func() error {
+		t.owner.Close()
+		return nil
+	}
+	// With a context that never ends, only closeOwner could fail.
+	_ = f.mirrors[t.space()].release(context.Background(), t, *asked, table.SameOwnerOnly, closeOwner)
+}
+
+// takerOfLock returns the taker of one of this mount's range locks, with its state. If that has been
+// dropped, the taker is nil.
+func (m *Manager) takerOfLock(l *table.Lock) (*taker, takerState) {
+	d := m.descriptionOfLock(l.DescriptionID)
+	if d == nil {
+		return nil, dropped
+	}
+	d.file.mu.Lock()
+	defer d.file.mu.Unlock()
+	for _, t := range d.takers {
+		if t.lockOwner == l.LockOwner && t.pid == l.PID && !t.isFlock() {
+			return t, t.state
+		}
+	}
+	return nil, dropped
 }

@@ -1,203 +1,188 @@
-// Package passthrough passes file operations through to a directory. It knows
-// nothing of locks.
+// Package passthrough carries out a mount's file operations on its source. It knows nothing of locks.
 //
-// Every operation works from a descriptor and at most one name, and follows no
-// symbolic link. [FS.on] is the one way from a node to its backing file. The
-// kernel checks permissions (default_permissions), and [FS.guard] makes sure
-// that it did so against the file as it is now.
+// [FS] has no state of its own. Each operation is a few steps on these parts:
+//
+//	handles    open files, and the path that their data takes
+//	cache      what the kernel has cached, and how to make it drop that
+//	perm       with whose rights a request runs
+//	inodes     nodes, their names, and the way from a node to its backing file
+//	attrs      what the kernel was told of one node's attributes
+//	source     the system calls on the source
+//
+// A typical operation gets a descriptor of its node (withNode), asks perm how far the kernel's
+// permission check can be trusted, makes its one system call through perm.Checker.Run, and then
+// describes the result to the kernel.
+//
+// Invariant: apart from locks, a request has the result that its system call would have on the
+// source. The package has no mutex. Those of its parts are taken in the order of the list above.
 package passthrough
 
 import (
 	"log/slog"
-	"math/rand/v2"
-	"os"
-	"slices"
-	"sync"
-	"sync/atomic"
-	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/daemon/passthrough/writeback"
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/cache"
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/handles"
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/inodes"
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/perm"
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/source"
 	"github.com/rlfs/rlfs/internal/daemon/selfclient"
-	"github.com/rlfs/rlfs/internal/statelog"
+	"github.com/rlfs/rlfs/internal/mounts"
 )
 
-// cacheFor is how long the kernel may keep a name or attributes. It bounds how
-// late a change made directly in the source shows.
-const cacheFor = time.Second
-
-// Kernel is what the filesystem asks of the kernel; see package device.
+// Kernel is what the filesystem asks of the kernel. Package fusedev provides it.
 type Kernel interface {
-	OpenBacking(fd int) (int32, error)
-	CloseBacking(id int32)
-	CloseStrayBackings(inUse map[int32]bool)
-	// Yield lets other requests be served while this one waits.
-	Yield()
-	// Offers reports whether the kernel has a feature, such as fuse.CAP_PASSTHROUGH.
-	Offers(capability uint64) bool
-	DropAttributes(node uint64)
-	DropPages(node uint64)
-	DropName(parent uint64, name string)
+	cache.Kernel
+	handles.Kernel
 }
 
 // Config is what New needs.
 type Config struct {
-	Root   int    // a descriptor of the source, which the FS takes over
-	Dir    string // the mount point, as it was at first
-	Dev    uint64 // the mount's own device
+	// Root is a descriptor of the source, which the FS takes over unless New fails.
+	Root int
+	// Mount is the mount itself, with its mount point as it was at first.
+	Mount  mounts.Mount
 	Kernel Kernel
-	// Passthrough lets the kernel move data without the daemon, where it can.
-	Passthrough bool
-	// Remote says that other hosts share the source, and the kernel drops pages by itself.
-	Remote bool
-	// Enforced says, by its path from the root, whether a file's I/O must reach the daemon. It may be nil.
+	Log    *slog.Logger
+
+	// Passthrough, Remote and DirectMappings are as in handles.Config.
+	Passthrough, Remote, DirectMappings bool
+	// Enforced says, by its path from the root, whether locks on a file are mandatory. It may be nil.
 	Enforced func(path string) bool
-	// LeadsToMount says, by its path from the root, whether a directory has an inner mount at or below it. It may be nil.
+	// LeadsToMount says, by its path from the root, whether a directory has an inner mount at or
+	// below it. It may be nil.
 	LeadsToMount func(path string) bool
-	// DirectMappings says that the kernel, if it is new enough, has been told that files with direct I/O can be mapped.
-	DirectMappings bool
-	// Book keeps what another server would need to take over. It may be nil.
-	Book *statelog.Bucket
-	Log  *slog.Logger
+
+	// Generation goes with each node ID, so that a file handle which a program has saved from an
+	// earlier mount leads to no file of this one.
+	Generation uint64
+	// OnNodeChange and Recorder hear of changes to the nodes and the handles. They may be nil.
+	OnNodeChange func(node uint64)
+	Recorder     handles.Recorder
 }
 
-// FS is the passthrough filesystem.
+// FS is the passthrough filesystem. It answers ENOSYS to what it does not implement.
 type FS struct {
 	fuse.RawFileSystem
-	config           Config
-	privileged       bool
-	fineTimes        func() bool // hasFineTimes, asked once
-	rootDev          uint64
-	kind             int64  // of the source, as statfs gives it
-	generation       uint64 // tells this daemon's nodes from an earlier one's, in a saved file handle
-	procFD           int    // /proc/self/fd
-	mountFD          int    // for open_by_handle_at, or -1
-	flags            atomic.Uintptr
-	dir              atomic.Pointer[string] // the mount point, as it was last found
-	noBacking        atomic.Bool
-	keepsWriteAccess atomic.Bool
-	background       sync.WaitGroup
-	writebacks       writeback.Usage
-	retries          retries
-	// renaming is held shared while a name changes, and exclusively by a search
-	// that has to see names stand still.
-	renaming sync.RWMutex
 
-	mu       sync.Mutex // guards what follows, and the fields of every node
-	nodes    map[uint64]*node
-	byInode  map[inode]*node
-	peak     int // of len(nodes), since the maps were made
-	tidy     *time.Timer
-	handles  map[uint64]*Handle
-	lastID   uint64
-	dirs     holders // of directories that were used lately
-	pins     holders // of files that a name may no longer lead to
-	aliases  map[string]*node
-	enforced map[inode]int64 // the births of files that have had an enforced name
-	paged    map[*node]*pages
-	dropping map[*node]bool // those whose pages are on their way out
-	sweeper  *time.Timer    // nil while there is nothing to sweep
-	kept
+	Source  *source.Source
+	Nodes   *inodes.Table
+	Perms   *perm.Checker
+	Cache   *cache.Cache
+	Handles *handles.Table
+
+	config Config
 }
 
 var _ fuse.RawFileSystem = (*FS)(nil)
 
 // New returns the filesystem of a directory, or of one file.
 func New(config Config) (*FS, error) {
-	st, err := statFD(config.Root)
+	src, err := source.Open(config.Root)
 	if err != nil {
 		return nil, err
 	}
-	procFD, err := unix.Open("/proc/self/fd", unix.O_PATH|unix.O_CLOEXEC, 0)
+	nodes, err := inodes.New(inodes.Config{Source: src, Root: config.Root, Enforced: config.Enforced, OnChange: config.OnNodeChange})
 	if err != nil {
-		return nil, &os.PathError{Op: "open", Path: "/proc/self/fd", Err: err}
+		src.Close()
+		return nil, err
 	}
-	var limit unix.Rlimit
-	var statfs unix.Statfs_t
-	_ = unix.Getrlimit(unix.RLIMIT_NOFILE, &limit)
-	_ = unix.Fstatfs(config.Root, &statfs)
-	root := &node{id: fuse.FUSE_ROOT_ID, inode: inodeOf(&st), lookups: 1, dir: isDir(&st), file: newRef(config.Root)}
-	root.told.rights = rightsOf(&st)
-	fs := &FS{
-		RawFileSystem: fuse.NewDefaultRawFileSystem(), config: config, privileged: os.Geteuid() == 0,
-		rootDev: root.inode.dev, kind: int64(statfs.Type), generation: uint64(rand.Uint32()), procFD: procFD, mountFD: -1, lastID: root.id,
-		nodes: map[uint64]*node{root.id: root}, byInode: map[inode]*node{root.inode: root}, handles: map[uint64]*Handle{},
-		aliases: map[string]*node{}, enforced: map[inode]int64{}, paged: map[*node]*pages{},
-		dropping: map[*node]bool{},
-	}
-	fs.dir.Store(&config.Dir)
-	fs.fineTimes = sync.OnceValue(fs.hasFineTimes)
-	fs.dirs.limit = int(min(limit.Cur/8, 1024))
-	fs.pins.limit = int(min(limit.Cur/8, 16384))
-	if fs.privileged && root.dir && fs.isLocal(root) {
-		fs.mountFD, _ = fs.reopen(config.Root, unix.O_RDONLY)
-	}
+	fs := &FS{RawFileSystem: fuse.NewDefaultRawFileSystem(), Source: src, Nodes: nodes, config: config}
+	fs.Perms = &perm.Checker{Source: src, Nodes: nodes, Kernel: config.Kernel, Remote: config.Remote}
+	fs.Cache = cache.New(cache.Config{Source: src, Nodes: nodes, Kernel: config.Kernel, Mount: config.Mount, Remote: config.Remote})
+	fs.Handles = handles.New(handles.Config{
+		Source: src, Nodes: nodes, Perms: fs.Perms, Cache: fs.Cache,
+		Kernel: config.Kernel, Log: config.Log, Recorder: config.Recorder,
+		Passthrough: config.Passthrough, Remote: config.Remote, DirectMappings: config.DirectMappings,
+	})
 	return fs, nil
 }
 
-// isLocal reports whether a node's filesystem has nothing to do at a close, and copies nothing up.
-func (fs *FS) isLocal(n *node) bool {
-	return n.inode.dev == fs.rootDev && slices.Contains([]int64{unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.TMPFS_MAGIC}, fs.kind)
-}
-
-// SetFlags tells the filesystem the mount's generic options, as unix.MS_SYNCHRONOUS and its kin.
-func (fs *FS) SetFlags(flags uintptr) { fs.flags.Store(flags) }
-
-func (fs *FS) has(flags uintptr) bool { return fs.flags.Load()&flags != 0 }
-
 // Close closes every descriptor. No request may be under way.
 func (fs *FS) Close() {
-	fs.StopSweeping()
-	for _, h := range fs.handles {
-		h.close()
-	}
-	for _, n := range fs.nodes {
-		n.file.drop()
-	}
-	_ = unix.Close(fs.procFD)
-	_ = unix.Close(fs.mountFD)
+	fs.Cache.Stop()
+	fs.Handles.Close()
+	fs.Nodes.Close()
+	fs.Source.Close()
 }
 
-func status(err error) fuse.Status {
+// StatusOf returns the errno of a system call's error, and EIO for any other error.
+func StatusOf(err error) fuse.Status {
+	if err == nil {
+		return fuse.OK
+	}
 	if errno, ok := err.(unix.Errno); ok { //nolint:errorlint // system calls return it bare
 		return fuse.Status(errno)
 	}
-	if err != nil {
-		return fuse.EIO
-	}
-	return fuse.OK
+	return fuse.EIO
 }
 
-// on runs an operation on a descriptor of a node.
-func (fs *FS) on(in *fuse.InHeader, id uint64, op func(n *node, fd int) error) fuse.Status {
-	n := fs.node(id)
+// A file is a node together with a descriptor of its backing file, which may be an O_PATH one.
+type file struct {
+	*inodes.Node
+	fd int
+}
+
+// child returns a name in a directory.
+func (dir file) child(name string) inodes.Dentry { return inodes.Dentry{Parent: dir.Node, Name: name} }
+
+// acquire returns a node's file for a request. The caller releases ref.
+func (fs *FS) acquire(in *fuse.InHeader, id uint64) (f file, ref *source.FD, err error) {
+	n := fs.Nodes.Get(id)
 	if n == nil {
-		return fuse.Status(unix.ESTALE)
+		return file{}, nil, unix.ESTALE
 	}
-	file, err := fs.hold(n)
+	ref, err = fs.Nodes.Acquire(n)
 	if err == unix.ESTALE {
-		err = fs.retries.begin(in.Pid)
+		err = fs.Perms.Retries.Begin(in.Pid)
 	}
 	if err != nil {
-		return status(err)
+		return file{}, nil, err
 	}
-	defer file.drop()
-	return status(op(n, file.fd))
+	return file{n, ref.Num}, ref, nil
 }
 
-// With runs op on a descriptor, which may be O_PATH, of a request's node.
-func (fs *FS) With(in *fuse.InHeader, op func(fd int) error) fuse.Status {
-	return fs.on(in, in.NodeId, func(_ *node, fd int) error { return op(fd) })
+// withNode runs an operation on the file of a request's node.
+func (fs *FS) withNode(in *fuse.InHeader, op func(file) error) fuse.Status {
+	f, ref, err := fs.acquire(in, in.NodeId)
+	if err != nil {
+		return StatusOf(err)
+	}
+	defer ref.Release()
+	return StatusOf(op(f))
+}
+
+// withTwoNodes is withNode for a request that names a second node.
+func (fs *FS) withTwoNodes(in *fuse.InHeader, otherID uint64, op func(f, other file) error) fuse.Status {
+	return fs.withNode(in, func(f file) error {
+		other, ref, err := fs.acquire(in, otherID)
+		if err != nil {
+			return err
+		}
+		defer ref.Release()
+		return op(f, other)
+	})
+}
+
+// WithFD runs op on a descriptor of a request's node, which may be an O_PATH one.
+func (fs *FS) WithFD(in *fuse.InHeader, op func(fd int) error) fuse.Status {
+	return fs.withNode(in, func(f file) error { return op(f.fd) })
+}
+
+// checkPath returns how far the kernel's check of the path to a file can be trusted.
+func (fs *FS) checkPath(in *fuse.InHeader, f file) perm.Staleness {
+	return fs.Perms.CheckPath(in, f.Node, f.fd)
 }
 
 // StatFs implements fuse.RawFileSystem.
 func (fs *FS) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
+	// Package cache asks only so as to make the kernel look a path up again.
 	if selfclient.Is(in.Pid) {
-		return fuse.Status(unix.ESTALE) // see lookAgain
+		return fuse.Status(unix.ESTALE)
 	}
-	return fs.With(in, func(fd int) error {
+	return fs.WithFD(in, func(fd int) error {
 		var st unix.Statfs_t
 		err := unix.Fstatfs(fd, &st)
 		*out = fuse.StatfsOut{
@@ -206,22 +191,4 @@ func (fs *FS) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) 
 		}
 		return err
 	})
-}
-
-// settle puts a change to a file or directory on the disk, if the mount has one of the flags.
-func (fs *FS) settle(fd int, flags uintptr) error {
-	if !fs.has(flags) {
-		return nil
-	}
-	st, err := statFD(fd)
-	if err != nil || !isDir(&st) && st.Mode&unix.S_IFMT != unix.S_IFREG {
-		return err // to open anything else would have effects of its own
-	}
-	open, err := fs.reopenOwn(fd, unix.O_RDONLY)
-	if err != nil {
-		unix.Sync() // a user's own file that it may not read
-		return nil
-	}
-	defer unix.Close(open)
-	return unix.Fsync(open)
 }

@@ -7,205 +7,165 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/daemon/fusedev"
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/handles"
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/inodes"
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/perm"
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/source"
 	"github.com/rlfs/rlfs/internal/daemon/selfclient"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 )
 
-// backingFlags leaves out O_APPEND and O_DIRECT, which each request states for itself.
+// This file has the life of a handle of a regular file: open, flush and release.
+
+// fmodeExec is the kernel's FMODE_EXEC, which it adds to the flags when it opens a file to run it.
+const fmodeExec = 0x20
+
+// backingFlags returns the flags for a backing descriptor. They leave out O_APPEND and O_DIRECT,
+// which F_SETFL can change, and which each read and write states for itself.
 func backingFlags(flags uint32) int {
 	return int(flags&(unix.O_ACCMODE|unix.O_SYNC|unix.O_DSYNC|unix.O_NOATIME|unix.O_NONBLOCK)) | unix.O_CLOEXEC
 }
 
-// open is reopen for a program. A root daemon has a source mount with the right atime options; another does what it can.
-func (fs *FS) open(path, flags int) (int, error) {
-	if !fs.privileged && (fs.has(unix.MS_NOATIME) || flags&unix.O_DIRECTORY != 0 && fs.has(unix.MS_NODIRATIME)) {
-		if fd, err := fs.reopen(path, flags|unix.O_NOATIME); err != unix.EPERM {
-			return fd, err
-		}
-	}
-	return fs.reopen(path, flags)
-}
-
 // Open implements fuse.RawFileSystem.
 func (fs *FS) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	return fs.on(&in.InHeader, in.NodeId, func(n *node, path int) error {
-		const execute = 0x20 // FMODE_EXEC: the caller need not be able to read the file
-		var file *ref
-		d := fs.doubtOfPath(&in.InHeader, n, path)
-		err := fs.guard(&in.InHeader, d, nil, func() (err error) {
-			if in.Flags&execute == 0 && !selfclient.Is(in.Pid) {
-				file, err = fs.openFile(n, path, in.Flags)
-			} else if d != trusted && in.Flags&execute != 0 {
-				err = unix.Faccessat2(path, "", unix.X_OK, unix.AT_EMPTY_PATH|unix.AT_EACCESS)
-			}
-			return err
-		})
-		if err == nil && file == nil {
-			err = orAsOwner(path, func() (err error) {
-				file, err = fs.openFile(n, path, in.Flags)
-				return err
-			})
-		}
+	return fs.withNode(&in.InHeader, func(f file) error {
+		fd, err := fs.openChecked(in, f)
 		if err == unix.EWOULDBLOCK && in.Flags&unix.O_NONBLOCK == 0 {
-			return awaitLease(&in.InHeader)
+			return waitForLease(&in.InHeader)
 		}
 		if err != nil {
 			return err
 		}
-		if err := fs.addFile(n, file, in.Flags, out); err != nil {
+		h, err := fs.addHandle(f.Node, fd, in.Flags, out)
+		if err != nil {
 			return err
 		}
-		if !selfclient.Is(in.Pid) {
-			fs.resizeAtOpen(fs.Handle(out.Fh))
+		// Calls that pass through go by the backing file's size, and all others by the kernel's.
+		usesKernelSize := !h.PassesThrough() || h.Bypasses()
+		if usesKernelSize && !selfclient.Is(in.Pid) {
+			h.Cache().RefreshSizeAtOpen(h.FD())
 		}
 		return nil
 	})
 }
 
-// awaitLease is the result of a request that has to wait until a lease on the backing file is given up.
-// Only a fatal signal ends the wait, since the kernel would not restart the call after a handler.
-func awaitLease(in *fuse.InHeader) error {
+// openChecked opens the backing file, if the caller may.
+func (fs *FS) openChecked(in *fuse.OpenIn, f file) (fd *source.FD, err error) {
+	header := &in.InHeader
+	staleness := fs.checkPath(header, f)
+	open := func() (err error) {
+		fd, err = fs.openBacking(f, in.Flags)
+		return err
+	}
+	executes := in.Flags&fmodeExec != 0
+	if !executes && !selfclient.Is(in.Pid) {
+		err = fs.Perms.Run(header, staleness, nil, open)
+		return fd, err
+	}
+
+	// A caller need not be able to read a file to run it, so the daemon opens that for itself.
+	err = fs.Perms.Run(header, staleness, nil, func() error {
+		if executes && staleness != perm.Current {
+			return perm.MayExecute(f.fd)
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	err = source.RetryAsOwner(f.fd, open)
+	return fd, err
+}
+
+// openBacking opens a file with the calling thread's rights. flags are the program's.
+func (fs *FS) openBacking(f file, flags uint32) (*source.FD, error) {
+	fd, err := fs.Source.ReopenForProgram(f.fd, backingFlags(flags))
+	if err == unix.EPERM && flags&unix.O_APPEND != 0 { // the file may be append-only
+		fd, err = fs.Source.ReopenForProgram(f.fd, backingFlags(flags)|unix.O_APPEND)
+	}
+	if err == unix.EMFILE {
+		if shared := fs.Handles.ShareFD(f.Node, backingFlags(flags)); shared != nil {
+			return shared, nil
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	return source.NewFD(fd), nil
+}
+
+// waitForLease returns the result of a request that has to wait until a lease on the backing file is
+// given up. Only a fatal signal ends the wait, since the kernel would not restart the call after a
+// handler.
+func waitForLease(in *fuse.InHeader) error {
 	if proc.Killed(int(in.Pid)) {
 		return unix.EINTR
 	}
 	return fusedev.Postponed
 }
 
-func (fs *FS) openFile(n *node, path int, flags uint32) (*ref, error) {
-	fd, err := fs.open(path, backingFlags(flags))
-	if err == unix.EPERM && flags&unix.O_APPEND != 0 { // chattr +a
-		fd, err = fs.open(path, backingFlags(flags)|unix.O_APPEND)
-	}
-	if err == unix.EMFILE {
-		if file := fs.shareOpen(n, backingFlags(flags)); file != nil {
-			return file, nil
+// addHandle makes a handle for a regular file, and describes it to the kernel. It takes over fd.
+func (fs *FS) addHandle(n *inodes.Node, fd *source.FD, flags uint32, out *fuse.OpenOut) (*handles.Handle, error) {
+	h := fs.Handles.Add(n, fd, backingFlags(flags))
+	st, err := source.Stat(fd.Num)
+	if err == nil {
+		if h.IsWritable() && !fs.Source.IsLocal(n.Inode) {
+			n.Attrs.RecordBirth(&st) // overlayfs has just copied it up
 		}
+		h.Cache().DropOldAttributes(&st) // whoever opens a file sees its present size
 	}
-	if err != nil {
+	if err := h.ChooseDataPath(flags, source.IsAppendOnly(&st)); err != nil {
+		fs.Handles.Release(h)
 		return nil, err
 	}
-	return newRef(fd), nil
-}
 
-// shareOpen returns the descriptor of a like open of the node, or nil. It is a
-// last resort, since a write-back error is reported once to each description.
-func (fs *FS) shareOpen(n *node, flags int) *ref {
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	if n.open != nil && n.told.doubtful < uptime() {
-		for _, h := range n.open.handles {
-			if h.flags == flags && h.shareable() {
-				return h.ref.share()
-			}
-		}
-	}
-	return nil
-}
-
-// addFile makes a handle.
-func (fs *FS) addFile(n *node, file *ref, flags uint32, out *fuse.OpenOut) error {
-	h := fs.addHandle(n, file, flags, out)
-	st, err := statFD(file.fd)
-	if err == nil && h.writable && !fs.isLocal(n) {
-		fs.mu.Lock()
-		n.birth = nanos(st.Btime) // overlayfs has just copied it up
-		fs.touch(n)
-		fs.mu.Unlock()
-	}
-	if err == nil {
-		fs.dropOldAttributes(n, &st) // whoever opens a file sees its present size
-	}
-	if err := fs.chooseDataPath(h, flags, st.Attributes&unix.STATX_ATTR_APPEND != 0); err != nil {
-		fs.Release(nil, &fuse.ReleaseIn{Fh: h.ID})
-		return err
-	}
-	if h.bypasses {
+	out.Fh = h.ID
+	if h.Bypasses() {
 		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
 	}
 	if h.PassesThrough() {
 		out.OpenFlags |= fuse.FOPEN_PASSTHROUGH
-		out.BackingID = h.state.backing
+		out.BackingID = h.BackingID()
 	}
-	return nil
+	return h, nil
 }
 
-// Create implements fuse.RawFileSystem.
-func (fs *FS) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
-	code := fs.create(in, link{name: name}, unix.O_CREAT|unix.O_EXCL, out)
-	if code != fuse.Status(unix.EEXIST) || in.Flags&unix.O_EXCL != 0 {
-		return code
-	}
-	// A file has appeared since the kernel looked, and has had no permission check.
-	if fs.openAsCaller(in, name, out).Ok() {
+// Flush implements fuse.RawFileSystem. The kernel sends it at each close, after it has written back
+// the file's pages, and the close waits for it.
+func (fs *FS) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
+	h := fs.Handles.Get(in.Fh)
+	if h == nil || !h.IsWritable() {
 		return fuse.OK
 	}
-	return status(fs.retries.begin(in.Pid))
-}
-
-// openAsCaller lets the backing filesystem judge the whole of an open with O_CREAT.
-// The kernel repeats a call only once, which is too few where a lock file comes and goes.
-func (fs *FS) openAsCaller(in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
-	return fs.on(&in.InHeader, in.NodeId, func(parent *node, dir int) error {
-		if in.Flags&unix.O_TRUNC != 0 && fs.config.Enforced != nil {
-			return unix.ESTALE // the truncation has to be policed
-		}
-		var fd int
-		flags := backingFlags(in.Flags) | int(in.Flags&unix.O_TRUNC) | unix.O_CREAT | unix.O_NOFOLLOW | unix.O_NOCTTY | unix.O_NONBLOCK
-		if st, err := statAt(dir, name, 0); err == nil && st.Mode&unix.S_IFMT != unix.S_IFREG {
-			return unix.ESTALE
-		}
-		if err := fs.asCaller(&in.InHeader, func() (err error) {
-			fd, err = unix.Openat(dir, name, flags, masked(dir, in.Mode, in.Umask)&0o7777)
-			return err
-		}); err != nil {
-			return err
-		}
-		return fs.addCreated(&sighting{link: link{parent: parent, name: name}}, fd, in, out)
-	})
-}
-
-// Tmpfile implements fuse.RawFileSystem.
-func (fs *FS) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
-	return fs.create(in, link{name: ".", fate: gone}, unix.O_TMPFILE|int(in.Flags&unix.O_EXCL), out)
-}
-
-func (fs *FS) create(in *fuse.CreateIn, l link, how int, out *fuse.CreateOut) fuse.Status {
-	return fs.on(&in.InHeader, in.NodeId, func(parent *node, dir int) error {
-		var fd int
-		mode := masked(dir, in.Mode, in.Umask) & 0o7777
-		step := fs.stepOf(&in.InHeader, func(uint64) (taken bool) {
-			fd, taken = fs.created(dir, l.name)
-			return taken
-		})
-		err := step.unlessTaken(func() error {
-			return fs.guard(&in.InHeader, fs.doubtOfPath(&in.InHeader, parent, dir), fs.as(in.Uid, in.Gid), func() error {
-				return step.take(0, func() (err error) {
-					fd, err = unix.Openat(dir, l.name, backingFlags(in.Flags)|how, mode)
-					return err
-				})
-			})
-		})
-		if err != nil {
-			return err
-		}
-		if err := cmp.Or(fs.settle(fd, syncNames), fs.settle(dir, syncNames)); err != nil {
-			_ = unix.Close(fd)
-			return err
-		}
-		l.parent = parent
-		return fs.addCreated(&sighting{link: l, created: true}, fd, in, out)
-	})
-}
-
-func (fs *FS) addCreated(s *sighting, fd int, in *fuse.CreateIn, out *fuse.CreateOut) (err error) {
-	if s.st, err = statFD(fd); err != nil || s.st.Mode&unix.S_IFMT != unix.S_IFREG {
-		_ = unix.Close(fd)
-		return cmp.Or(err, error(unix.ESTALE))
+	writeErr := h.RetryUnwritten()
+	if !fs.Source.IsLocal(h.Node.Inode) {
+		closeErr := closeCopy(h.FD())
+		writeErr = cmp.Or(writeErr, closeErr)
 	}
-	s.handle = fs.handleOf(fd)
-	n := fs.enter(s, &out.EntryOut)
-	if err = fs.addFile(n, newRef(fd), in.Flags, &out.OpenOut); err != nil {
-		fs.Forget(n.id, 1)
+
+	if st, err := source.Stat(h.FD()); err == nil {
+		// The kernel does not notice that a write through a mapping has changed the times.
+		if h.Mode() == unix.O_RDWR {
+			h.Cache().DropOldAttributes(&st)
+		}
+		h.SuspendWriteAccess(&st)
 	}
-	return err
+	return StatusOf(writeErr)
+}
+
+// closeCopy closes a copy of a descriptor, at which a network filesystem writes back and reports
+// its errors.
+func closeCopy(fd int) error {
+	duplicate, err := unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
+	if err != nil {
+		return nil // the last close still writes back
+	}
+	return unix.Close(duplicate)
+}
+
+// Release implements fuse.RawFileSystem. The kernel sends it in the background, after the last close.
+func (fs *FS) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
+	if h := fs.Handles.Get(in.Fh); h != nil {
+		fs.Handles.Release(h)
+	}
 }

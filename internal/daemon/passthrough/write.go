@@ -6,82 +6,93 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/handles"
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/source"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 )
 
 // Write implements fuse.RawFileSystem.
-func (fs *FS) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (written uint32, code fuse.Status) {
-	h := fs.Handle(in.Fh)
+func (fs *FS) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+	if fs.IsAppend(in) {
+		return fs.Append(in, data)
+	}
+	return fs.WriteAt(in, data)
+}
+
+// WriteAt is Write for a request that IsAppend does not hold for.
+func (fs *FS) WriteAt(in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+	return fs.write(in, data, false)
+}
+
+// Append is Write for a request that IsAppend holds for.
+func (fs *FS) Append(in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+	return fs.write(in, data, true)
+}
+
+func (fs *FS) write(in *fuse.WriteIn, data []byte, appends bool) (written uint32, status fuse.Status) {
+	h := fs.Handles.Get(in.Fh)
 	if h == nil {
 		return 0, fuse.EBADF
 	}
 	if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
-		if err := fs.dropPrivileges(h.node, h.FD(), &in.Caller); err != nil {
-			return 0, status(err)
+		if err := fs.Perms.ClearSetID(h.Node, h.FD(), &in.Caller); err != nil {
+			return 0, StatusOf(err)
 		}
 	}
 	if in.WriteFlags&fuse.WRITE_CACHE != 0 {
-		defer fs.writing(h)()
-		return uint32(len(data)), fs.changing(in.Fh, func(h *Handle) error { return fs.writeBack(h, data, int64(in.Offset)) })
+		return fs.writePages(h, in, data)
 	}
 
-	if h.bypasses { // it passes the pages by, as an outsider's write does
-		defer fs.dropRacingPages(h)
+	if h.Bypasses() {
+		defer h.Cache().AfterBypassingWrite()
 	} else {
-		fs.notePages(h)
-		defer fs.writing(h)()
+		h.Cache().AddPages(h.FD())
+		ownWrite := h.Cache().BeginWrite(h.FD())
+		defer ownWrite.End()
 	}
-	write := fs.writeAt
-	if fs.Appends(h, in) {
-		write = fs.append
-	}
-	code = fs.changing(in.Fh, func(h *Handle) error {
-		n, err := h.state.writeback.Write(data, int64(in.Offset), func(data []byte, _ int64) (int, error) { return write(h, in, data) })
+	write := func(data []byte, _ int64) (int, error) { return pwrite(h, in, data, appends) }
+	status = fs.withWriter(in.Fh, func(h *handles.Handle) error {
+		n, err := h.Cache().Writeback.Write(data, int64(in.Offset), write)
 		written = uint32(n)
 		return err
 	})
 	if written > 0 {
-		fs.mu.Lock()
-		h.node.sized = max(h.node.sized, in.Offset+uint64(written))
-		fs.mu.Unlock()
+		h.Node.Attrs.RecordWrite(in.Offset + uint64(written))
 	}
-	return written, code
+	return written, status
 }
 
-// Appends reports whether a write goes to the end of the file, wherever the kernel thinks that is.
-//
-// The request has the descriptor's flags, and not those of pwritev2. For an append, its offset is the size that the
-// kernel last heard of. So where the offset is the true size, either answer serves, and otherwise the call itself is asked.
-func (fs *FS) Appends(h *Handle, in *fuse.WriteIn) bool {
-	opened := in.Flags&unix.O_APPEND != 0
-	fs.mu.Lock()
-	withinFile := in.Offset < h.node.sized
-	fs.mu.Unlock()
-	if in.WriteFlags&fuse.WRITE_CACHE != 0 || withinFile && !opened {
-		return false
-	}
-	var st unix.Statx_t
-	err := unix.Statx(h.FD(), "", unix.AT_EMPTY_PATH|unix.AT_STATX_DONT_SYNC, unix.STATX_SIZE, &st)
-	if err != nil || st.Size == in.Offset {
-		return opened
-	}
+// writePages takes the kernel's write-back of pages that a mapping has changed.
+func (fs *FS) writePages(h *handles.Handle, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+	ownWrite := h.Cache().BeginWrite(h.FD())
+	defer ownWrite.End()
+	status := fs.withWriter(in.Fh, func(h *handles.Handle) error { return h.WritePages(data, int64(in.Offset)) })
+	return uint32(len(data)), status
+}
 
-	number, args, known := proc.CurrentSyscall(int(in.Pid))
-	switch {
-	case known && number == unix.SYS_PWRITEV2:
-		flags := args[5]
-		return flags&unix.RWF_APPEND != 0 || opened && flags&unix.RWF_NOAPPEND == 0
-	case known && slices.Contains([]int{unix.SYS_WRITE, unix.SYS_WRITEV, unix.SYS_PWRITE64, unix.SYS_PWRITEV}, number):
-		return opened
+// pwrite makes the system call of a program's own write.
+func pwrite(h *handles.Handle, in *fuse.WriteIn, data []byte, appends bool) (int, error) {
+	flags := syncFlags(h, in)
+	if appends {
+		flags |= unix.RWF_APPEND
+	} else if in.Flags&unix.O_APPEND != 0 {
+		// The program has used RWF_NOAPPEND, which an append-only file refuses.
+		st, _ := source.Stat(h.FD())
+		if source.IsAppendOnly(&st) {
+			return 0, unix.EPERM
+		}
 	}
-	return opened && !withinFile
+	offset := int64(in.Offset)
+	return h.Transfer(in.Flags, offset, len(data), func(fd int) (int, error) {
+		return unix.Pwritev2(fd, [][]byte{data}, offset, flags)
+	})
 }
 
 // syncFlags returns the flags of pwritev2 for a write that has to be on the disk when it returns.
-// After a write through its cache, the kernel asks for that by itself.
-func syncFlags(h *Handle, in *fuse.WriteIn) int {
+// After a write through its own pages, the kernel sends an FSYNC instead.
+func syncFlags(h *handles.Handle, in *fuse.WriteIn) int {
 	switch {
-	case !h.bypasses:
+	case !h.Bypasses():
 		return 0
 	case in.Flags&unix.O_SYNC == unix.O_SYNC:
 		return unix.RWF_SYNC
@@ -91,41 +102,34 @@ func syncFlags(h *Handle, in *fuse.WriteIn) int {
 	return 0
 }
 
-func (fs *FS) pwrite(h *Handle, in *fuse.WriteIn, data []byte, flags int) (int, error) {
-	offset := int64(in.Offset)
-	return fs.transfer(h, in.Flags, offset, len(data), func(fd int) (int, error) {
-		return unix.Pwritev2(fd, [][]byte{data}, offset, flags|syncFlags(h, in))
-	})
-}
-
-func (fs *FS) writeAt(h *Handle, in *fuse.WriteIn, data []byte) (int, error) {
-	if in.Flags&unix.O_APPEND != 0 && isAppendOnly(h.FD()) {
-		return 0, unix.EPERM // the answer to RWF_NOAPPEND there
+// IsAppend reports whether a write goes to the end of the file, wherever the kernel thinks that is.
+//
+// The request has the descriptor's flags, but not RWF_APPEND or RWF_NOAPPEND. For an append, its
+// offset is the size that the kernel last heard of. So where the offset is the true size, either
+// answer serves. Otherwise the caller's system call itself is looked at.
+func (fs *FS) IsAppend(in *fuse.WriteIn) bool {
+	h := fs.Handles.Get(in.Fh)
+	if h == nil || in.WriteFlags&fuse.WRITE_CACHE != 0 {
+		return false
 	}
-	return fs.pwrite(h, in, data, 0)
-}
-
-func isAppendOnly(fd int) bool {
-	st, _ := statFD(fd)
-	return st.Attributes&unix.STATX_ATTR_APPEND != 0
-}
-
-// append is a step, since it must not be made twice.
-func (fs *FS) append(h *Handle, in *fuse.WriteIn, data []byte) (written int, err error) {
-	step := fs.stepOf(&in.InHeader, func(size uint64) bool {
-		written = fs.appended(h, size, data)
-		return written == len(data)
-	})
-	if step.taken && in.Flags&unix.O_DSYNC != 0 {
-		return written, unix.Fsync(h.FD()) // the last server may have died before the data was on the disk
+	openedToAppend := in.Flags&unix.O_APPEND != 0
+	withinFile := in.Offset < h.Node.Attrs.MinSize()
+	if withinFile && !openedToAppend {
+		return false
 	}
-	if step.taken {
-		return written, nil
+	var st unix.Statx_t
+	err := unix.Statx(h.FD(), "", unix.AT_EMPTY_PATH|unix.AT_STATX_DONT_SYNC, unix.STATX_SIZE, &st)
+	if err != nil || st.Size == in.Offset {
+		return openedToAppend
 	}
-	err = step.take(step.sizeOf(h.FD())-uint64(written), func() error {
-		n, err := fs.pwrite(h, in, data[written:], unix.RWF_APPEND)
-		written += max(n, 0)
-		return err
-	})
-	return written, err
+
+	number, args, known := proc.CurrentSyscall(int(in.Pid))
+	switch {
+	case known && number == unix.SYS_PWRITEV2:
+		flags := args[5]
+		return flags&unix.RWF_APPEND != 0 || openedToAppend && flags&unix.RWF_NOAPPEND == 0
+	case known && slices.Contains([]int{unix.SYS_WRITE, unix.SYS_WRITEV, unix.SYS_PWRITE64, unix.SYS_PWRITEV}, number):
+		return openedToAppend
+	}
+	return openedToAppend && !withinFile
 }

@@ -8,117 +8,151 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/perm"
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/source"
 	"github.com/rlfs/rlfs/internal/sys/creds"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 )
 
-// The xattr calls take no O_PATH descriptor. The path in /proc leads to the
-// descriptor's own file, even if that is a symbolic link.
+// The xattr calls take no O_PATH descriptor. So they use the descriptor's path in /proc, which leads
+// to the descriptor's own file even if that is a symbolic link.
 
-// unchecked reports whether the kernel checks no permission for an attribute.
-func unchecked(name string) bool {
-	return strings.HasPrefix(name, "system.") && name != accessACL && name != "system.posix_acl_default"
+// isUnchecked reports whether the kernel checks no permission for an attribute, and leaves that to
+// the filesystem. NFS's system.nfs4_acl is one.
+func isUnchecked(name string) bool {
+	return strings.HasPrefix(name, "system.") && name != perm.AccessACL && name != perm.DefaultACL
 }
 
-// GetXAttr implements fuse.RawFileSystem.
-func (fs *FS) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, dest []byte) (size uint32, code fuse.Status) {
-	code = fs.on(in, in.NodeId, func(n *node, fd int) error {
+// GetXAttr implements fuse.RawFileSystem. With an empty dest it returns the size alone.
+func (fs *FS) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, dest []byte) (size uint32, status fuse.Status) {
+	status = fs.withNode(in, func(f file) (err error) {
 		get := func() error {
-			got, err := unix.Getxattr(proc.FDPath(fd), name, dest)
-			size = uint32(max(got, 0))
+			n, err := unix.Getxattr(proc.FDPath(f.fd), name, dest)
+			size = uint32(max(n, 0))
 			return err
 		}
 		switch {
-		case unchecked(name):
-			return fs.asCaller(in, get)
+		case isUnchecked(name):
+			return fs.Perms.RunAsCaller(in, get)
 		case strings.HasPrefix(name, "user."):
-			return fs.guard(in, fs.doubtOf(n, fd), nil, get)
-		case name != accessACL:
-			return get()
+			return fs.Perms.Run(in, fs.Perms.Check(f.Node, f.fd), nil, get)
+		case name == perm.AccessACL:
+			size, err = getACL(f, dest)
+			return err
 		}
-		err := get()
-		if err == unix.EOPNOTSUPP { // the kernel would take that for a failed permission check
-			err = unix.ENODATA
-		}
-		if len(dest) > 0 && (err == nil || err == unix.ENODATA) {
-			fs.tellACL(n, dest[:size], 0)
-		}
-		return err
+		return get()
 	})
-	return size, code
+	return size, status
+}
+
+// getACL reads a file's access ACL, and records what the kernel will check later requests against.
+func getACL(f file, dest []byte) (size uint32, err error) {
+	n, err := unix.Getxattr(proc.FDPath(f.fd), perm.AccessACL, dest)
+	size = uint32(max(n, 0))
+	if err == unix.EOPNOTSUPP {
+		err = unix.ENODATA // the kernel would take the other for a failed permission check
+	}
+	if len(dest) > 0 && (err == nil || err == unix.ENODATA) {
+		f.Attrs.RecordACL(dest[:size], 0)
+	}
+	return size, err
 }
 
 // ListXAttr implements fuse.RawFileSystem.
-func (fs *FS) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, dest []byte) (size uint32, code fuse.Status) {
-	code = fs.With(in, func(fd int) error {
-		const maxList = 64 << 10
-		all := make([]byte, 1024)
-		var n int
-		list := func() (err error) {
-			n, err = unix.Listxattr(proc.FDPath(fd), all)
-			return err
-		}
-		err := orAsOwner(fd, list)
+func (fs *FS) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, dest []byte) (size uint32, status fuse.Status) {
+	status = fs.WithFD(in, func(fd int) error {
+		all, err := listXAttr(fd, 1024)
 		if err == unix.ERANGE {
-			all = make([]byte, maxList)
-			err = orAsOwner(fd, list)
+			all, err = listXAttr(fd, 64<<10) // XATTR_LIST_MAX
 		}
 		if err != nil {
 			return err
 		}
-		var shown []byte
-		for name := range bytes.SplitAfterSeq(all[:n], []byte{0}) {
-			if !bytes.HasPrefix(name, []byte("trusted.")) || creds.Of(&in.Caller).Caps.Has(unix.CAP_SYS_ADMIN) {
-				shown = append(shown, name...)
-			}
-		}
-		if size = uint32(len(shown)); copy(dest, shown) < len(shown) {
+		shown := withoutHidden(all, &in.Caller)
+		size = uint32(len(shown))
+		if len(shown) > len(dest) {
 			return unix.ERANGE
 		}
+		copy(dest, shown)
 		return nil
 	})
-	return size, code
+	return size, status
 }
 
-// changeXAttr runs a change to an attribute with the rights that its name calls for.
-func (fs *FS) changeXAttr(in *fuse.InHeader, name string, change func(fd int) error) fuse.Status {
-	return fs.on(in, in.NodeId, func(n *node, fd int) (err error) {
-		op := func() error { return change(fd) }
-		switch d := fs.doubtOf(n, fd); {
-		case unchecked(name):
-			err = fs.asCaller(in, op)
-		case strings.HasPrefix(name, "system."):
-			err = fs.guard(in, d, fs.asOwner(n), op)
-			if st, failure := statFD(fd); err == nil && failure == nil && st.Uid == fs.toldRights(n).uid {
-				fs.changedItself(n, &st)
-			}
-		case strings.HasPrefix(name, "user."):
-			err = fs.guard(in, d, fs.asWriter(n), op)
-		default: // the kernel asks for a capability, whatever the file's rights
-			err = op()
-		}
-		return cmp.Or(err, fs.settle(fd, unix.MS_SYNCHRONOUS))
+func listXAttr(fd, maxSize int) (names []byte, err error) {
+	buf := make([]byte, maxSize)
+	err = source.RetryAsOwner(fd, func() error {
+		n, err := unix.Listxattr(proc.FDPath(fd), buf)
+		names = buf[:max(n, 0)]
+		return err
 	})
+	return names, err
+}
+
+// withoutHidden takes from a list the names that a root daemon sees and its caller may not.
+func withoutHidden(names []byte, caller *fuse.Caller) (shown []byte) {
+	for name := range bytes.SplitAfterSeq(names, []byte{0}) {
+		if !bytes.HasPrefix(name, []byte("trusted.")) || creds.Of(caller).Caps.Has(unix.CAP_SYS_ADMIN) {
+			shown = append(shown, name...)
+		}
+	}
+	return shown
 }
 
 // SetXAttr implements fuse.RawFileSystem.
 func (fs *FS) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, value []byte) fuse.Status {
 	return fs.changeXAttr(&in.InHeader, name, func(fd int) error {
-		err := fs.takeXAttr(&in.InHeader, fd, name, func() error { return unix.Setxattr(proc.FDPath(fd), name, value, int(in.Flags)) })
-		if err != nil || in.SetXAttrFlags&fuse.SETXATTR_ACL_KILL_SGID == 0 {
+		if err := unix.Setxattr(proc.FDPath(fd), name, value, int(in.Flags)); err != nil {
 			return err
 		}
-		st, err := statFD(fd)
-		if err != nil || st.Mode&unix.S_ISGID == 0 {
-			return err
+		// The kernel asks for this when a caller outside the file's group sets its ACL.
+		if in.SetXAttrFlags&fuse.SETXATTR_ACL_KILL_SGID != 0 {
+			return clearSetGID(fd)
 		}
-		return unix.Chmod(proc.FDPath(fd), uint32(st.Mode&0o7777&^unix.S_ISGID))
+		return nil
 	})
+}
+
+func clearSetGID(fd int) error {
+	st, err := source.Stat(fd)
+	if err != nil || st.Mode&unix.S_ISGID == 0 {
+		return err
+	}
+	return unix.Chmod(proc.FDPath(fd), uint32(st.Mode&0o7777&^unix.S_ISGID))
 }
 
 // RemoveXAttr implements fuse.RawFileSystem.
 func (fs *FS) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return fs.changeXAttr(in, name, func(fd int) error {
-		return fs.takeXAttr(in, fd, name, func() error { return unix.Removexattr(proc.FDPath(fd), name) })
+	return fs.changeXAttr(in, name, func(fd int) error { return unix.Removexattr(proc.FDPath(fd), name) })
+}
+
+// changeXAttr runs a change to an attribute with the rights that its name calls for.
+func (fs *FS) changeXAttr(in *fuse.InHeader, name string, change func(fd int) error) fuse.Status {
+	return fs.withNode(in, func(f file) (err error) {
+		op := func() error { return change(f.fd) }
+		staleness := fs.Perms.Check(f.Node, f.fd)
+		switch {
+		case isUnchecked(name):
+			err = fs.Perms.RunAsCaller(in, op)
+		case strings.HasPrefix(name, "system."):
+			err = fs.Perms.Run(in, staleness, fs.Perms.OwnerRights(f.Node), op)
+			if err == nil {
+				recordACLChange(f)
+			}
+		case strings.HasPrefix(name, "user."):
+			err = fs.Perms.Run(in, staleness, fs.Perms.WriterRights(f.Node), op)
+		default:
+			err = op() // the kernel has asked for a capability, whatever the file's rights
+		}
+		syncErr := fs.Source.SyncIfRequired(f.fd, unix.MS_SYNCHRONOUS)
+		return cmp.Or(err, syncErr)
 	})
+}
+
+// recordACLChange follows a change of an ACL through the mount, which changes the mode too.
+func recordACLChange(f file) {
+	st, err := source.Stat(f.fd)
+	if err == nil && st.Uid == f.Attrs.Rights().UID {
+		f.Attrs.RecordOwnChange(&st)
+	}
 }

@@ -22,7 +22,7 @@ type location struct {
 // locate returns the location of a path that lies on a mount.
 func locate(m *mountinfo.Info, name string) (location, bool) {
 	rest, below := mounts.Below(name, m.Mountpoint)
-	return location{devOf(m), path.Join(m.Root, rest)}, below
+	return location{mounts.DevOf(m), path.Join(m.Root, rest)}, below
 }
 
 // Tree is a directory, with the filesystems that are mounted inside it.
@@ -48,7 +48,7 @@ func TreeAt(dir string) Tree {
 	tree := Tree{root}
 	for _, m := range infos {
 		if rest, below := mounts.Below(m.Mountpoint, dir); below && rest != "" && m.FSType != mounts.Type {
-			tree = append(tree, location{devOf(m), m.Root})
+			tree = append(tree, location{mounts.DevOf(m), m.Root})
 		}
 	}
 	return tree
@@ -65,7 +65,7 @@ func (t Tree) has(at location) bool {
 func (t Tree) reaches(p process, ref reference) bool {
 	for _, m := range p.mounts() {
 		// A mapping does not name its mount, so any of its filesystem's may be the one.
-		if m.ID != ref.mountID && (ref.mountID != 0 || devOf(m) != ref.dev) {
+		if m.ID != ref.mountID && (ref.mountID != 0 || mounts.DevOf(m) != ref.dev) {
 			continue
 		}
 		if at, ok := locate(m, ref.path); ok && t.has(at) {
@@ -90,7 +90,7 @@ func (t Tree) Users() (users []User) {
 
 func (t Tree) isBound(p process) bool {
 	return slices.ContainsFunc(p.mounts(), func(m *mountinfo.Info) bool {
-		return m.Root != "/" && t.has(location{devOf(m), m.Root})
+		return m.Root != "/" && t.has(location{mounts.DevOf(m), m.Root})
 	})
 }
 

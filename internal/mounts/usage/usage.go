@@ -18,6 +18,7 @@ import (
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/mounts"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 )
 
@@ -130,8 +131,6 @@ func processes() iter.Seq[process] {
 	}
 }
 
-func devOf(m *mountinfo.Info) uint64 { return unix.Mkdev(uint32(m.Major), uint32(m.Minor)) }
-
 // OfDevices returns the processes that use any of some filesystems.
 func OfDevices(devs []uint64) (users []User) {
 	for p := range processes() {
@@ -161,7 +160,7 @@ func CopiesOf(dev uint64) (copies []Copy) {
 		}
 		seen[p.namespace] = true
 		for _, m := range p.mounts() {
-			if devOf(m) == dev {
+			if mounts.DevOf(m) == dev {
 				copies = append(copies, Copy{p.User, m.Mountpoint})
 			}
 		}

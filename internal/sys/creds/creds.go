@@ -161,8 +161,8 @@ func (r *Rights) changesGroups() bool {
 	return r.Groups != nil && !slices.Equal(r.Groups, daemon().groups)
 }
 
-// Switched reports whether the calling thread is inside Do, as another user.
-func Switched() bool {
+// IsSwitched reports whether the calling thread is inside Do, as another user.
+func IsSwitched() bool {
 	now, _ := unix.SetfsuidRetUid(-1)
 	return now != daemon().uid
 }

@@ -30,8 +30,8 @@ func readIDMap(name string) func() []idRange {
 
 var uidMap, gidMap = readIDMap("uid_map"), readIDMap("gid_map")
 
-// Mapped reports whether the daemon can take on a user and a group. In a user namespace, other people's files show ids that it cannot.
-func Mapped(uid, gid uint32) bool {
+// IsMapped reports whether the daemon can take on a user and a group. In a user namespace, other people's files show ids that it cannot.
+func IsMapped(uid, gid uint32) bool {
 	has := func(ranges []idRange, id uint32) bool {
 		return slices.ContainsFunc(ranges, func(r idRange) bool { return uint64(id) >= r.first && uint64(id) < r.first+r.count })
 	}

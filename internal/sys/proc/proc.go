@@ -143,3 +143,9 @@ func CurrentSyscall(thread int) (number int, args [6]uint64, known bool) {
 	}
 	return 0, args, false
 }
+
+var started, bootClockAtStart = time.Now(), BootClock()
+
+// Uptime is BootClock without a system call. It is derived from the runtime's monotonic clock,
+// so it falls behind by the length of any suspend since this process began.
+func Uptime() time.Duration { return bootClockAtStart + time.Since(started) }

@@ -32,6 +32,9 @@ func (r Range) Len() int64 {
 	return r.End - r.Start + 1
 }
 
+// Overlaps reports whether two ranges have a byte in common.
+func (r Range) Overlaps(other Range) bool { return r.Start <= other.End && other.Start <= r.End }
+
 // Everything is all bytes.
 var Everything = Range{0, Infinity}
 

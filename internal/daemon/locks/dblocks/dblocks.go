@@ -79,8 +79,14 @@ func isLMDB(header []byte) bool {
 
 // IsSQLite reports whether a lock on a range is one of SQLite's, on a database or on its WAL index.
 func IsSQLite(at table.Range, name func() string) bool {
-	if SQLitePending.Start <= at.Start && at.End <= SQLiteShared.End {
-		return true
-	}
+	return SQLitePending.Start <= at.Start && at.End <= SQLiteShared.End || isInWALIndex(at, name)
+}
+
+// ProvesSQLite is IsSQLite without the single bytes of a database, which another program might lock by chance.
+func ProvesSQLite(at table.Range, name func() string) bool {
+	return at == SQLiteShared || isInWALIndex(at, name)
+}
+
+func isInWALIndex(at table.Range, name func() string) bool {
 	return 120 <= at.Start && at.End <= 128 && strings.HasSuffix(name(), "-shm")
 }

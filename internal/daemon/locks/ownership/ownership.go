@@ -1,26 +1,27 @@
-// Package ownership decides who the owner of a request is. It is pure: all that
-// it knows is in its arguments.
+// Package ownership has the rules of --owner: who the owner of a request is, and what a close does
+// to that owner's locks. They are plain functions, with no state and no mutex.
 //
-// A taker is one process that locks through one open file description, with one
-// lock_owner: the kernel's token for the process (classic calls) or for the
-// description (F_OFD_* and flock). In the table its family is its description and
-// its group is its lock_owner, and a mode is the scope that says which takers count as one.
+// A taker is one process that locks through one open file description, with one lock_owner. That is
+// the kernel's token for the process in a classic fcntl call, and for the description in an F_OFD_*
+// call or a flock. The table stores both the description and the lock_owner of each taker. A mode
+// is the table.Scope that says which takers count as one.
 package ownership
 
 import (
-	"strings"
-
+	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
 	"github.com/rlfs/rlfs/internal/table"
 )
 
-// Mode is an --owner mode. Its zero value is that of a file before its first request.
+// Mode is an --owner mode. Its zero value is that of a file before its first request. Modes are
+// stored in the state log, so their values never change.
 type Mode table.Scope
 
 // The modes. Under Auto, takers are one only if they are one process on one description: that is the fork guard.
 const (
-	Auto        = Mode(table.SameBoth)
-	Description = Mode(table.SameDescription)
-	Process     = Mode(table.SameLockOwner)
+	undecided   Mode = 0
+	Auto             = Mode(table.SameBoth)
+	Description      = Mode(table.SameDescription)
+	Process          = Mode(table.SameLockOwner)
 )
 
 // Request is what a decision needs to know of a lock request.
@@ -33,22 +34,19 @@ type Request struct {
 	Idle func() bool
 }
 
-// SQLite's SHARED lock on a database, and the bytes that it locks in a WAL's index.
-var sqliteShared, sqliteIndex = table.Range{Start: 0x40000002, End: 0x40000002 + 509}, table.Range{Start: 120, End: 128}
-
 // Decide returns the scope of a request on a file that is in a mode, and the file's mode from then on.
 func (r *Rules) Decide(mode Mode, request *Request) (table.Scope, Mode) {
 	if request.Flock {
-		return table.Scope(Description), mode
+		return table.SameDescription, mode
 	}
-	// A file keeps its mode for as long as it has locks.
+	// A file keeps its mode for as long as it has locks, even if it is renamed meanwhile.
 	mayDiffer := mode != r.fallback || len(r.globs) > 0
-	if mode == 0 || request.Takes && mayDiffer && request.Idle() {
+	if mode == undecided || request.Takes && mayDiffer && request.Idle() {
 		mode = r.modeOf(request.Path)
 	}
-	// SQLite locks through one connection's descriptor and unlocks through another's, and counts on a dead writer's locks going.
-	inIndex := sqliteIndex.Start <= request.Start && request.End <= sqliteIndex.End
-	if request.Takes && mode == Auto && (request.Range == sqliteShared || inIndex && strings.HasSuffix(request.Path(), "-shm")) {
+	// This is the SQLite guard. SQLite locks through one connection's descriptor and unlocks through
+	// another's, and it counts on a dead writer's locks going.
+	if request.Takes && mode == Auto && dblocks.ProvesSQLite(request.Range, request.Path) {
 		mode = Process
 	}
 	return table.Scope(mode), mode
@@ -65,14 +63,17 @@ const (
 )
 
 // OnClose returns what a close means for a taker's locks. ends says that they go at once.
-func OnClose(mode Mode, closer Closer) (how table.CloseKind, ends bool) {
+func OnClose(mode Mode, closer Closer) (kind table.CloseKind, ends bool) {
 	switch {
 	case closer == Another:
 		return table.ClosedByOther, false
 	case closer == TakerItself && mode == Auto:
+		// The fork guard ends here: whoever else has the description may now take the locks over.
 		return table.Abandoned, false
+	case closer == TakerItself && mode == Process:
+		return table.ClosedByTaker, true
 	}
-	return table.ClosedByTaker, closer == TakerItself && mode == Process
+	return table.ClosedByTaker, false
 }
 
 // Access is how a read or write stands to a lock that it meets.

@@ -3,6 +3,7 @@ package ownership
 import (
 	"testing"
 
+	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
 	"github.com/rlfs/rlfs/internal/sys/text"
 	"github.com/rlfs/rlfs/internal/table"
 )
@@ -27,12 +28,12 @@ func TestDecide(t *testing.T) {
 		"a file with locks keeps its mode":    {Process, "renamed", some, takes, busy, Process},
 		"an idle one is judged again":         {Process, "renamed", some, takes, idle, Auto},
 		"but not at a query":                  {Process, "renamed", some, asks, idle, Process},
-		"SQLite's database":                   {Auto, "f", sqliteShared, takes, busy, Process},
-		"a query does not mark it":            {Auto, "f", sqliteShared, asks, busy, Auto},
+		"SQLite's database":                   {Auto, "f", dblocks.SQLiteShared, takes, busy, Process},
+		"a query does not mark it":            {Auto, "f", dblocks.SQLiteShared, asks, busy, Auto},
 		"SQLite's index":                      {0, "f-shm", walWriter, takes, idle, Process},
 		"those bytes of another file":         {0, "f", walWriter, takes, idle, Auto},
 		"other bytes of the index":            {0, "f-shm", table.Range{Start: 120, End: 129}, takes, idle, Auto},
-		"description makes no such exception": {0, "f.d", sqliteShared, takes, idle, Description},
+		"description makes no such exception": {0, "f.d", dblocks.SQLiteShared, takes, idle, Description},
 	} {
 		request := Request{Range: c.at, Takes: c.takes, Path: func() string { return c.path }, Idle: func() bool { return c.idle }}
 		if scope, mode := rules.Decide(c.before, &request); mode != c.want || scope != table.Scope(c.want) {

@@ -12,7 +12,7 @@ type Unwritten struct {
 	Valid  [BlockSize]bool // which of Data the backing file lacks
 }
 
-// Store keeps unwritten blocks where the next server finds them.
+// A Store hears of each change to a File's unwritten blocks, so that it can keep a copy.
 type Store interface {
 	Put(block *Unwritten)
 	Delete(offset int64)
@@ -22,7 +22,7 @@ func (u *Unwritten) runs() []extent {
 	return extent{u.Offset, u.Data[:]}.runs(func(i int) bool { return u.Valid[i] })
 }
 
-// Restore takes up a block that an earlier server has stored.
+// Restore takes up a block from the copy that a Store has kept.
 func (f *File) Restore(block *Unwritten) {
 	f.mu.Lock()
 	defer f.mu.Unlock()

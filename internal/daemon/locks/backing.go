@@ -1,0 +1,208 @@
+package locks
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/cache"
+	"github.com/rlfs/rlfs/internal/locate"
+	"github.com/rlfs/rlfs/internal/mirror"
+	"github.com/rlfs/rlfs/internal/mounts/ioctl"
+	"github.com/rlfs/rlfs/internal/table"
+)
+
+// The library, or a mount on top of this one, may join this mount's table and take its locks there
+// itself. It then still needs what the mount's own programs get: kernel locks on the backing file, and
+// fresh caches. It asks for those by the ioctls that this file answers.
+
+// TableOf says which table a handle's file has, and who can join it.
+func (m *Manager) TableOf(fh uint64) (ioctl.TableID, ioctl.TableAccess, error) {
+	h := m.config.Files.Handles.Get(fh)
+	if h == nil {
+		return ioctl.TableID{}, ioctl.TableAccess{}, unix.EBADF
+	}
+	location, err := m.locationOf(h.FD())
+	id := ioctl.TableID{
+		Magic: ioctl.TableIDMagic, Dev: location.Dev, Ino: location.Ino,
+		DescriptionID: m.config.DescriptionBase + fh, PID: uint32(m.config.PID),
+	}
+	copy(id.Prefix[:], location.Prefix)
+
+	access := locate.OwnTableAccess()
+	access.Generation = location.Generation
+	if location.Route == locate.ThroughMount {
+		access.Format = 0 // the table is not all there is to these locks, so nobody may join it
+	}
+	return id, access, err
+}
+
+// backingLocks are one description's own kernel locks on the backing file. They are apart from the
+// mount's fileMirror, since their user decides what they are.
+type backingLocks struct {
+	mu      sync.Mutex        // guards kernels
+	kernels [2]*mirror.Kernel // by lockSpace; nil until the first use
+}
+
+// ServeBacking answers ioctl.Backing. The answer to a query replaces the request.
+func (m *Manager) ServeBacking(fh uint64, request *ioctl.BackingRequest) fuse.Status {
+	d, err := m.descriptionFor(fh)
+	if err != nil {
+		return m.statusOf(err, nil)
+	}
+	if status := checkBackingRequest(request, d.handle.Mode()); !status.Ok() {
+		return status
+	}
+	_ = m.WaitForReleases(context.Background(), d.file.node) // only the context could make it fail
+
+	lock := table.Request{Range: table.Range{Start: request.Start, End: request.End}, Type: table.Type(request.Type)}
+	switch request.Op {
+	case ioctl.SetRange:
+		return m.setOnBacking(d, rangeSpace, lock)
+	case ioctl.SetFlock:
+		lock.Range = table.Everything
+		return m.setOnBacking(d, flockSpace, lock)
+	case ioctl.GetRange:
+		return m.queryBacking(d, lock, request)
+	case ioctl.WaitRange:
+		return m.waitOnBacking(d, lock.Range)
+	case ioctl.WriteBack:
+		if d.handle.PassesThrough() {
+			return fuse.ENOTSUP // so that the caller need not ask again
+		}
+		m.writeBack(d, lock.Range, cache.NoYield)
+	case ioctl.Refresh:
+		m.refreshAfterBackingLock(d, lock)
+	}
+	return fuse.OK
+}
+
+// checkBackingRequest refuses what fcntl would refuse on a descriptor with that access mode.
+func checkBackingRequest(request *ioctl.BackingRequest, mode int) fuse.Status {
+	typ := table.Type(request.Type)
+	switch {
+	case request.Op > ioctl.WaitRange, request.Type > unix.F_UNLCK, request.Start < 0, request.End < request.Start:
+		return fuse.EINVAL
+	case request.Op == ioctl.WaitRange && typ != table.Write:
+		return fuse.EINVAL
+	case request.Op != ioctl.SetRange && request.Op != ioctl.WaitRange:
+		return fuse.OK
+	case typ == table.Write && mode == unix.O_RDONLY, typ == table.Read && mode == unix.O_WRONLY:
+		return fuse.EBADF
+	}
+	return fuse.OK
+}
+
+// setOnBacking takes or releases a kernel lock, with the write-back before and the refresh after.
+func (m *Manager) setOnBacking(d *description, space lockSpace, lock table.Request) fuse.Status {
+	if lock.Type != table.Write {
+		m.writeBack(d, lock.Range, cache.NoYield)
+	}
+	if m.isMirrored(d.file) {
+		err := m.withBackingLocks(d, space, func(k mirror.Kernel) error { return k.Set(lock.Type, lock.Range) })
+		if err == table.ErrKernelConflict {
+			return fuse.EAGAIN // it is not the mount's own refusal, and so is not counted
+		}
+		if err != nil {
+			return m.statusOf(err, d.file)
+		}
+	}
+	m.refreshAfterBackingLock(d, lock)
+	return fuse.OK
+}
+
+func (m *Manager) refreshAfterBackingLock(d *description, lock table.Request) {
+	if lock.Type != table.Unlock {
+		m.classifyFile(d, lock.Range)
+		m.refreshCaches(d, false, cache.NoYield)
+	}
+}
+
+func (m *Manager) queryBacking(d *description, query table.Request, answer *ioctl.BackingRequest) fuse.Status {
+	answer.Type = unix.F_UNLCK
+	if !m.isMirrored(d.file) {
+		return fuse.OK
+	}
+	err := m.withBackingLocks(d, rangeSpace, func(k mirror.Kernel) error {
+		l, err := k.Get(query.Type, query.Range)
+		if l != nil {
+			*answer = ioctl.BackingRequest{Op: ioctl.GetRange, Start: l.Start, End: l.End, Type: uint32(l.Type), PID: int32(l.PID)}
+		}
+		return err
+	})
+	return m.statusOf(err, d.file)
+}
+
+// waitOnBacking answers ioctl.WaitRange. An ioctl cannot be interrupted, and keeps its place among the
+// mount's requests. So each wait is short, and only a few run at once. EBUSY tells the caller to poll.
+func (m *Manager) waitOnBacking(d *description, at table.Range) fuse.Status {
+	const maxWait, maxWaits = 100 * time.Millisecond, 16
+	waits := m.backingWaits.Add(1)
+	defer m.backingWaits.Add(-1)
+	if waits > maxWaits {
+		return fuse.EBUSY
+	}
+	// The wait itself runs without the mutex, so that the caller's other threads can unlock.
+	d.backing.mu.Lock()
+	kernel, err := m.backingKernelLocked(d, rangeSpace)
+	d.backing.mu.Unlock()
+	if err != nil {
+		return fuse.EBUSY
+	}
+
+	ctx, cancel := context.WithTimeout(context.Background(), maxWait)
+	defer cancel()
+	switch kernel.Wait(ctx, table.Write, at) {
+	case nil:
+		return fuse.OK
+	case context.DeadlineExceeded:
+		return fuse.EAGAIN
+	}
+	return fuse.EBUSY
+}
+
+func (m *Manager) withBackingLocks(d *description, space lockSpace, work func(mirror.Kernel) error) error {
+	d.backing.mu.Lock()
+	defer d.backing.mu.Unlock()
+	kernel, err := m.backingKernelLocked(d, space)
+	if err != nil {
+		return err
+	}
+	return work(kernel)
+}
+
+// backingKernelLocked returns a description's kernel locks in one space, and opens them at their first use.
+func (m *Manager) backingKernelLocked(d *description, space lockSpace) (mirror.Kernel, error) {
+	if d.backing.kernels[space] == nil {
+		fd, err := d.handle.Reopen(d.handle.Mode())
+		if err != nil {
+			return mirror.Kernel{}, err
+		}
+		d.setBackingFDLocked(space, fd)
+		m.recordBackingLocksLocked(d)
+	}
+	return *d.backing.kernels[space], nil
+}
+
+func (d *description) setBackingFDLocked(space lockSpace, fd int) {
+	d.backing.kernels[space] = &mirror.Kernel{FD: fd, Flock: space == flockSpace, Source: d.file.source}
+}
+
+// closeBackingLocks ends them, at the description's release.
+func (m *Manager) closeBackingLocks(d *description) {
+	d.backing.mu.Lock()
+	defer d.backing.mu.Unlock()
+	if d.backing.kernels == [2]*mirror.Kernel{} {
+		return
+	}
+	m.config.Recorder.BackingLocksClosed(d.handle.ID)
+	for space, kernel := range d.backing.kernels {
+		if kernel != nil {
+			kernel.Close()
+			d.backing.kernels[space] = nil
+		}
+	}
+}

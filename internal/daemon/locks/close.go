@@ -1,0 +1,204 @@
+package locks
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
+	"github.com/rlfs/rlfs/internal/sys/proc"
+	"github.com/rlfs/rlfs/internal/table"
+)
+
+// The kernel tells a mount of a close twice. FLUSH comes at each close of a descriptor, and the closer
+// waits for it. RELEASE comes after the last close of the description, in the background.
+
+// stoppedHolderWait bounds how long a close waits for a table that a stopped process has.
+const stoppedHolderWait = time.Second
+
+// Flush handles the close of one descriptor.
+func (m *Manager) Flush(in *fuse.FlushIn) {
+	d := m.findDescription(in.Fh)
+	if d == nil {
+		return
+	}
+	d.file.mu.Lock()
+	takers := slices.Clone(d.takers)
+	mode := d.file.mode
+	d.file.mu.Unlock()
+
+	for _, t := range takers {
+		event := closeEvent{taker: t, mode: mode, closer: closerOf(in, t), thread: int(in.Pid)}
+		d.runOrLeaveRunning(func() { m.applyClose(d, event) })
+	}
+}
+
+// A closeEvent is one close, as it concerns one taker.
+type closeEvent struct {
+	taker  *taker
+	mode   ownership.Mode
+	closer ownership.Closer
+	thread int // that closes
+}
+
+// closerOf returns how the process that closes a descriptor stands to a taker.
+func closerOf(in *fuse.FlushIn, t *taker) ownership.Closer {
+	// A FLUSH carries the process's lock_owner, which only classic locks have.
+	if t.lockOwner == in.LockOwner && !t.isFlock() {
+		return ownership.TakerItself
+	}
+	if proc.HasThread(t.pid, int(in.Pid)) {
+		return ownership.ItsProcess
+	}
+	return ownership.Another
+}
+
+// applyClose does to a taker's locks what the ownership rules say.
+func (m *Manager) applyClose(d *description, event closeEvent) {
+	f := d.file
+	t := event.taker
+	kind, endsLocks := ownership.OnClose(event.mode, event.closer)
+
+	f.mu.Lock()
+	isIdle := t.requests == 0
+	if event.closer == ownership.TakerItself || event.closer == ownership.ItsProcess && isIdle {
+		f.advanceLocked(t, retired)
+	}
+	canGainLocks := !isIdle || t.state == active
+	f.mu.Unlock()
+
+	if endsLocks && isIdle {
+		m.dropTaker(d, t)
+		return
+	}
+	if endsLocks {
+		// Another thread waits through a descriptor of its own, and goes on waiting.
+		unlockAll(f, t)
+		return
+	}
+
+	holdsLocks := m.closing.recordClose(t, kind, event.thread)
+	if !holdsLocks && !canGainLocks {
+		m.dropTaker(d, t)
+		return
+	}
+	if event.closer == ownership.TakerItself {
+		f.mu.Lock()
+		f.advanceLocked(t, orphaned)
+		t.closedAt = time.Now()
+		f.mu.Unlock()
+	}
+}
+
+// unlockAll releases a taker's locks, and leaves its waits alone.
+func unlockAll(f *file, t *taker) {
+	ctx := context.Background()
+	unlock := func() error {
+		return t.owner.LockWith(ctx, table.Request{Range: table.Everything, Type: table.Unlock}, table.LockOptions{})
+	}
+	// It fails only on a damaged table, which grants nobody anything.
+	_ = f.mirrors[t.space()].release(ctx, t, table.Everything, table.SameOwnerOnly, unlock)
+}
+
+// runOrLeaveRunning runs part of a close. If the table's mutex is held, perhaps by a stopped process,
+// it waits for at most stoppedHolderWait, and the work then finishes in the background.
+func (d *description) runOrLeaveRunning(work func()) {
+	tbl := d.file.table.Load()
+	if tbl == nil || !tbl.MutexIsHeld() {
+		work()
+		return
+	}
+	done := make(chan struct{})
+	fd := d.handle.RetainFD() // the work may outlast the handle
+	go func() {
+		work()
+		fd.Release()
+		close(done)
+	}()
+	select {
+	case <-done:
+	case <-time.After(stoppedHolderWait):
+	}
+}
+
+// Releasing implements fusedev.Locker.
+func (m *Manager) Releasing(fh uint64) {
+	m.config.Files.Handles.Releasing(fh)
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if d := m.descriptions[fh]; d != nil {
+		m.releasing[d] = true
+		m.releaseCount.Add(1)
+	}
+}
+
+// AllNodes stands for every node in a call of WaitForReleases.
+const AllNodes = 0
+
+// WaitForReleases returns when the releases of a node that were read before now are finished.
+func (m *Manager) WaitForReleases(ctx context.Context, node uint64) error {
+	if m.releaseCount.Load() == 0 {
+		return nil
+	}
+	var pending []*description
+	m.mu.Lock()
+	for d := range m.releasing {
+		if node == AllNodes || d.file.node == node {
+			pending = append(pending, d)
+		}
+	}
+	m.mu.Unlock()
+
+	for _, d := range pending {
+		select {
+		case <-d.released:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return nil
+}
+
+// Release handles the last close of a description, which ends all its locks.
+func (m *Manager) Release(fh uint64) {
+	d := m.findDescription(fh)
+	if d == nil {
+		return
+	}
+	f := d.file
+	f.mu.Lock()
+	takers := slices.Clone(d.takers)
+	f.mu.Unlock()
+
+	m.closeBackingLocks(d)
+	m.retainFile(f) // for endLocks, which may outlast the description
+	d.runOrLeaveRunning(func() {
+		m.endLocks(d, takers)
+		m.releaseFile(f)
+	})
+
+	m.mu.Lock()
+	delete(m.descriptions, fh)
+	if m.releasing[d] {
+		delete(m.releasing, d)
+		m.releaseCount.Add(-1)
+	}
+	m.mu.Unlock()
+	m.releaseFile(f)
+	close(d.released)
+}
+
+// endLocks drops a released description's takers, and lets the mirrors do without its descriptor.
+func (m *Manager) endLocks(d *description, takers []*taker) {
+	for _, t := range takers {
+		m.dropTaker(d, t)
+	}
+	if d.file.table.Load() == nil {
+		return
+	}
+	for space := range d.file.mirrors {
+		d.file.mirrors[space].afterRelease(d)
+	}
+}

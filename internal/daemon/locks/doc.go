@@ -1,0 +1,35 @@
+// Package locks makes owners in the shared tables out of a mount's open files.
+//
+// A description is a FUSE handle that has been used for locking. A taker is one process that locks
+// through one description, and is one owner in the table. Package ownership says which takers count
+// as one. This package keeps the takers, and does what has to happen around each request:
+//
+//	request.go     the way of a lock request or a query through the table
+//	close.go       what a close and a release do to a description's takers
+//	mirror.go      the same locks, held in the kernel on the backing file
+//	caches.go      the data of one holder, handed to the next
+//	databases.go   keeping a database with a shared mapping to one side of the mount
+//	mandatory.go   checking reads and writes against the locks
+//	backing.go     the same services, for a process that has joined the table itself
+//
+// # Invariants
+//
+//   - The tables are the only record of who holds what. Everything here can be made again from them
+//     and from a few descriptors; see snapshot.go.
+//   - A request on a file first waits for the releases of that file that were read before it. So a
+//     lock is gone for the first request after the close that ends it.
+//   - A lock is granted in the kernel before it is in the table, and the new holder gets its answer
+//     only after the caches have been refreshed.
+//   - Nothing here keeps a close, or a killed waiter, waiting for long on a stopped process.
+//
+// # Mutexes
+//
+// They are taken in this order. Of those on one line, at most one is held at a time.
+//
+//  1. fileMirror.mu, backingLocks.mu, closingMark.mu. Each is held across calls into a table.
+//  2. A place in Manager.sourceCalls, held across calls on the source.
+//  3. file.mu, which is held across only such calls into a table as never wait.
+//  4. Manager.mu, file.snapshotMu, closingMarks.mu, callerCache.mu, loggedOnce.mu.
+//
+// The mutexes of package passthrough and its parts come after the third.
+package locks

@@ -1,0 +1,83 @@
+package locks
+
+import (
+	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
+	"github.com/rlfs/rlfs/internal/locate"
+	"github.com/rlfs/rlfs/internal/table"
+)
+
+// The tables have the takers and their locks. A snapshot has the little else that a Manager cannot
+// work out: where the tables are, and which descriptors hold the kernel's locks.
+
+// A Recorder hears of each change to the snapshots, before anything depends on it.
+type Recorder interface {
+	FileChanged(FileSnapshot)
+	FileReleased(node uint64)
+	BackingLocksChanged(BackingSnapshot)
+	BackingLocksClosed(handle uint64)
+}
+
+type noRecorder struct{}
+
+func (noRecorder) FileChanged(FileSnapshot)            {}
+func (noRecorder) FileReleased(uint64)                 {}
+func (noRecorder) BackingLocksChanged(BackingSnapshot) {}
+func (noRecorder) BackingLocksClosed(uint64)           {}
+
+// A FileSnapshot is a file that has a table, as plain data.
+type FileSnapshot struct {
+	Node uint64
+	// Location has no functions.
+	Location locate.Location
+	Session  table.SessionState
+	Mode     ownership.Mode
+	// Mirrors has the descriptors that hold its kernel locks, for ranges and for flock.
+	Mirrors [2]MirrorSnapshot
+}
+
+// A MirrorSnapshot is a descriptor, or -1, and its access mode.
+type MirrorSnapshot struct{ FD, Mode int }
+
+// A BackingSnapshot has the descriptors, or -1, of one handle's own kernel locks: for ranges and for flock.
+type BackingSnapshot struct {
+	Handle uint64
+	FDs    [2]int
+}
+
+// recordSession follows a join of the file's table. Requests that race all get the same session.
+func (m *Manager) recordSession(f *file, session table.SessionState) {
+	f.snapshotMu.Lock()
+	defer f.snapshotMu.Unlock()
+	if f.snapshot.Session.Session != 0 {
+		return
+	}
+	f.snapshot = FileSnapshot{Node: f.node, Location: f.location, Session: session, Mirrors: [2]MirrorSnapshot{{FD: -1}, {FD: -1}}}
+	f.snapshot.Location.Path = nil
+	f.snapshot.Location.Writers = nil
+	m.config.Recorder.FileChanged(f.snapshot)
+}
+
+func (m *Manager) recordMode(f *file, mode ownership.Mode) {
+	f.snapshotMu.Lock()
+	defer f.snapshotMu.Unlock()
+	f.snapshot.Mode = mode
+	m.config.Recorder.FileChanged(f.snapshot)
+}
+
+func (m *Manager) recordMirrorFD(f *file, space lockSpace, fd mirrorFD) {
+	f.snapshotMu.Lock()
+	defer f.snapshotMu.Unlock()
+	f.snapshot.Mirrors[space] = MirrorSnapshot{fd.number(), fd.mode}
+	m.config.Recorder.FileChanged(f.snapshot)
+}
+
+// recordBackingLocksLocked needs d.backing.mu.
+func (m *Manager) recordBackingLocksLocked(d *description) {
+	snapshot := BackingSnapshot{Handle: d.handle.ID, FDs: [2]int{-1, -1}}
+	for space, kernel := range d.backing.kernels {
+		if kernel != nil {
+			snapshot.FDs[space] = kernel.FD
+		}
+	}
+	m.config.Recorder.BackingLocksChanged(snapshot)
+}

@@ -1,0 +1,243 @@
+package cache
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/attrs"
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/source"
+	"github.com/rlfs/rlfs/internal/daemon/selfclient"
+	"github.com/rlfs/rlfs/internal/sys/proc"
+)
+
+const (
+	// sweepEvery leaves a sweep time to finish within attrs.CacheTime of a change.
+	sweepEvery = attrs.CacheTime * 3 / 4
+	// maxTrackedWrites bounds the cost of telling the mount's writes from an outsider's, which is
+	// two stats each. After so many with no question about the file's times, it is not worth that.
+	maxTrackedWrites = 1024
+)
+
+// pageState is what is known of the kernel's pages of a file.
+type pageState struct {
+	// first is the file's version before the oldest page was read, or zero if the file could have
+	// changed since without a new version.
+	first attrs.Version
+	// latest is the file's version after the mount's last write.
+	latest        attrs.Version
+	writers       int // the mount's writes that are under way
+	trackedWrites int // since the kernel last heard the file's times
+}
+
+// AddPages precedes a read or write that leaves pages in the kernel. fd is a descriptor of the file.
+func (f *File) AddPages(fd int) {
+	if f.hasPages() {
+		return
+	}
+	pages := &pageState{}
+	if !f.cache.remote {
+		st, _ := source.Stat(fd) // a zero version makes the next sweep drop the pages
+		pages.latest = attrs.VersionOf(&st)
+	}
+	if !pages.latest.IsRecent() {
+		pages.first = pages.latest
+	}
+	f.setPages(pages)
+}
+
+// AssumePages says that the kernel may have pages of any age.
+func (f *File) AssumePages() { f.setPages(&pageState{}) }
+
+func (f *File) setPages(pages *pageState) {
+	c := f.cache
+	c.mu.Lock()
+	if f.pages == nil {
+		f.pages = pages
+		c.paged[f] = true
+	}
+	c.mu.Unlock()
+	if !c.remote {
+		c.sweeper.Start()
+	}
+}
+
+func (f *File) hasPages() bool {
+	f.cache.mu.Lock()
+	defer f.cache.mu.Unlock()
+	return f.pages != nil
+}
+
+// An OwnWrite is a write through the mount's pages that is under way.
+type OwnWrite struct {
+	cache *Cache
+	pages *pageState // nil if the write is not tracked
+	fd    int
+	// afterOutsider says that an outsider had changed the file already, which has to stay visible.
+	afterOutsider bool
+}
+
+// BeginWrite keeps a write of the mount's own from being taken for an outsider's. The caller ends
+// the result when the write is done.
+func (f *File) BeginWrite(fd int) OwnWrite {
+	c := f.cache
+	c.mu.Lock()
+	pages := f.pages
+	tracked := pages != nil && pages.trackedWrites < maxTrackedWrites && !c.remote
+	c.mu.Unlock()
+	if !tracked {
+		return OwnWrite{}
+	}
+
+	before, _ := source.Stat(fd) // if it fails, so does the write
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	afterOutsider := pages.writers == 0 && source.Nanos(before.Ctime) > pages.latest.Ctime
+	pages.writers++
+	pages.trackedWrites++
+	return OwnWrite{c, pages, fd, afterOutsider}
+}
+
+// End follows the write.
+func (w OwnWrite) End() {
+	if w.pages == nil {
+		return
+	}
+	st, _ := source.Stat(w.fd) // a zero version is older than any, and so is ignored below
+	after := attrs.VersionOf(&st)
+	w.cache.mu.Lock()
+	defer w.cache.mu.Unlock()
+	w.pages.writers--
+	if !w.afterOutsider && after.Ctime >= w.pages.latest.Ctime {
+		w.pages.latest = after
+	}
+}
+
+// AfterBypassingWrite follows a write that has not gone through the mount's pages. Linux drops the
+// pages in its range before it, and from 6.19 on again afterwards. On an older kernel, a page that
+// was read in between would stay.
+func (f *File) AfterBypassingWrite() {
+	if proc.LinuxAtLeast(6, 19) || !f.hasPages() {
+		return
+	}
+	c := f.cache
+	c.runBriefly(func(enough func()) {
+		c.withPathTo(f.node, func(path string) {
+			fd, _ := openToDropPages(path) // if it fails, the next sweep drops the pages
+			enough()                       // the close may need the inode's lock, which the writer has
+			_ = unix.Close(fd)
+		})
+	})
+}
+
+// BeforeAttributes precedes a reply with a file's attributes. It drops the pages if an outsider has
+// changed the file, since whoever sees the new time must not then read old data.
+func (c *Cache) BeforeAttributes(in *fuse.InHeader, st *unix.Statx_t) {
+	if c.remote {
+		return
+	}
+	f := c.outdatedFile(st)
+	if f != nil && !selfclient.Is(in.Pid) {
+		c.runBriefly(func(func()) { f.dropPages(NoYield) })
+	}
+}
+
+// outdatedFile returns the File that st describes, if the kernel may have older pages of it.
+func (c *Cache) outdatedFile(st *unix.Statx_t) *File {
+	now := attrs.VersionOf(st)
+	n := c.nodes.ByInode(source.InodeOf(st))
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	f := c.open[n]
+	if f == nil {
+		return nil
+	}
+	changedOutside := false
+	if pages := f.pages; pages != nil {
+		changedOutside = pages.writers == 0 && now.Mtime != pages.latest.Mtime && now.Ctime > pages.latest.Ctime
+		pages.trackedWrites = 0
+	}
+	if f.dropping || changedOutside && !f.IsExclusive() {
+		return f
+	}
+	return nil
+}
+
+// sweep drops the pages of each file that has changed since they were read.
+func (c *Cache) sweep() (again bool) {
+	for _, f := range c.pagedFiles() {
+		if f.hasChanged() {
+			f.dropPages(NoYield)
+		}
+	}
+	return len(c.pagedFiles()) > 0
+}
+
+func (c *Cache) pagedFiles() []*File {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return slices.Collect(maps.Keys(c.paged))
+}
+
+// hasChanged reports whether anyone may have changed the file since its oldest page was read.
+func (f *File) hasChanged() bool {
+	c := f.cache
+	c.mu.Lock()
+	pages := f.pages
+	c.mu.Unlock()
+	if pages == nil || f.IsExclusive() {
+		return false
+	}
+	fd := c.nodes.OpenFD(f.node)
+	if fd == nil {
+		return false
+	}
+	defer fd.Release()
+	st, err := source.Stat(fd.Num)
+	return err == nil && attrs.VersionOf(&st) != pages.first
+}
+
+// dropPages has the kernel write back and drop the file's pages. It calls yield before it waits.
+func (f *File) dropPages(yield func()) {
+	f.refreshing.Lock()
+	defer f.refreshing.Unlock()
+	f.dropPagesLocked(yield)
+}
+
+// dropPagesLocked is dropPages for a caller that holds f.refreshing.
+func (f *File) dropPagesLocked(yield func()) {
+	c := f.cache
+	// The state is cleared first, so that a page which is read meanwhile is on record again.
+	c.mu.Lock()
+	hadPages := f.pages != nil
+	f.pages = nil
+	f.dropping = hadPages
+	c.mu.Unlock()
+	if !hadPages {
+		return
+	}
+
+	yield()
+	endDrop := f.Writeback.BeginDrop()
+	opened := false
+	c.withPathTo(f.node, func(path string) {
+		fd, err := openToDropPages(path)
+		if err == nil {
+			opened = true
+			_ = unix.Close(fd)
+		}
+	})
+	if !opened {
+		c.kernel.DropPages(f.node.ID)
+	}
+	endDrop()
+
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	f.dropping = false
+	if f.pages == nil {
+		delete(c.paged, f)
+	}
+}

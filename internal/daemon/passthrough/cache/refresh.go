@@ -1,0 +1,144 @@
+package cache
+
+import (
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/attrs"
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/inodes"
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/source"
+)
+
+// This file hands a file from one holder of a lock to the next. Each function that takes a yield
+// calls it before it waits for the kernel.
+
+// Refresh makes the kernel's view of the file current: its attributes, its pages, its size and its
+// names. fd is a descriptor of the file. unseenWrites says that writes by passthrough, which the
+// daemon does not see, may have raised a size that other handles of the file go by.
+func (f *File) Refresh(fd int, unseenWrites bool, yield func()) {
+	c := f.cache
+	n := f.node
+	st, checked, err := c.statByName(n, fd)
+	if err != nil {
+		return
+	}
+
+	f.refreshing.Lock()
+	defer f.refreshing.Unlock()
+	check := n.Attrs.CheckAtGrant(&st, c.summaryOf(n, &st))
+	if check.DropAttributes {
+		c.kernel.DropAttributes(n.ID)
+	}
+	// The pages go even if the file seems unchanged, since a mapping can write without a new time.
+	if !f.IsExclusive() {
+		f.dropPagesLocked(yield)
+	}
+	if check.Resized || check.Changed && unseenWrites {
+		yield()
+		c.refreshSize(n, st.Size)
+	}
+	c.refreshNames(n, checked, yield)
+}
+
+// summaryOf returns a file's summary, or zero if equal ones would prove nothing on this source.
+func (c *Cache) summaryOf(n *inodes.Node, st *unix.Statx_t) attrs.Summary {
+	if !c.source.IsLocal(n.Inode) || !c.source.HasFineTimes() || attrs.VersionOf(st).IsInSeconds() {
+		return attrs.Summary{}
+	}
+	return attrs.SummaryOf(st)
+}
+
+// statByName describes a node's file. Where it can, it goes by the file's latest name, and returns
+// that as checked. A grant so needs one system call for both its questions.
+func (c *Cache) statByName(n *inodes.Node, fd int) (st unix.Statx_t, checked inodes.Dentry, err error) {
+	d, found := c.nodes.LatestDentry(n)
+	if found && d.State == inodes.Valid && c.source.IsLocal(n.Inode) {
+		dir, err := c.nodes.Find(d.Parent)
+		if err == nil {
+			st, err = source.StatAt(dir.Num, d.Name, 0)
+			dir.Release()
+		}
+		if err == nil && source.InodeOf(&st) == n.Inode {
+			return st, d, nil
+		}
+	}
+	st, err = source.Stat(fd)
+	return st, inodes.Dentry{}, err
+}
+
+// refreshSize has a client thread stat the file, which is the only way to change the kernel's size.
+func (c *Cache) refreshSize(n *inodes.Node, size uint64) {
+	var st unix.Statx_t
+	err := error(unix.ENOENT)
+	c.withPathTo(n, func(path string) {
+		// The kernel discards an answer that races with a write.
+		for range 3 {
+			err = unix.Statx(unix.AT_FDCWD, path, 0, unix.STATX_SIZE, &st)
+			if err == nil && st.Size == size {
+				return
+			}
+		}
+	})
+	if err == nil {
+		n.Attrs.RecordSize(min(size, st.Size))
+	}
+}
+
+// RefreshSizeAtOpen lets a new handle see a size that an outsider has set before the open.
+func (f *File) RefreshSizeAtOpen(fd int) {
+	st, err := source.Stat(fd)
+	if err != nil || f.node.Attrs.HasSize(st.Size) {
+		return
+	}
+	f.cache.runBriefly(func(func()) { f.cache.refreshSize(f.node, st.Size) })
+}
+
+// DropOldAttributes makes the kernel ask for the attributes again, if st is newer than what it has.
+func (f *File) DropOldAttributes(st *unix.Statx_t) {
+	if !f.node.Attrs.HasVersion(st) {
+		f.cache.kernel.DropAttributes(f.node.ID)
+	}
+}
+
+// WriteBack has the kernel send what mappings have changed in the mount's own pages.
+func (f *File) WriteBack(yield func()) {
+	f.cache.mu.Lock()
+	paged := f.cache.paged[f]
+	f.cache.mu.Unlock()
+	if paged && f.isMappable() {
+		f.dropPages(yield)
+	}
+}
+
+// WriteBackOthers is WriteBack for the mount's other files, which a lock on this one may be
+// guarding. A file that it has dealt with costs nothing more until its pages are used again.
+func (f *File) WriteBackOthers(yield func()) {
+	for _, other := range f.otherPagedFiles() {
+		if other.isMappable() {
+			other.dropPages(yield)
+		}
+	}
+}
+
+// RefreshOthers drops those pages of the mount's other files that the last holder of a lock on this
+// one may have made out of date.
+func (f *File) RefreshOthers(yield func()) {
+	for _, other := range f.otherPagedFiles() {
+		// A file without pages is on the list while they are being dropped, which has to be awaited.
+		if other.isMappable() || other.hasChanged() || other.isDropping() {
+			other.dropPages(yield)
+		}
+	}
+}
+
+func (f *File) isDropping() bool {
+	f.cache.mu.Lock()
+	defer f.cache.mu.Unlock()
+	return f.dropping
+}
+
+// otherPagedFiles leaves out f, and the files that the mount has to itself.
+func (f *File) otherPagedFiles() []*File {
+	return slices.DeleteFunc(f.cache.pagedFiles(), func(other *File) bool { return other == f || other.IsExclusive() })
+}

@@ -1,0 +1,83 @@
+package recovery
+
+import (
+	"github.com/rlfs/rlfs/internal/daemon/locks"
+	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
+	"github.com/rlfs/rlfs/internal/locate"
+	"github.com/rlfs/rlfs/internal/statelog"
+	"github.com/rlfs/rlfs/internal/sys/backing"
+	"github.com/rlfs/rlfs/internal/table"
+)
+
+// lockStore keeps where the lock tables are, and which descriptors hold the kernel's locks.
+type lockStore struct{ *Volume }
+
+var _ locks.Recorder = (*lockStore)(nil)
+
+// descriptionBase returns the mount's locks.Config.DescriptionBase. That is fresh unless there is a record.
+func (s *lockStore) descriptionBase(fresh uint64) uint64 {
+	if stored := s.bucket.Get(statelog.KindDescriptionBase, 0); stored != nil {
+		base, _ := statelog.Cut[uint64](stored)
+		return base
+	}
+	s.bucket.Put(statelog.KindDescriptionBase, 0, statelog.Bytes(&fresh))
+	return fresh
+}
+
+// FileChanged implements locks.Recorder.
+func (s *lockStore) FileChanged(f locks.FileSnapshot) {
+	at := &f.Location
+	record := statelog.File{
+		Dev: at.Dev, Ino: at.Ino, Generation: at.Generation, Filesystem: at.Filesystem, Route: uint8(at.Route),
+		Session: f.Session.Session, Table: int32(f.Session.FD), Name: uint8(f.Session.Name), Owner: uint8(f.Mode),
+	}
+	for space, m := range f.Mirrors {
+		record.Mirrors[space] = int32(m.FD)
+		record.Modes[space] = uint8(m.Mode)
+	}
+	s.bucket.Put(statelog.KindFile, f.Node, statelog.Bytes(&record), []byte(at.Prefix))
+}
+
+// decodeFile undoes FileChanged.
+func decodeFile(node uint64, stored []byte) locks.FileSnapshot {
+	record, prefix := statelog.Cut[statelog.File](stored)
+	f := locks.FileSnapshot{
+		Node:    node,
+		Session: table.SessionState{Session: record.Session, FD: int(record.Table), Name: uint32(record.Name)},
+		Mode:    ownership.Mode(record.Owner),
+	}
+	f.Location.File = backing.File{Prefix: string(prefix), Dev: record.Dev, Ino: record.Ino, Generation: record.Generation}
+	f.Location.Route = locate.Route(record.Route)
+	f.Location.Filesystem = record.Filesystem
+	for space := range f.Mirrors {
+		f.Mirrors[space] = locks.MirrorSnapshot{FD: int(record.Mirrors[space]), Mode: int(record.Modes[space])}
+	}
+	return f
+}
+
+// FileReleased implements locks.Recorder.
+func (s *lockStore) FileReleased(node uint64) { s.bucket.Delete(statelog.KindFile, node) }
+
+// BackingLocksChanged implements locks.Recorder.
+func (s *lockStore) BackingLocksChanged(b locks.BackingSnapshot) {
+	record := statelog.BackingLocks{FDs: [2]int32{int32(b.FDs[0]), int32(b.FDs[1])}}
+	s.bucket.Put(statelog.KindBackingLocks, b.Handle, statelog.Bytes(&record))
+}
+
+// BackingLocksClosed implements locks.Recorder.
+func (s *lockStore) BackingLocksClosed(handle uint64) {
+	s.bucket.Delete(statelog.KindBackingLocks, handle)
+}
+
+func (s *lockStore) restore() error {
+	var files []locks.FileSnapshot
+	for _, node := range s.bucket.Keys(statelog.KindFile) {
+		files = append(files, decodeFile(node, s.bucket.Get(statelog.KindFile, node)))
+	}
+	var backings []locks.BackingSnapshot
+	for _, handle := range s.bucket.Keys(statelog.KindBackingLocks) {
+		record, _ := statelog.Cut[statelog.BackingLocks](s.bucket.Get(statelog.KindBackingLocks, handle))
+		backings = append(backings, locks.BackingSnapshot{Handle: handle, FDs: [2]int{int(record.FDs[0]), int(record.FDs[1])}})
+	}
+	return s.parts.Locks.Restore(files, backings, s.bucket.Inherited().Take)
+}

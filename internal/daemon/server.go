@@ -1,0 +1,120 @@
+package daemon
+
+import (
+	"os"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/daemon/locks"
+	"github.com/rlfs/rlfs/internal/daemon/recovery"
+	"github.com/rlfs/rlfs/internal/statelog"
+)
+
+// Server is a mount that this process serves, with those of the filesystems inside its source.
+type Server struct {
+	settings *settings
+	sourceFD int // of the source itself, from which the mounts inside it can be reached
+	top      *volume
+	counts   *locks.Counts
+
+	// recovery is nil for a server that has no keeper, and so is bucket.
+	recovery *recovery.Config
+	bucket   *statelog.Bucket // for the server's own record; each volume has another
+
+	running sync.WaitGroup // counts the volumes, and the goroutine that follows the mount table
+	done    chan struct{}
+
+	// These two are read without mu.
+	innerPaths  atomic.Pointer[[]string] // of the inner volumes, from the root of the outermost
+	liveVolumes sync.Map                 // the *volume keys have not ended
+
+	mu    sync.Mutex        // guards what follows, and each volume's limits and sourceAtime
+	flags uintptr           // the generic options that were asked for
+	inner map[int]*volume   // by the ID of the mount that each shows
+	bound map[mountKey]bool // the bind mounts of the volumes' files
+	// A rename above the source or the mount point changes its path. These are as last seen.
+	sourceNow, dirNow string
+	retrySync         bool // a shortage has kept syncVolumesLocked from finishing
+	warnings          []string
+	lowerBarrier      func() // see raiseBarrierLocked
+}
+
+func newServer() *Server {
+	return &Server{sourceFD: -1, counts: new(locks.Counts), done: make(chan struct{}), inner: map[int]*volume{}}
+}
+
+// Stats count a mount's lock requests since it began.
+type Stats struct {
+	Grants    uint64 // locks and conversions granted
+	Conflicts uint64 // requests refused with EAGAIN, and accesses refused with EACCES
+	Deadlocks uint64
+	Reaped    uint64 // dead owners removed
+}
+
+// Stats returns the counts so far.
+func (s *Server) Stats() Stats {
+	c := s.counts
+	return Stats{c.Grants.Load(), c.Conflicts.Load(), c.Deadlocks.Load(), c.Reaped.Load()}
+}
+
+// Source returns the absolute path of the directory that is shown.
+func (s *Server) Source() string { return s.top.Source }
+
+// Dir returns the absolute path of the mount point.
+func (s *Server) Dir() string { return s.top.Dir }
+
+// Done is closed when the mount has ended and its tables are released.
+func (s *Server) Done() <-chan struct{} { return s.done }
+
+// Passthrough reports whether the kernel moves the outermost mount's data without the daemon.
+func (s *Server) Passthrough() bool {
+	if !s.top.isMounted() || !s.allowsPassthrough(s.top) {
+		return false
+	}
+	_, err := s.top.conn.ProbeBacking()
+	return err == nil
+}
+
+// Warnings returns what whoever mounted should be told. The log has it too.
+func (s *Server) Warnings() []string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Clone(s.warnings)
+}
+
+// warnLocked logs a warning, and keeps it for Warnings. pairs are keys and values, in turn.
+func (s *Server) warnLocked(message string, pairs ...string) {
+	const maxWarnings = 16
+	var attrs []any
+	line := message
+	for pair := range slices.Chunk(pairs, 2) {
+		attrs = append(attrs, pair[0], pair[1])
+		line += ": " + pair[1]
+	}
+	s.settings.log.Warn(message, attrs...)
+	if len(s.warnings) < maxWarnings {
+		s.warnings = append(s.warnings, line)
+	}
+}
+
+// runLocked follows the start of the outermost volume. It mounts the inner ones, keeps them in line
+// with the mount table, and closes done when all have ended.
+func (s *Server) runLocked() {
+	// Only root can mount inside its own mount.
+	if os.Geteuid() == 0 {
+		// The table is opened before it is read, so that no change is missed.
+		tableFD, err := unix.Open("/proc/self/mountinfo", unix.O_RDONLY|unix.O_CLOEXEC, 0)
+		if err == nil {
+			s.syncVolumesLocked()
+			s.running.Go(func() { s.followMountTable(tableFD) })
+		}
+	}
+	go func() {
+		s.running.Wait()
+		_ = unix.Close(s.sourceFD)
+		close(s.done)
+	}()
+}
