@@ -12,7 +12,7 @@ LINTER_VERSION = v2.15.0
 APIDIFF_VERSION = v0.0.0-20261121134650-e1094eeca1b5
 LINTER = build/tools/golangci-lint-$(LINTER_VERSION)
 BUILD = CGO_ENABLED=0 $(GO) build -trimpath -buildvcs=false -ldflags='-s -w'
-SCRIPTS = .ci/run dist/deb dist/rlfs-generator test/check test/needs $(wildcard dist/debian/* test/common/* test/*/[0-9][0-9][0-9]) \
+SCRIPTS = .ci/run dist/deb dist/rlfs-generator test/check test/layers test/needs $(wildcard dist/debian/* test/common/* test/*/[0-9][0-9][0-9]) \
 	$(filter-out %.service,$(wildcard test/vm/*))
 ROOT = $(DESTDIR)$(PREFIX)
 COMPLETIONS = bash-completion/completions/rlfs zsh/vendor-completions/_rlfs fish/vendor_completions.d/rlfs.fish
@@ -87,6 +87,7 @@ lint: $(LINTER)
 	$(GO) vet ./...
 	$(GO) vet -tags=man,rlfs_crash ./...
 	GOARCH=arm64 $(GO) vet ./...
+	GO=$(GO) test/layers
 	$(LINTER) run
 	$(LINTER) run --build-tags=man,rlfs_crash
 	shellcheck $(SCRIPTS)

@@ -151,12 +151,12 @@ func ExampleFile_Dup() {
 	f, outsider := openTwice()
 	defer outsider.Close()
 	check(f.Lock(context.Background(), 0, 10))
-	twin, err := f.Dup()
+	duplicate, err := f.Dup()
 	check(err)
 
 	check(f.Close())
 	fmt.Println(outsider.TryLock(0, 10))
-	check(twin.Close())
+	check(duplicate.Close())
 	fmt.Println(outsider.TryLock(0, 10))
 	// Output:
 	// false <nil>

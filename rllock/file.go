@@ -12,6 +12,22 @@ import (
 	"github.com/rlfs/rlfs/internal/table"
 )
 
+// How the package is built, for those who change it:
+//
+//	file.go, io.go    a File as a descriptor
+//	lock.go           the checks and the arithmetic of fcntl
+//	membership.go     the choice between the three ways to a File's locks, which follow
+//	                  (the first, an owner in the file's table, needs no file of its own)
+//	mirror.go         an owner in the table, with the same locks in the kernel
+//	mountlocker.go    kernel calls on a mount whose table cannot be joined
+//	handover.go       Fork and Exec; init.go is the other end
+//
+// Invariant: a File's locks end before its descriptor is closed, since the file's inode number, which
+// names the table, may pass to a new file after that.
+//
+// Mutexes are taken in this order: open's, then description.mu or mountLocker.calls, then
+// mountLocker.mu or those of package table.
+
 // File is an open file and an owner of locks. It is safe for concurrent use.
 // It stays open until Close: the garbage collector does not close it.
 type File struct {
@@ -39,6 +55,7 @@ func (closedError) Error() string { return os.ErrClosed.Error() }
 
 func (closedError) Unwrap() []error { return []error{os.ErrClosed, unix.EBADF} }
 
+// pathError wraps an error, unless that is nil, as every method returns it.
 func (f *File) pathError(op string, err error) error {
 	switch err {
 	case nil:
@@ -102,7 +119,7 @@ func FromFile(file *os.File) (*File, error) {
 	return f, nil
 }
 
-// registerLocked needs open's mutex.
+// registerLocked adds a File to the open ones. It needs open's mutex.
 func (f *File) registerLocked() {
 	if f.file == nil {
 		f.file = os.NewFile(uintptr(f.fd), f.name)
@@ -110,20 +127,20 @@ func (f *File) registerLocked() {
 	open.files[f.fd] = f
 }
 
-// unregisterLocked needs open's mutex. It returns false if the File was closed already.
-func (f *File) unregisterLocked() bool {
-	if f.closed.Swap(true) {
-		return false
-	}
+// unregisterLocked marks an open File as closed. It needs open's mutex.
+func (f *File) unregisterLocked() {
+	f.closed.Store(true)
 	delete(open.files, f.fd)
-	return true
 }
 
 // Close closes the descriptor, ends the waits on it and releases its locks.
 // Co-owners keep theirs.
 func (f *File) Close() error {
 	open.Lock()
-	closes := !f.isClosed() && f.unregisterLocked()
+	closes := !f.isClosed()
+	if closes {
+		f.unregisterLocked()
+	}
 	open.Unlock()
 	if !closes {
 		return f.pathError("close", os.ErrClosed)
@@ -181,8 +198,8 @@ func (f *File) Dup2(newfd int) (*File, error) {
 		return nil, f.pathError("dup2", err)
 	}
 	// The number is never free in between, so its os.File passes to the new File.
-	old := open.files[newfd]
-	if old != nil && old.unregisterLocked() {
+	if old := open.files[newfd]; old != nil {
+		old.unregisterLocked()
 		duplicate.file = old.file
 		old.release()
 	}
@@ -196,6 +213,8 @@ func (f *File) Dup2(newfd int) (*File, error) {
 	return duplicate, nil
 }
 
+// clone returns a File for a copy of f's descriptor, which co-owns f's locks. It is not yet among
+// the open ones.
 func (f *File) clone(fd int) (*File, error) {
 	duplicate := &File{fd: fd, name: f.name, flags: f.flags, prefix: f.prefix, description: f.description}
 	duplicate.fair.Store(f.fair.Load())

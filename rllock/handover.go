@@ -16,7 +16,7 @@ import (
 	"github.com/rlfs/rlfs/internal/table"
 )
 
-// An heir inherits the Files, the descriptor of an table.Handover, and a memfd
+// A recipient inherits the Files, the descriptor of a table.Handover, and a memfd
 // with a manifest of both, whose number is in the environment.
 const (
 	manifestVar     = "RLLOCK_HANDOVER"
@@ -55,7 +55,7 @@ type manifestKey struct {
 	Ino    uint64 `json:"Ino"`
 }
 
-// manifestTicket names the owner that the heir is to adopt.
+// manifestTicket names the owner that the recipient is to adopt.
 type manifestTicket struct {
 	Session uint64 `json:"Session"`
 	Owner   uint32 `json:"Owner"`
@@ -67,7 +67,8 @@ type handover struct {
 	manifest *os.File
 }
 
-// prepare needs open's mutex. With it, the heir co-owns every lock of the files.
+// prepare writes the manifest of a handover, and makes the recipient a co-owner of every lock of
+// the files. It needs open's mutex.
 func prepare(files map[int]*File) (_ *handover, err error) {
 	h := &handover{files: files}
 	if h.Handover, err = table.NewHandover(); err != nil {
@@ -91,9 +92,11 @@ func prepare(files map[int]*File) (_ *handover, err error) {
 		entry.Borrowed = f.description.borrowed
 		f.description.forked.Store(true)
 		f.watchCoOwners()
-		if joined, err := f.share(); err != nil {
+		joined, err := f.share()
+		if err != nil {
 			return nil, f.pathError("hand over", err)
-		} else if joined != nil {
+		}
+		if joined != nil {
 			ticket, err := h.Add(joined.owner)
 			if err != nil {
 				return nil, f.pathError("hand over", err)
@@ -117,8 +120,8 @@ func (h *handover) cancel() {
 	h.Cancel()
 }
 
-// setRecipient also keeps the heir's own children, who inherit its environment, from
-// taking the handover for theirs.
+// setRecipient says which process the handover is for. That also keeps the recipient's own
+// children, who inherit its environment, from taking it for theirs.
 func (h *handover) setRecipient(pid int) {
 	_, _ = unix.FcntlInt(h.manifest.Fd(), unix.F_SETOWN, pid)
 	h.SetRecipient(pid)
@@ -175,8 +178,8 @@ func ForkKeepAlive(cmd *exec.Cmd, f *File) error {
 	return fork(cmd, map[int]*File{f.fd: f}, true)
 }
 
-// fork needs open's mutex. lasting is as for Bequeath.
-func fork(cmd *exec.Cmd, files map[int]*File, lasting bool) error {
+// fork needs open's mutex. With keepAlive, it is ForkKeepAlive.
+func fork(cmd *exec.Cmd, files map[int]*File, keepAlive bool) error {
 	if cmd == nil {
 		return fmt.Errorf("fork: the command is nil: %w", unix.EINVAL)
 	}
@@ -192,7 +195,7 @@ func fork(cmd *exec.Cmd, files map[int]*File, lasting bool) error {
 	if err != nil {
 		return err
 	}
-	if lasting {
+	if keepAlive {
 		h.OutliveRecipient()
 	}
 	if err := h.start(cmd); err != nil {
@@ -205,14 +208,21 @@ func fork(cmd *exec.Cmd, files map[int]*File, lasting bool) error {
 	return nil
 }
 
-// start leaves cmd's fields as it found them.
+// start starts a command with each File under its own number. It leaves cmd's fields as it found
+// them.
 func (h *handover) start(cmd *exec.Cmd) error {
 	extra := cmd.ExtraFiles
 	env := cmd.Env
 	stdin := cmd.Stdin
 	stdout := cmd.Stdout
 	stderr := cmd.Stderr
-	defer func() { cmd.ExtraFiles, cmd.Env, cmd.Stdin, cmd.Stdout, cmd.Stderr = extra, env, stdin, stdout, stderr }()
+	defer func() {
+		cmd.ExtraFiles = extra
+		cmd.Env = env
+		cmd.Stdin = stdin
+		cmd.Stdout = stdout
+		cmd.Stderr = stderr
+	}()
 	files := make([]*os.File, max(slices.Max(h.descriptors())+1, 3+len(extra)))
 	copy(files[3:], extra)
 	streams := []any{stdin, stdout, stderr}
@@ -247,7 +257,8 @@ func (h *handover) start(cmd *exec.Cmd) error {
 	if files[2] != nil {
 		cmd.Stderr = files[2]
 	}
-	cmd.ExtraFiles, cmd.Env = files[3:], h.environ(cmd.Environ())
+	cmd.ExtraFiles = files[3:]
+	cmd.Env = h.environ(cmd.Environ())
 	return cmd.Start()
 }
 

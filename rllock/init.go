@@ -43,12 +43,14 @@ var inherit = sync.OnceValues(func() (files []*File, err error) {
 		return nil, nil // an ancestor's variable, without its descriptor
 	}
 	var m manifest
-	if data, err := os.ReadFile(proc.FDPath(fd)); err != nil {
+	data, err := os.ReadFile(proc.FDPath(fd))
+	if err != nil {
 		return nil, err
-	} else if err := json.Unmarshal(data, &m); err != nil || m.Version != manifestVersion {
+	}
+	if err := json.Unmarshal(data, &m); err != nil || m.Version != manifestVersion {
 		return nil, fmt.Errorf("rllock: the descriptors were handed over by an incompatible version: %w", unix.EPROTO)
 	}
-	// The parent names its heir only once that has started, and may be in an outer pid namespace.
+	// The parent names its recipient only once that has started, and may be in an outer pid namespace.
 	recipient, _ := unix.FcntlInt(uintptr(fd), unix.F_GETOWN, 0)
 	if parent := os.Getppid(); recipient != os.Getpid() && (recipient != 0 || parent != m.Parent && parent != 0) {
 		return nil, nil
@@ -83,6 +85,7 @@ var inherit = sync.OnceValues(func() (files []*File, err error) {
 	return files, err
 })
 
+// adopt makes the owner that a manifest names the File's own.
 func (f *File) adopt(entry *manifestFile) error {
 	var st unix.Stat_t
 	if err := unix.Fstat(f.fd, &st); err != nil || st.Dev != entry.Dev || st.Ino != entry.Ino || open.files[f.fd] != nil {

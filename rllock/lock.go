@@ -93,6 +93,7 @@ func (f *File) fcntl(cmd int, lk *unix.Flock_t) error {
 	return f.set(context.Background(), table.Type(lk.Type), base+lk.Start, lk.Len, cmd == unix.F_SETLKW)
 }
 
+// origin returns the offset from which a struct flock counts.
 func (f *File) origin(whence int16) (int64, error) {
 	switch whence {
 	case unix.SEEK_SET:
@@ -114,6 +115,7 @@ var (
 	errNegative = fmt.Errorf("the range begins before the file does: %w", unix.EINVAL)
 )
 
+// rangeOf returns the bytes that a start and a length stand for in fcntl.
 func rangeOf(start, length int64) (table.Range, error) {
 	switch {
 	case start < 0 || length < 0 && start+length < 0:
@@ -128,6 +130,7 @@ func rangeOf(start, length int64) (table.Range, error) {
 	return table.Range{Start: start, End: start + (length - 1)}, nil
 }
 
+// permits fails, as fcntl does, if the File's access mode does not allow a lock of that type.
 func (f *File) permits(typ table.Type) error {
 	switch mode := f.flags & unix.O_ACCMODE; {
 	case f.flags&unix.O_PATH != 0:
@@ -140,6 +143,7 @@ func (f *File) permits(typ table.Type) error {
 	return nil
 }
 
+// set checks a request as fcntl would, and carries it out.
 func (f *File) set(ctx context.Context, typ table.Type, start, length int64, wait bool) error {
 	if f.isClosed() {
 		return os.ErrClosed
@@ -182,6 +186,7 @@ func (f *File) query(start int64, lk *unix.Flock_t) error {
 	return err
 }
 
+// blocker returns the lowest lock that would block a request, or nil.
 func (f *File) blocker(ctx context.Context, typ table.Type, start, length int64) (*table.Lock, error) {
 	at, err := rangeOf(start, length)
 	if err != nil {

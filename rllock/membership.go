@@ -29,12 +29,15 @@ type membership struct {
 var pid = os.Getpid()
 
 // control runs work on the descriptor. Meanwhile no Close lets its number, or its file's inode number, pass to another.
-func (f *File) control(work func(fd int) error) (err error) {
-	raw, failure := f.file.SyscallConn()
-	if failure != nil || raw.Control(func(fd uintptr) { err = work(int(fd)) }) != nil {
+func (f *File) control(work func(fd int) error) (result error) {
+	raw, err := f.file.SyscallConn()
+	if err == nil {
+		err = raw.Control(func(fd uintptr) { result = work(int(fd)) })
+	}
+	if err != nil {
 		return os.ErrClosed
 	}
-	return err
+	return result
 }
 
 type opener func(context.Context, backing.File) (*table.Table, error)
@@ -58,6 +61,7 @@ func (f *File) join(ctx context.Context, open opener) (*membership, error) {
 	return m, nil
 }
 
+// begin chooses how a File reaches its locks, and joins its table if it can.
 func (m *membership) begin(ctx context.Context, f *File, fd int, open opener) (err error) {
 	if m.location, err = locate.Of(fd, f.prefix); err != nil {
 		return err
@@ -92,6 +96,7 @@ func (m *membership) tryFastPath(f *File, at table.Range, typ table.Type) bool {
 	return m.viaMount == nil && m.location.Route != locate.MountTable && !f.mirrored.Load() && m.owner.TryFastPath(at, typ)
 }
 
+// set carries out a request that is known to be valid.
 func (m *membership) set(ctx context.Context, f *File, r table.Request) error {
 	switch {
 	case m.viaMount != nil:

@@ -17,7 +17,8 @@ import (
 	"github.com/rlfs/rlfs/internal/table"
 )
 
-// A mountLocker is how a File locks that cannot join a mount's table: with F_OFD_* calls, which the mount answers.
+// A mountLocker is how a File locks that cannot join a mount's table: with F_OFD_* calls, which the
+// mount answers.
 type mountLocker struct {
 	file   *os.File // a description that no other File has
 	ctx    context.Context
@@ -30,6 +31,7 @@ type mountLocker struct {
 
 var errNoCoOwners = fmt.Errorf("the File locks through a mount whose tables this process cannot join, so its locks cannot have a co-owner: %w", errors.ErrUnsupported)
 
+// newMountLocker needs a description that no other File has, since its locks belong to that.
 func (f *File) newMountLocker(fd int) (*mountLocker, error) {
 	var err error
 	if f.description.copied.Load() {
@@ -79,7 +81,8 @@ func (t *mountLocker) holds() bool {
 	return t.asked != nil
 }
 
-func (t *mountLocker) note(r *table.Request) {
+// record records a request that has succeeded, so that holds can answer without asking the mount.
+func (t *mountLocker) record(r *table.Request) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	switch at := t.asked; {
@@ -117,7 +120,7 @@ func (t *mountLocker) set(parent context.Context, r table.Request) error {
 		}
 		switch err {
 		case nil:
-			t.note(&r)
+			t.record(&r)
 		case table.ErrKernelConflict:
 			return refusal(k, &r)
 		}
@@ -125,6 +128,8 @@ func (t *mountLocker) set(parent context.Context, r table.Request) error {
 	})
 }
 
+// refusal returns the error for a lock that the mount has refused, with the holder if that can be
+// found.
 func refusal(k mirror.Kernel, r *table.Request) error {
 	if blocker, _ := blockerOf(k, r); blocker != nil {
 		return &table.Conflict{Blocker: *blocker}

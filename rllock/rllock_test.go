@@ -19,6 +19,7 @@ import (
 	"github.com/rlfs/rlfs/internal/table"
 	"github.com/rlfs/rlfs/internal/testutil"
 	"github.com/rlfs/rlfs/rllock"
+	"github.com/rlfs/rlfs/shm"
 )
 
 var prefix = fmt.Sprintf("libtest%d", os.Getpid())
@@ -221,10 +222,10 @@ func TestTableLastsFromFirstLockToLastClose(t *testing.T) {
 	must(t, errors.Join(f.Unlock(0, 0), f.Fcntl(unix.F_GETLK, &unix.Flock_t{Type: unix.F_WRLCK})))
 	expect("after open, unlock and query", 0)
 	must(t, f.Lock(context.Background(), 0, 1))
-	twin, err := f.Dup()
+	duplicate, err := f.Dup()
 	must(t, errors.Join(err, f.Close()))
 	expect("while a copy is open", 1)
-	must(t, twin.Close())
+	must(t, duplicate.Close())
 	expect("after the last close", 0)
 }
 
@@ -232,10 +233,10 @@ func TestReadsWritesAndSeeks(t *testing.T) {
 	f := open(t, t.TempDir()+"/file", os.O_RDWR)
 	_, err := f.WriteString("hello, world")
 	must(t, err)
-	twin, err := f.Dup()
+	duplicate, err := f.Dup()
 	must(t, err)
-	defer twin.Close()
-	_, err = twin.Seek(7, io.SeekStart)
+	defer duplicate.Close()
+	_, err = duplicate.Seek(7, io.SeekStart)
 	must(t, err)
 	if rest, err := io.ReadAll(f); string(rest) != "world" || err != nil {
 		t.Fatalf("read %q, %v", rest, err)
@@ -309,4 +310,26 @@ func TestEndedWaitNamesTheHolderAndMatchesErrorAndCause(t *testing.T) {
 		!strings.Contains(err.Error(), fmt.Sprint("process ", os.Getpid())) || !strings.HasSuffix(err.Error(), "write lock on 5+10") {
 		t.Error(err)
 	}
+}
+
+func TestForkKeepAliveLastsUntilTheLastDescendantHasGone(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "file")
+	given, other := open(t, path, os.O_RDWR), open(t, path, os.O_RDWR)
+	must(t, given.Lock(t.Context(), 0, 1))
+	input, end, err := os.Pipe()
+	must(t, err)
+	defer input.Close()
+	defer end.Close()
+	child := exec.Command("bash", "-c", "exec {kept}<&0; cat <&$kept &")
+	child.Stdin = input
+	must(t, rllock.ForkKeepAlive(child, given))
+	must(t, child.Wait())
+	must(t, given.Close())
+
+	err = other.Fcntl(unix.F_SETLK, &unix.Flock_t{Type: unix.F_WRLCK, Len: 1})
+	if conflict, is := errors.AsType[*shm.Conflict](err); !is || conflict.Blocker.Type != shm.Write {
+		t.Fatalf("while a grandchild lives: %v", err)
+	}
+	must(t, end.Close())
+	must(t, other.Lock(t.Context(), 0, 1))
 }

@@ -46,7 +46,8 @@ $RL_SHM_PREFIX. Each finding says how to mend it. The exit status is 1 if any li
 			e.sharedMemory()
 			e.mounts()
 			e.fstab()
-			if e.tables(cmd.Context()); e.failed {
+			e.tables(cmd.Context())
+			if e.failed {
 				return exitError{status: exitFailure}
 			}
 			return nil

@@ -135,7 +135,8 @@ func main() {
 		return
 	}
 	exit := exitError{exitFailure, err}
-	if errors.As(err, &exit); exit.err != nil {
+	errors.As(err, &exit)
+	if exit.err != nil {
 		warn(exit.err)
 	}
 	os.Exit(exit.status)

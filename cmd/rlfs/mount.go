@@ -42,7 +42,7 @@ matches its path from DIR, and ** crosses directories.
 
 -o takes every flag without its dashes (fair,mirror=off) and the generic options
 of mount(8): ro, noatime, nosuid, nodev, noexec, sync, nofail, _netdev,
-x-systemd.* and their kin. A user other than root may add allow_other.
+x-systemd.* and the like. A user other than root may add allow_other.
 Write --owner as lock-owner= there, since mount(8) keeps owner= for itself.
 
 With -o remount, it changes a running mount. Rules of --owner are added, and
@@ -50,7 +50,7 @@ With -o remount, it changes a running mount. Rules of --owner are added, and
 given, replace the present ones. No other flag can change.
 
 The mount is a filesystem of its own. So after a mount in place, a backup of a
-directory above it with tar --one-file-system, rsync -x or their kin skips DIR
+directory above it with tar --one-file-system, rsync -x or the like skips DIR
 without a word. Name DIR in the backup too.
 
 A switch takes on, off, true, false, yes or no, in any letter case.

@@ -38,7 +38,9 @@ func serve(link *keeper.Link) (err error) {
 	}
 	if err := m.applyChanges(cmd.Flags(), link.Changes); err != nil {
 		return err
-	} else if link.Level, err = parseLevel(m.logLevel); err != nil {
+	}
+	link.Level, err = parseLevel(m.logLevel)
+	if err != nil {
 		return err
 	}
 	log := newLogger(link.Logging, link.LogFile())

@@ -7,7 +7,7 @@ import (
 )
 
 // parseSize takes hexadecimal after 0x, or else decimal with a suffix as util-linux
-// has them: K, KiB and their kin are powers of 1024, and KB of 1000. A leading 0 is not octal.
+// has them: K, KiB and the like are powers of 1024, and KB of 1000. A leading 0 is not octal.
 func parseSize(s string) (size int64, ok bool) {
 	s = strings.ToLower(strings.TrimSpace(s))
 	if digits, hex := strings.CutPrefix(s, "0x"); hex {

@@ -13,7 +13,6 @@ import (
 
 	"github.com/moby/sys/mountinfo"
 	"github.com/spf13/cobra"
-	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/keeper"
 	"github.com/rlfs/rlfs/internal/mounts"
@@ -138,7 +137,7 @@ func genericOptions(mount mounts.Mount) []string {
 	options := []string{}
 	infos, _ := mountinfo.GetMounts(mountinfo.FSTypeFilter(mounts.Type))
 	for _, info := range infos {
-		if info.Mountpoint != mount.Dir || unix.Mkdev(uint32(info.Major), uint32(info.Minor)) != mount.Dev {
+		if info.Mountpoint != mount.Dir || mounts.DevOf(info) != mount.Dev {
 			continue
 		}
 		options = strings.Split(info.Options, ",")

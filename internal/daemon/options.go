@@ -109,9 +109,13 @@ func (o *Options) check(dir string) (s *settings, err error) {
 	}
 	if err := s.parseGeneric(o.Generic); err != nil {
 		return nil, err
-	} else if s.rules, err = ownership.ParseRules(o.Owner, dir); err != nil {
+	}
+	s.rules, err = ownership.ParseRules(o.Owner, dir)
+	if err != nil {
 		return nil, err
-	} else if s.enforced, err = parseGlobs(o.Mandatory, dir); err != nil {
+	}
+	s.enforced, err = parseGlobs(o.Mandatory, dir)
+	if err != nil {
 		return nil, err
 	}
 	s.prefix, err = table.Prefix()

@@ -15,7 +15,8 @@ import (
 	"github.com/rlfs/rlfs/internal/sys/proc"
 )
 
-// check says what keeps a binary from taking over a mount, without pausing that. It has to read a state version from oldest on.
+// check says what keeps a binary from taking over a mount, without pausing that. The binary has to
+// read a state version from oldest on.
 func check(path string, mount mounts.Mount, oldest int) (fault string) {
 	mount, _ = mount.Locate()
 	resolved, _ := proc.Resolve(path)

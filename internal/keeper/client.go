@@ -49,6 +49,7 @@ func Change(mount mounts.Mount, options []string) error {
 	return command(mount, append([]byte{askChange}, list...))
 }
 
+// command sends a request that restarts the server, and waits for its result.
 func command(mount mounts.Mount, request []byte) error {
 	// A keeper that is stopped would otherwise act on the request whenever it is continued.
 	if _, _, err := call(mount, []byte{askStatus}, 5*statusTime); err != nil {
@@ -64,7 +65,8 @@ func command(mount mounts.Mount, request []byte) error {
 	return err
 }
 
-// call tries again if the keeper hangs up, as it does when it replaces itself.
+// call sends one request, and returns the reply and the keeper's pid. It tries again if the keeper
+// hangs up, as that does when it replaces itself.
 func call(mount mounts.Mount, request []byte, timeout time.Duration) (r reply, keeper int, err error) {
 	for deadline := time.Now().Add(timeout); time.Now().Before(deadline); time.Sleep(time.Millisecond) {
 		var conn *os.File
@@ -82,7 +84,8 @@ func call(mount mounts.Mount, request []byte, timeout time.Duration) (r reply, k
 	return r, keeper, errNoAnswer
 }
 
-// connect believes only a socket of root, or of the user who mounted.
+// connect returns a connection to the mount's keeper, or nil. Anyone can make a socket of such a
+// name, so it believes only one of root's, or of the user who mounted.
 func connect(mount mounts.Mount) (conn *os.File, keeper int) {
 	// The list can miss a socket while others come and go.
 	for range 3 {
@@ -104,6 +107,8 @@ func connect(mount mounts.Mount) (conn *os.File, keeper int) {
 	return nil, 0
 }
 
+// serverOf finds a keeper's server in /proc, for when the keeper cannot say. It returns 0 if there
+// is none.
 func serverOf(keeper int) int {
 	for _, pid := range proc.Numbers("/proc") {
 		if proc.Command(pid) != serverName {
@@ -116,7 +121,7 @@ func serverOf(keeper int) int {
 	return 0
 }
 
-// IsHelper reports whether a process is the server or the spare of some keeper.
+// IsHelper reports whether a process is the server or the descriptor holder of some keeper.
 func IsHelper(pid int) bool {
 	name := proc.Command(pid)
 	return name == serverName || name == proc.FDHolderName

@@ -29,24 +29,26 @@ type events struct {
 	status atomic.Pointer[Status] // for other goroutines
 }
 
-// server is what the keeper knows of the latest one.
+// server is what the keeper knows of the latest server.
 type server struct {
-	pid            int // 0 until it is born
+	pid            int // 0 until it has been forked
 	servingSince   time.Time
 	warnings       []string
 	holderReplaced bool
 	dead           bool // or dying
 	exit           *unix.WaitStatus
 	failure        string
-	cannotStart    bool // the complaint is of something that waiting will not mend
-	// early has the children that were reaped while pid was 0. A server can end before the word of its birth is read.
+	cannotStart    bool // the failure is of something that waiting will not mend
+	// early has the children that were reaped while pid was 0. A server can end before the word of its fork is read.
 	early map[int]*unix.WaitStatus
 }
 
+// startedOrDead reports whether the server's start is over, one way or the other.
 func (s *server) startedOrDead() bool { return s.dead || !s.servingSince.IsZero() }
 
 func (s *server) killed() bool { return s.exit != nil && s.exit.Signal() == unix.SIGKILL }
 
+// cause says why the server has ended, for the log.
 func (s *server) cause() string {
 	switch {
 	case s.failure != "":
@@ -63,6 +65,8 @@ func (s *server) cause() string {
 	return fmt.Sprint("exit status ", s.exit.ExitStatus())
 }
 
+// subscribe sets up the events. It has to come before the first child, whose end would otherwise be
+// missed.
 func (e *events) subscribe() {
 	e.signals = stopSignals()
 	e.children = make(chan os.Signal, 1)
@@ -73,7 +77,8 @@ func (e *events) subscribe() {
 	reserveThreads()
 }
 
-// watchLink reads nothing, so that no message is lost when the keeper replaces itself.
+// watchLink signals on readable whenever the link has a message. It reads nothing itself, so that
+// no message is lost when the keeper replaces itself.
 func (k *keeper) watchLink() {
 	go func(link []unix.PollFd) {
 		for link[0].Revents&unix.POLLHUP == 0 {
@@ -94,6 +99,8 @@ func (k *keeper) await(timeout time.Duration, done func() bool) error {
 	return nil
 }
 
+// handleNextEvent waits for one event and handles it. A client's request is only noted, for
+// supervise.
 func (k *keeper) handleNextEvent(timeout <-chan time.Time) error {
 	defer k.publish()
 	clients := k.clients
@@ -122,6 +129,7 @@ func (k *keeper) handleNextEvent(timeout <-chan time.Time) error {
 	return nil
 }
 
+// beginStop has the server unmount. A later server is told again.
 func (k *keeper) beginStop() {
 	if !k.Stopping {
 		k.Stopping = true
@@ -130,10 +138,13 @@ func (k *keeper) beginStop() {
 	}
 }
 
+// send sends the server a message. It never waits, since the server may be stopped.
 func (k *keeper) send(what kind) {
 	send(k.Link, header{Kind: what, Server: int32(k.server.pid)}, body{Restarts: k.Restarts, Changes: k.Changes}, unix.MSG_DONTWAIT)
 }
 
+// reap collects every child that has ended. The keeper is a subreaper, so those include the servers
+// that a holder has forked.
 func (k *keeper) reap() {
 	for {
 		var exit unix.WaitStatus
@@ -153,6 +164,7 @@ func (k *keeper) reap() {
 	}
 }
 
+// readLink handles the messages that are waiting.
 func (k *keeper) readLink() error {
 	for {
 		m, ok := receive(k.Link, k.buf, unix.MSG_DONTWAIT)
@@ -165,6 +177,8 @@ func (k *keeper) readLink() error {
 	}
 }
 
+// handle acts on one message. The link outlasts each server, so those about an earlier one are
+// ignored.
 func (k *keeper) handle(m message) error {
 	s := &k.server
 	if m.Kind == forked && s.pid == 0 {
@@ -173,7 +187,7 @@ func (k *keeper) handle(m message) error {
 		s.dead = unix.Kill(s.pid, 0) == unix.ESRCH
 	}
 	if m.Kind == holderStarted && (int(m.Server) != s.pid || s.dead && k.HolderOf != s.pid) {
-		// Its server never began. If that is still there, as a wrapper's child can be, it would fork one spare after another.
+		// Its server never began. If that is still there, as a wrapper's child can be, it would fork one holder after another.
 		k.signal(int(m.Server), unix.SIGKILL)
 		k.signal(int(m.Value), unix.SIGKILL)
 		return nil
@@ -219,14 +233,16 @@ func (k *keeper) handle(m message) error {
 	return nil
 }
 
-// adoptHolder lets a new server begin. While the old spare lives, it holds open whatever that one closes.
+// adoptHolder takes the word that a server has a descriptor holder. For a new server it kills the
+// old holder, which would keep open whatever that server closes, and then lets the server begin.
 func (k *keeper) adoptHolder(pid int) {
 	if k.HolderOf == k.server.pid {
 		k.Holder = pid
 		k.server.holderReplaced = true
 		return
 	}
-	if k.signal(k.Holder, unix.SIGKILL) {
+	hadHolder := k.signal(k.Holder, unix.SIGKILL)
+	if hadHolder {
 		for began := time.Now(); !proc.CanNoLongerAct(k.Holder) && time.Since(began) < time.Second; {
 			time.Sleep(100 * time.Microsecond)
 		}
@@ -239,7 +255,8 @@ func (k *keeper) adoptHolder(pid int) {
 	}
 }
 
-// awaitServerEnd returns when the server can do nothing more. A thread that is held up in the source delays that.
+// awaitServerEnd kills the server if need be, and returns when it can do nothing more. A thread
+// that is held up in the source delays that.
 func (k *keeper) awaitServerEnd() error {
 	s := &k.server
 	if s.pid == 0 {

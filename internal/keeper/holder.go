@@ -13,14 +13,15 @@ import (
 	"github.com/rlfs/rlfs/internal/sys/rawfork"
 )
 
-// The signals that a spare waits for.
+// The signals that a descriptor holder waits for.
 const (
 	serverDied   = unix.Signal(40)
 	runSame      = unix.Signal(41) // start the last binary that has served
 	runInstalled = unix.Signal(42)
 )
 
-// fdHolder is everything that the process needs, since it cannot allocate.
+// An fdHolder is everything that the descriptor holder needs. That process is a fork without a Go
+// runtime, and cannot allocate; see package rawfork.
 type fdHolder struct {
 	keeper, server             int32
 	name, root, fds, installed *byte
@@ -50,9 +51,9 @@ func newFDHolder(keeper int, installed string) *fdHolder {
 	return s
 }
 
-// maintain forks the spare, and another whenever that is killed. It sends the first result on forked.
+// maintain forks the descriptor holder, and another whenever that is killed. It sends the first result on forked.
 func (s *fdHolder) maintain(forked chan<- error) {
-	runtime.LockOSThread() // the end of this thread is how the spare learns of the server's
+	runtime.LockOSThread() // the end of this thread is how the descriptor holder learns of the server's
 	pid, err := rawfork.Fork(unix.CLONE_FILES, runFDHolder, s)
 	forked <- err
 	for {
@@ -65,7 +66,8 @@ func (s *fdHolder) maintain(forked chan<- error) {
 	}
 }
 
-// runFDHolder is the life of a spare.
+// runFDHolder is the life of a descriptor holder. It sleeps until a signal says that its server has
+// died, or that the keeper wants another.
 //
 //go:nosplit
 //go:norace
@@ -102,11 +104,17 @@ func (s *fdHolder) forkServer() {
 	}
 	if between < 0 {
 		s.send(died, 0, -between)
-	} else if rawfork.Call(unix.SYS_WAIT4, uintptr(between), uintptr(unsafe.Pointer(&s.status)), 0, 0, 0); s.status != 0 {
+		return
+	}
+	rawfork.Call(unix.SYS_WAIT4, uintptr(between), uintptr(unsafe.Pointer(&s.status)), 0, 0, 0)
+	if s.status != 0 {
 		s.send(died, 0, int(s.status>>8))
 	}
 }
 
+// execute runs in the new server's process, before its exec. It lifts the limit on descriptors that
+// the last server had set, so that this one has room to start.
+//
 //go:nosplit
 //go:norace
 //go:nocheckptr
@@ -158,6 +166,8 @@ func (s *fdHolder) clearCloseOnExec() int {
 	}
 }
 
+// send writes a message to the keeper.
+//
 //go:nosplit
 //go:norace
 //go:nocheckptr

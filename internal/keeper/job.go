@@ -11,7 +11,7 @@ import (
 
 // The variables that tell a process its part.
 const (
-	serverVar = "RLFS_SERVER" // an order
+	serverVar = "RLFS_SERVER" // a serverConfig
 	keeperVar = "RLFS_KEEPER" // the state of the keeper that it replaces
 )
 
@@ -43,6 +43,7 @@ type serverConfig struct {
 	Installed []byte `json:"Installed"`
 }
 
+// encode returns an environment variable with a value as JSON, and decode reads one.
 func encode(name string, value any) string {
 	data, _ := json.Marshal(value)
 	return name + "=" + string(data)

@@ -26,7 +26,7 @@ const (
 
 var (
 	errUnmounted = errors.New("the mount has ended")
-	errNoHolder  = errors.New("its server and the spare have both died")
+	errNoHolder  = errors.New("its server and the descriptor holder have both died")
 )
 
 // GivenUpError is the end of a mount whose server cannot be kept running.
@@ -47,7 +47,7 @@ type state struct {
 	KillPipe int       `json:"Lifeline"`
 	Log      int       `json:"Log"`
 	Socket   int       `json:"Socket"`
-	Group    int       `json:"Group"` // of servers and spares
+	Group    int       `json:"Group"` // of servers and descriptor holders
 	Holder   int       `json:"Spare"`
 	HolderOf int       `json:"SpareOf"`
 	Source   []byte    `json:"Source"`
@@ -64,6 +64,7 @@ type state struct {
 	Client int `json:"Client"`
 }
 
+// keeper is the state of the keeper process. Only the goroutine that calls await uses it.
 type keeper struct {
 	state
 	events
@@ -102,6 +103,8 @@ func (k *keeper) openLog(newLogger func(Logging, *os.File) *slog.Logger, file *o
 	k.log = k.newLogger(k.Logging)
 }
 
+// startFirst starts the first server, in a process group of its own. It then arms the kill pipe:
+// when the keeper's end of that closes, the kernel sends SIGKILL to the whole group.
 func (k *keeper) startFirst(job Job) error {
 	installed, err := installedPath()
 	if err != nil {
@@ -110,9 +113,11 @@ func (k *keeper) startFirst(job Job) error {
 	k.Installed = []byte(installed)
 	var killPipe [2]int
 	link, errLink := unix.Socketpair(unix.AF_UNIX, unix.SOCK_SEQPACKET|unix.SOCK_CLOEXEC, 0)
-	memory, errMemory := unix.MemfdCreate("rlfs-ledger", unix.MFD_CLOEXEC)
+	memory, errMemory := unix.MemfdCreate("rlfs-state", unix.MFD_CLOEXEC)
 	program, errProgram := unix.Open("/proc/self/exe", unix.O_PATH|unix.O_CLOEXEC, 0)
-	err = errors.Join(errLink, errMemory, errProgram, unix.Pipe2(killPipe[:], unix.O_CLOEXEC), unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0))
+	errPipe := unix.Pipe2(killPipe[:], unix.O_CLOEXEC)
+	errSubreaper := unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+	err = errors.Join(errLink, errMemory, errProgram, errPipe, errSubreaper)
 	if err != nil {
 		return err
 	}
@@ -140,9 +145,13 @@ func (k *keeper) startFirst(job Job) error {
 			return err
 		}
 	}
-	return errors.Join(unix.Close(link[1]), unix.Close(killPipe[0]), unix.Close(memory), unix.Close(program))
+	for _, serversEnd := range []int{link[1], killPipe[0], memory, program} {
+		_ = unix.Close(serversEnd)
+	}
+	return nil
 }
 
+// failFirst clears up after a first server that never served, and returns why it did not.
 func (k *keeper) failFirst() error {
 	err := k.awaitServerEnd()
 	k.killAll()
@@ -157,7 +166,7 @@ func (k *keeper) failFirst() error {
 	return k.giveUp(fmt.Errorf("its first server ended at once: %s", k.server.cause()))
 }
 
-// supervise returns why it can do so no longer.
+// supervise is the keeper's main loop. It returns why the mount can be kept no longer.
 func (k *keeper) supervise() (err error) {
 	k.publish()
 	go k.accept()
@@ -170,8 +179,8 @@ func (k *keeper) supervise() (err error) {
 		case k.client != nil:
 			err = k.upgrade()
 		case k.server.holderReplaced && !k.server.servingSince.IsZero():
-			// A spare that was forked so late has the server's mappings, and would keep their tables in use.
-			k.log.Warn("the server's spare has died: restarting both", "dir", string(k.Dir))
+			// A descriptor holder that was forked so late has the server's mappings, and would keep their tables in use.
+			k.log.Warn("the server's descriptor holder has died: restarting both", "dir", string(k.Dir))
 			if err = k.drainServer(); err == nil {
 				err = k.startSuccessor(runSame)
 			}
@@ -223,15 +232,17 @@ func retryDelay(shortLived int) time.Duration {
 	return min(firstDelay<<doublings, longestDelay)
 }
 
-// startSuccessor has the spare start a server, and returns when that exists or has failed to.
-func (k *keeper) startSuccessor(order unix.Signal) error {
+// startSuccessor has the descriptor holder start a server, by the signal that says which binary. It
+// returns when that exists or has failed to.
+func (k *keeper) startSuccessor(binary unix.Signal) error {
 	k.server = server{}
 	k.Restarts++
 	k.signal(k.Holder, unix.SIGCONT)
-	k.signal(k.Holder, order)
+	k.signal(k.Holder, binary)
 	exists := func() bool { return k.server.pid != 0 || k.server.dead }
 	for !exists() {
-		if !k.signal(k.Holder, 0) {
+		hasHolder := k.signal(k.Holder, 0)
+		if !hasHolder {
 			return k.giveUp(errNoHolder)
 		}
 		if err := k.await(100*time.Millisecond, exists); err != nil {
@@ -241,7 +252,8 @@ func (k *keeper) startSuccessor(order unix.Signal) error {
 	return nil
 }
 
-// signal reports whether the process is there. A pid that has gone to a stranger is not.
+// signal sends a signal, and reports whether the process is there. A pid that has passed to a
+// process outside the servers' group is not.
 func (k *keeper) signal(pid int, signal unix.Signal) bool {
 	group, err := unix.Getpgid(pid)
 	return pid > 0 && err == nil && group == k.Group && unix.Kill(pid, signal) == nil
@@ -251,7 +263,8 @@ func (k *keeper) giveUp(reason error) error {
 	return GivenUpError{mounts.Mount{Source: string(k.Source), Dir: string(k.Dir), Dev: k.Dev, UID: os.Getuid()}, reason}
 }
 
-// killAll closes the mount's device, at which the kernel fails whatever waits for it.
+// killAll ends the server and its holder. That closes the mount's device, at which the kernel fails
+// whatever waits for it.
 func (k *keeper) killAll() {
 	_ = unix.Close(k.KillPipe)
 	for began := time.Now(); time.Since(began) < time.Second; time.Sleep(200 * time.Microsecond) {
@@ -261,6 +274,7 @@ func (k *keeper) killAll() {
 	}
 }
 
+// end clears up, and returns the keeper's result. An unmount is no error.
 func (k *keeper) end(err error) error {
 	k.killAll()
 	if errors.Is(err, errUnmounted) {

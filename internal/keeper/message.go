@@ -25,7 +25,7 @@ type kind int32
 // The messages to the keeper.
 const (
 	forked        kind = 1  // a server is about to be executed
-	holderStarted kind = 2  // it has a new spare
+	holderStarted kind = 2  // it has a new holder
 	died          kind = 3  // or, without a server, none could be forked
 	mounted       kind = 4  // to be answered with proceed
 	serving       kind = 5  // it has caught up with the requests that were left
@@ -45,11 +45,11 @@ const (
 	describe     kind = 104 // say the settings again
 )
 
-// header is all that a spare can write.
+// header is all that a descriptor holder can write.
 type header struct {
 	Kind   kind
 	Server int32 // whom it is from or for: the link outlasts each
-	Value  int32 // the spare's pid, or an errno
+	Value  int32 // the descriptor holder's pid, or an errno
 }
 
 // body follows the header, as JSON.
@@ -74,6 +74,8 @@ type message struct {
 
 const maxMessage = 192 << 10
 
+// send writes one message to the link. A failure means that the other end is gone, which is noticed
+// elsewhere.
 func send(link int, h header, b body, flags int) {
 	data, _ := json.Marshal(b)
 	for unix.Sendto(link, append(statelog.Bytes(&h), data...), flags|unix.MSG_NOSIGNAL, nil) == unix.EINTR {
@@ -95,7 +97,8 @@ func receive(link int, buf []byte, flags int) (m message, ok bool) {
 	return m, true
 }
 
-// Paths and arguments travel as bytes, since JSON would mend a string that is not UTF-8.
+// convert changes a list between strings and bytes. Paths and arguments travel as bytes, since JSON
+// would mend a string that is not UTF-8.
 func convert[To, From string | []byte](list []From) (converted []To) {
 	for _, item := range list {
 		converted = append(converted, To(item))

@@ -45,11 +45,13 @@ type Link struct {
 // Linked returns nil unless this process was started as a server.
 func Linked() *Link {
 	l := &Link{inherited: statelog.Descriptors{}, proceed: make(chan body, 1), drain: make(chan struct{})}
-	if len(os.Args) < 2 || os.Args[1] != serveWord || !decode(serverVar, &l.serverConfig) {
+	found := decode(serverVar, &l.serverConfig)
+	if !found || len(os.Args) < 2 || os.Args[1] != serveWord {
 		return nil
 	}
 	l.Args = os.Args[2:]
 	setName(serverName)
+	// What the Go runtime has opened is close-on-exec, and what an earlier server has left is not.
 	for _, fd := range proc.Numbers("/proc/self/fd") {
 		if flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); err == nil && flags&unix.FD_CLOEXEC == 0 && fd >= firstFreeFD {
 			l.inherited[fd] = true
@@ -71,19 +73,21 @@ func stopSignals() <-chan os.Signal {
 	return signals
 }
 
+// watchSignals treats a signal to the server as one to the keeper.
 func (l *Link) watchSignals(signals <-chan os.Signal) {
 	<-signals
 	l.send(stopping, body{})
 	l.stop()
 }
 
+// listen handles the keeper's messages, for as long as the process lives.
 func (l *Link) listen() {
 	drainOnce := sync.OnceFunc(func() { close(l.drain) })
 	for buf := make([]byte, maxMessage); ; {
 		m, ok := receive(linkFD, buf, 0)
 		switch {
 		case !ok:
-			_ = unix.Kill(0, unix.SIGKILL) // the keeper ended before it had tied the lifeline
+			_ = unix.Kill(0, unix.SIGKILL) // the keeper ended before it had tied the kill pipe
 		case int(m.Server) != os.Getpid():
 		case m.Kind == proceed:
 			l.proceed <- m.body
@@ -114,14 +118,14 @@ func copyOf(fd int) *os.File {
 
 // Begin returns when the mount is this server's. Until then it must change nothing.
 func (l *Link) Begin() (*recovery.Config, error) {
-	// Once this server has a spare, whatever it opens outlasts it. So it must not get that far only to fail.
+	// Once this server has a descriptor holder, whatever it opens outlasts it. So it must not get that far only to fail.
 	if err := checkDescriptors(); err != nil {
 		return nil, fmt.Errorf("open a descriptor: %w", err)
 	}
 	forked := make(chan error)
 	go newFDHolder(l.Keeper, string(l.Installed)).maintain(forked)
 	if err := <-forked; err != nil {
-		return nil, fmt.Errorf("fork the server's spare: %w", err)
+		return nil, fmt.Errorf("fork the server's descriptor holder: %w", err)
 	}
 	start := <-l.proceed
 	l.Restarts = start.Restarts
@@ -178,7 +182,7 @@ func (l *Link) Serving(release string, settings Settings, warnings []string, dra
 	}()
 }
 
-// keepProgram makes this binary the one that the spare runs after a crash. If the mount covers
+// keepProgram makes this binary the one that the descriptor holder runs after a crash. If the mount covers
 // it, that is a copy: a library opens the program's path as it starts, and would wait for the mount.
 func keepProgram(dir string) error {
 	program, err := os.Open("/proc/self/exe")

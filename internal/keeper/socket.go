@@ -41,6 +41,7 @@ type Status struct {
 // socketPrefix begins an abstract name. The rest is random, so that nobody can take it first.
 func socketPrefix(dev uint64) string { return fmt.Sprintf("@rlfs-keeper/%d/", dev) }
 
+// listen opens the socket on which clients reach the keeper.
 func (k *keeper) listen() {
 	var err error
 	if k.Socket, err = unix.Socket(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0); err == nil {
@@ -54,7 +55,7 @@ func (k *keeper) listen() {
 	}
 }
 
-// publish does nothing before the first server has served.
+// publish updates the status that clients get. It does nothing before the first server has served.
 func (k *keeper) publish() {
 	status := &Status{Keeper: k.Keeper, Release: k.Release, Restarts: k.Restarts, Settings: k.Settings}
 	if !k.server.servingSince.IsZero() && !k.server.dead {
@@ -65,23 +66,29 @@ func (k *keeper) publish() {
 	}
 }
 
+// accept serves clients, each in a goroutine, so that a status is answered even during a restart.
 func (k *keeper) accept() {
-	room := make(chan struct{}, 64) // idle clients must not use up the keeper's descriptors
+	slots := make(chan struct{}, 64) // idle clients must not use up the keeper's descriptors
 	for {
-		room <- struct{}{}
+		slots <- struct{}{}
 		fd, _, err := unix.Accept4(k.Socket, unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK)
 		if err == unix.EBADF || err == unix.EINVAL {
 			return
 		}
 		if err != nil {
 			time.Sleep(10 * time.Millisecond)
-			<-room
+			<-slots
 			continue
 		}
-		go func() { k.serveClient(fd); <-room }()
+		go func() {
+			k.serveClient(fd)
+			<-slots
+		}()
 	}
 }
 
+// serveClient answers a request for the status itself, and passes any other to the keeper's
+// goroutine.
 func (k *keeper) serveClient(fd int) {
 	peer, err := unix.GetsockoptUcred(fd, unix.SOL_SOCKET, unix.SO_PEERCRED)
 	client := os.NewFile(uintptr(fd), "client")
@@ -99,7 +106,8 @@ func (k *keeper) serveClient(fd int) {
 		k.clients <- &request{conn: client}
 	default:
 		var changes [][]byte
-		if json.NewDecoder(io.LimitReader(client, 2*maxChanges)).Decode(&changes) != nil || len(changes) == 0 {
+		err := json.NewDecoder(io.LimitReader(client, 2*maxChanges)).Decode(&changes)
+		if err != nil || len(changes) == 0 {
 			answer(client, reply{Error: []byte("the options cannot be read, or are too long")})
 			return
 		}

@@ -44,6 +44,8 @@ func (k *keeper) upgrade() error {
 	return err
 }
 
+// replaceServer checks the installed binary while the old server still serves, and then makes it
+// the server.
 func (k *keeper) replaceServer() error {
 	refuse := func(why string) error {
 		return refusal{fmt.Errorf("%s %s; the old binary goes on serving", k.Installed, why)}
@@ -82,11 +84,11 @@ func (k *keeper) replaceServer() error {
 
 // trySuccessor replaces the server. If the new one does not come to serve, it
 // calls undo, starts the last binary that has served, and returns the cause.
-func (k *keeper) trySuccessor(order unix.Signal, undo func()) (cause string, err error) {
+func (k *keeper) trySuccessor(binary unix.Signal, undo func()) (cause string, err error) {
 	if err := k.drainServer(); err != nil {
 		return "", err
 	}
-	if err := k.startSuccessor(order); err != nil {
+	if err := k.startSuccessor(binary); err != nil {
 		return "", err
 	}
 	if err := k.await(startTime, k.server.startedOrDead); err != nil || !k.server.servingSince.IsZero() {
@@ -107,7 +109,7 @@ func (k *keeper) trySuccessor(order unix.Signal, undo func()) (cause string, err
 	return cause, k.await(startTime, k.server.startedOrDead)
 }
 
-// drainServer ends the server, gently if it will.
+// drainServer ends the server, after it has finished its requests if it will.
 func (k *keeper) drainServer() error {
 	k.send(drainAndExit)
 	k.signal(k.server.pid, unix.SIGCONT)
@@ -119,6 +121,7 @@ func (k *keeper) drainServer() error {
 
 // replaceSelf executes the binary that the new server runs.
 func (k *keeper) replaceSelf() error {
+	// A signal that has been caught and not handled would be lost in the exec.
 	for len(k.signals) > 0 {
 		if err := k.handleNextEvent(nil); err != nil {
 			return err
@@ -127,13 +130,16 @@ func (k *keeper) replaceSelf() error {
 	if k.forcedStop != nil {
 		return refusal{errors.New("the mount is being stopped")}
 	}
-	k.Server, k.Client, k.Name = k.server.pid, int(k.client.conn.Fd()), proc.Command(proc.PIDInProc(os.Getpid()))
+	k.Server = k.server.pid
+	k.Client = int(k.client.conn.Fd())
+	k.Name = proc.Command(proc.PIDInProc(os.Getpid()))
 	k.setDescriptorFlags(0)
 	defer k.setDescriptorFlags(unix.FD_CLOEXEC)
 	err := unix.Exec(fmt.Sprintf("/proc/%d/exe", proc.PIDInProc(k.Server)), os.Args, append(os.Environ(), encode(keeperVar, k.state)))
 	return refusal{fmt.Errorf("the server is the new one, but the keeper could not be replaced: %w: try again", err)}
 }
 
+// setDescriptorFlags says whether the keeper's descriptors outlast an exec.
 func (k *keeper) setDescriptorFlags(flags int) {
 	for _, fd := range []int{k.Link, k.KillPipe, k.Log, k.Socket, k.Client} {
 		_, _ = unix.FcntlInt(uintptr(fd), unix.F_SETFD, flags)
@@ -144,7 +150,9 @@ func (k *keeper) setDescriptorFlags(flags int) {
 // The function is then the rest of [Run].
 func Resumed() func(logger func(Logging, *os.File) *slog.Logger) error {
 	k := &keeper{}
-	if !decode(keeperVar, &k.state) || k.Keeper != os.Getpid() {
+	found := decode(keeperVar, &k.state)
+	// A child of the keeper inherits the variable, and has another pid.
+	if !found || k.Keeper != os.Getpid() {
 		return nil
 	}
 	k.subscribe()

@@ -1,3 +1,9 @@
+// Package locate says which lock table an open file has, and how this process can reach it.
+//
+// A table belongs to the backing file. So for a file on an rlfs mount, the mount has to be asked.
+//
+// Invariant: a file on a mount never gets a table under the mount's own device number, which would be
+// a second one for the same file. In doubt, the answer is an error. The package has no state.
 package locate
 
 import (
@@ -13,7 +19,7 @@ import (
 	"github.com/rlfs/rlfs/internal/table"
 )
 
-// Location is where the locks of an open file belong.
+// A Location is where the locks of an open file belong.
 type Location struct {
 	backing.File
 	Route
@@ -23,10 +29,11 @@ type Location struct {
 	Filesystem int64
 }
 
-// Route is how a process reaches a file's locks.
+// A Route is how a process reaches a file's locks. Routes are stored in the state log, so their
+// values never change.
 type Route uint8
 
-// The ways.
+// The routes.
 const (
 	NoMount      Route = 0 // the file is not on a mount
 	MountTable   Route = 1 // it is, and this process can join the mount's table
@@ -59,6 +66,7 @@ func Of(fd int, prefix string) (p Location, err error) {
 	return p, err
 }
 
+// onMount fills in the location of a file on a mount. id is nil if the mount could not be asked.
 func (p *Location) onMount(fd int, id *ioctl.TableID) {
 	if id == nil {
 		return
@@ -68,23 +76,29 @@ func (p *Location) onMount(fd int, id *ioctl.TableID) {
 	p.Ino = id.Ino
 	p.DescriptionID = id.DescriptionID
 	p.Route = ThroughMount
+
 	var theirs ioctl.TableAccess
-	if ours := OwnTableAccess(); ioctl.Send(fd, ioctl.GetTableAccess, &theirs) == nil && theirs.Shm == ours.Shm && theirs.Format == ours.Format &&
-		theirs.Group == ours.Group && (theirs.UID == ours.UID || ours.Group >= 0) {
+	if err := ioctl.Send(fd, ioctl.GetTableAccess, &theirs); err != nil {
+		return // a mount of release 0.1.0 does not know the question
+	}
+	ours := OwnTableAccess()
+	sameTables := theirs.Shm == ours.Shm && theirs.Format == ours.Format
+	mayWrite := theirs.Group == ours.Group && (theirs.UID == ours.UID || ours.Group >= 0)
+	if sameTables && mayWrite {
 		p.Route = MountTable
 		p.Generation = theirs.Generation
 		p.Private = theirs.UID == 0
 	}
 }
 
-// OwnTableAccess returns those of this process's tables.
+// OwnTableAccess says who can join the tables that this process makes.
 func OwnTableAccess() ioctl.TableAccess {
 	dir, _ := proc.InodeAt("/dev/shm")
 	group, format := table.Sharing()
 	return ioctl.TableAccess{Shm: dir.Dev, UID: uint32(os.Geteuid()), Group: int32(group), Format: format}
 }
 
-// TableIDOf returns the card of a file on an rlfs mount, and nil for any other file.
+// TableIDOf returns which table a file on an rlfs mount has, and nil for any other file.
 func TableIDOf(fd int) (*ioctl.TableID, error) {
 	var fs unix.Statfs_t
 	if err := unix.Fstatfs(fd, &fs); err != nil || fs.Type != unix.FUSE_SUPER_MAGIC {
@@ -93,6 +107,7 @@ func TableIDOf(fd int) (*ioctl.TableID, error) {
 	return askFUSE(fd)
 }
 
+// askFUSE is TableIDOf for a file that is known to be on some FUSE filesystem.
 func askFUSE(fd int) (*ioctl.TableID, error) {
 	id := new(ioctl.TableID)
 	switch err := ioctl.Send(fd, ioctl.GetTableID, id); {
@@ -106,7 +121,7 @@ func askFUSE(fd int) (*ioctl.TableID, error) {
 	}
 }
 
-// isRlfs answers yes when in doubt.
+// isRlfs reports whether a descriptor is on an rlfs mount. In doubt it answers yes.
 func isRlfs(fd int) bool {
 	var st unix.Stat_t
 	if unix.Fstat(fd, &st) != nil {

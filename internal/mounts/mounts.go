@@ -1,4 +1,8 @@
-// Package mounts is what the library, the commands and the daemon all need to know of mounts.
+// Package mounts finds the rlfs mounts that this process can see, and tells whether each still
+// answers. The library, the commands and the daemon all use it.
+//
+// Invariant: nothing here waits for a mount's daemon, unless its comment says so. A dead or stopped
+// mount must not hang the command that is to mend it. The package has no mutex.
 package mounts
 
 import (

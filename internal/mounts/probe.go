@@ -16,14 +16,14 @@ import (
 // State is how a mount takes a request.
 type State uint8
 
-// The kinds of health.
+// The states.
 const (
 	Responsive State = iota
 	Dead
 	Unresponsive
 )
 
-// ErrUnresponsive says what to do about a silent mount.
+// ErrUnresponsive says what to do about an unresponsive mount.
 var ErrUnresponsive = errors.New("it does not answer: continue its server, or run 'rlfs restart' on it")
 
 // ProbeResult is the result of a probe.
@@ -34,13 +34,14 @@ type ProbeResult struct {
 
 const probeTimeout = 2 * time.Second
 
+// A probe is the memory of that process, which cannot allocate; see package rawfork.
 type probe struct {
 	dir    *byte
 	report int
 	statfs unix.Statfs_t
 	answer struct {
-		result int
-		card   ioctl.TableID
+		result  int
+		tableID ioctl.TableID
 	}
 }
 
@@ -86,9 +87,12 @@ func (m Mount) Probe() ProbeResult {
 	if errno := unix.Errno(-p.answer.result); errno == unix.ENOTCONN || errno == unix.ECONNABORTED {
 		return ProbeResult{State: Dead}
 	}
-	return ProbeResult{Responsive, int(p.answer.card.PID)}
+	return ProbeResult{Responsive, int(p.answer.tableID.PID)}
 }
 
+// runProbe is the life of the probing process. It keeps no descriptor but its pipe, so that it
+// holds nothing open if it has to be left behind.
+//
 //go:nosplit
 //go:norace
 //go:nocheckptr
@@ -97,6 +101,6 @@ func runProbe(p *probe) {
 	rawfork.Call(unix.SYS_CLOSE_RANGE, 1, math.MaxUint32, 0, 0, 0)
 	p.answer.result = rawfork.Call(unix.SYS_STATFS, uintptr(unsafe.Pointer(p.dir)), uintptr(unsafe.Pointer(&p.statfs)), 0, 0, 0)
 	fd := rawfork.Call(unix.SYS_OPENAT, rawfork.Here, uintptr(unsafe.Pointer(p.dir)), unix.O_RDONLY, 0, 0)
-	rawfork.Call(unix.SYS_IOCTL, uintptr(fd), uintptr(ioctl.GetTableID), uintptr(unsafe.Pointer(&p.answer.card)), 0, 0)
+	rawfork.Call(unix.SYS_IOCTL, uintptr(fd), uintptr(ioctl.GetTableID), uintptr(unsafe.Pointer(&p.answer.tableID)), 0, 0)
 	rawfork.Call(unix.SYS_WRITE, 0, uintptr(unsafe.Pointer(&p.answer)), unsafe.Sizeof(p.answer), 0, 0)
 }

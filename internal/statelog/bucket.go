@@ -7,7 +7,8 @@ import (
 	"unsafe"
 )
 
-// Bucket has the records of one volume. A nil or closed book keeps nothing.
+// A Bucket has the records of one volume, or of the server itself. A nil or closed bucket keeps
+// nothing.
 type Bucket struct {
 	log     *Log
 	volume  uint16
@@ -15,13 +16,13 @@ type Bucket struct {
 	closed  bool
 }
 
-// A index says where the records of one kind are.
+// An index says where the records of one kind are.
 type index struct {
 	positions map[uint64]position
 	peak      int
 }
 
-// addToIndex needs the ledger's mutex.
+// addToIndex makes the entry at a position the one that counts for its key. It needs Log.mu.
 func (b *Bucket) addToIndex(e *entry, at position) {
 	l := b.log
 	s := &b.indexes[e.Kind]
@@ -39,14 +40,15 @@ func (b *Bucket) addToIndex(e *entry, at position) {
 	}
 	delete(s.positions, e.Key)
 	if s.peak > 4096 && len(s.positions) < s.peak/4 { // Go's maps do not shrink
-		s.positions, s.peak = maps.Collect(maps.All(s.positions)), len(s.positions)
+		s.positions = maps.Collect(maps.All(s.positions))
+		s.peak = len(s.positions)
 	}
 }
 
 // Tx is a change under way. Other changes wait for it, so it may not block.
 type Tx struct{ bucket *Bucket }
 
-// Update makes some changes as one.
+// Update makes some changes as one. It does not run change on a nil or closed bucket.
 func (b *Bucket) Update(change func(Tx)) {
 	if b == nil {
 		return
@@ -111,7 +113,7 @@ func (b *Bucket) Keys(kind Kind) (keys []uint64) {
 // Inherited returns the descriptors of earlier servers.
 func (b *Bucket) Inherited() Descriptors { return b.log.Inherited }
 
-// Close removes the book with all its records.
+// Close removes the bucket with all its records.
 func (b *Bucket) Close() {
 	if b == nil {
 		return

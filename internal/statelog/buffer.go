@@ -6,15 +6,16 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// RequestBuffer is memory into which the kernel can put a request, so that it is kept from the moment it is read.
+// A RequestBuffer is memory into which the kernel can put a request, so that it is kept from the
+// moment it is read.
 type RequestBuffer struct {
-	// Bytes starts at a page, and its first RequestBufferStart are the ledger's own.
+	// Bytes starts at a page, and its first RequestBufferStart are the log's own.
 	Bytes []byte
 	log   *Log
 	block *block
 }
 
-// RequestBufferStart is the least offset that an inbox's user may touch.
+// RequestBufferStart is the least offset that a request buffer's user may touch.
 const RequestBufferStart = blockStart
 
 // NewRequestBuffer returns one that is all zeros.
@@ -29,7 +30,7 @@ func (b *Bucket) NewRequestBuffer() *RequestBuffer {
 	return &RequestBuffer{block.bytes, l, block}
 }
 
-// RequestBuffers returns those that the book has.
+// RequestBuffers returns those that the bucket has, an earlier server's too.
 func (b *Bucket) RequestBuffers() (buffers []*RequestBuffer) {
 	l := b.log
 	l.mu.Lock()
@@ -42,7 +43,7 @@ func (b *Bucket) RequestBuffers() (buffers []*RequestBuffer) {
 	return buffers
 }
 
-// Prepare must precede a read into the inbox. The kernel takes no page fault
+// Prepare must precede a read into the request buffer. The kernel takes no page fault
 // for a process that has been killed: it would fail the request instead.
 func (in *RequestBuffer) Prepare() {
 	if unix.Madvise(in.Bytes, unix.MADV_POPULATE_WRITE) != nil {
@@ -60,7 +61,7 @@ func (in *RequestBuffer) Trim(size int) {
 	_ = unix.Madvise(in.Bytes[(size+page-1)/page*page:], unix.MADV_REMOVE)
 }
 
-// Close gives it up.
+// Close frees the buffer.
 func (in *RequestBuffer) Close() {
 	in.Trim(1)
 	in.log.mu.Lock()

@@ -6,7 +6,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Descriptors are those of earlier servers that nothing has claimed yet. Only the goroutine that resumes uses them.
+// Descriptors are those of earlier servers that nothing has taken yet. Only the goroutine that
+// restores a mount uses them.
 type Descriptors map[int]bool
 
 // Take takes a descriptor that a record names, and reports whether it was there to take.
@@ -16,8 +17,8 @@ func (d Descriptors) Take(fd int) bool {
 	return found
 }
 
-// Close closes the rest: whatever a request had opened when its server died.
-// Those that were claimed become close-on-exec again.
+// Close closes the rest, which is whatever a request had opened when its server died. Those that
+// were taken become close-on-exec again.
 func (d Descriptors) Close() {
 	for fd := range d {
 		_ = unix.Close(fd)

@@ -3,7 +3,7 @@ package statelog
 // Version is that of everything that one release hands to the next at a restart:
 // these structs, and the messages and state of package keeper. A change to any needs a new one.
 //
-// Version 2 adds the kinds from KindUnwritten on. A ledger has FirstVersion until it gets such
+// Version 2 adds the kinds from KindUnwritten on. A log has FirstVersion until it gets such
 // a record, so that a mount which has needed none can go back to a release that reads only that.
 const (
 	Version      = 2
@@ -18,17 +18,17 @@ const (
 	KindServer          Kind = 0  // 0: Server, then the source, the mount point and that as it was given
 	KindVolume          Kind = 1  // 0: Volume, then its path below the outermost one
 	KindInit            Kind = 2  // 0: the kernel's INIT request
-	KindRequest         Kind = 3  // unique: Request, then its bytes unless an inbox has them
-	KindIntent          Kind = 4  // unique: a uint64 that tells whether the request's one step was taken
+	KindRequest         Kind = 3  // unique: Request, then its bytes unless a request buffer has them
+	KindIntent          Kind = 4  // unique: a uint64 that says how things stood before the request
 	KindAnswer          Kind = 5  // unique: the reply, which the records of nodes and handles already count
 	KindFiles           Kind = 6  // 0: Files
-	KindNode            Kind = 7  // node: Node, its file handle, and a Link and a name for each link
+	KindNode            Kind = 7  // node: Node, its file handle, and a Dentry and a name for each of its names
 	KindEnforced        Kind = 8  // inode number on the mount: Enforced
 	KindHandle          Kind = 9  // handle: Handle
 	KindListing         Kind = 10 // handle: a uint64 offset, and the directory entries from there
-	KindDescriptionBase Kind = 11 // 0: a uint64 that a description's family adds its handle to
+	KindDescriptionBase Kind = 11 // 0: a uint64 to which a handle is added to give its description's ID
 	KindFile            Kind = 12 // node: File, then the prefix of its table
-	KindBackingLocks    Kind = 13 // handle: Beneath
+	KindBackingLocks    Kind = 13 // handle: BackingLocks
 	KindUnwritten       Kind = 14 // any: a uint64 node, and a writeback.Unwritten
 	kinds               Kind = 15
 )
@@ -112,7 +112,7 @@ type File struct {
 // BackingLocks has the descriptors that hold one description's own kernel locks, or -1.
 type BackingLocks struct{ FDs [2]int32 }
 
-// The memory is a header's page and then blocks. A block is free, a segment of the log, or an inbox.
+// The memory is a header's page and then blocks. A block is free, a segment of the log, or a request buffer.
 const (
 	magic       = 0x7267646c73666c72 // "rlfsldgr"
 	headerSize  = 64 << 10           // a whole number of pages on every architecture
@@ -142,7 +142,7 @@ const (
 
 type blockHeader struct {
 	Use    blockUse
-	Volume uint32 // of an inbox
+	Volume uint32 // of a request buffer
 	Number uint64 // of a segment, in the order of the log
 	Length uint64 // of a segment that is not the last
 }

@@ -1,10 +1,15 @@
-// Package statelog is what a mount's server leaves to its successor: records in
-// memory that outlives it, and the descriptors that they name.
+// Package statelog is what a mount's server leaves to its successor: records in shared memory that
+// outlives it, and the descriptors that they name.
 //
-// The records are a log. A change appends, and then commits with one store. When
-// half of the log is out of date, the live records of its oldest segment move to its end.
+// A record has a [Kind], a key and a value, and belongs to a [Bucket]. The records are stored as a
+// log. A change appends, and then commits with one store. When half of the log is out of date, the
+// live records of its oldest segment move to its end. An index in the server's own memory says
+// where each record is, and a successor rebuilds that by reading the log.
 //
-// Invariant: a server may be killed at any instruction, and its successor finds each change done or undone.
+// Invariant: a server may be killed at any instruction, and its successor finds each change done or
+// undone.
+//
+// Log.mu is the only mutex. It is held while the function given to [Bucket.Update] runs.
 package statelog
 
 import (
@@ -25,14 +30,14 @@ type Log struct {
 	// Inherited has the descriptors of earlier servers.
 	Inherited Descriptors
 
-	mu       sync.Mutex // guards what follows, and every book
+	mu       sync.Mutex // guards what follows, and every bucket
 	memory   memory
 	segments []*block // oldest first
 	live     int      // bytes of the records that count
 	buckets  map[uint16]*Bucket
 }
 
-// Open reads the ledger in a file, or starts one if the file is empty.
+// Open reads the log in a file, or starts one if the file is empty.
 func Open(fd int, inherited Descriptors) (*Log, error) {
 	l := &Log{Inherited: inherited, buckets: map[uint16]*Bucket{}}
 	if err := l.memory.open(fd); err != nil {
@@ -65,12 +70,13 @@ func Open(fd int, inherited Descriptors) (*Log, error) {
 
 func (l *Log) tail() *block { return l.segments[len(l.segments)-1] }
 
-// OnFull says what to do when the ledger cannot grow. exit must end the process. It has to be set before the first change.
+// OnFull says what to do when the log cannot grow. exit must end the process. It has to be set before the first change.
 func (l *Log) OnFull(exit func(error)) { l.memory.onFull = exit }
 
 // Counters returns words that last from server to server.
 func (l *Log) Counters() unsafe.Pointer { return unsafe.Pointer(&l.memory.header.Counters) }
 
+// bucket returns the bucket with a number, which it makes if need be.
 func (l *Log) bucket(volume uint16) *Bucket {
 	if l.buckets[volume] == nil {
 		l.buckets[volume] = &Bucket{log: l, volume: volume}
@@ -78,7 +84,7 @@ func (l *Log) bucket(volume uint16) *Bucket {
 	return l.buckets[volume]
 }
 
-// NewBucket returns an empty book, or from a nil ledger a nil one.
+// NewBucket returns an empty bucket, or from a nil Log a nil one.
 func (l *Log) NewBucket() *Bucket {
 	if l == nil {
 		return nil
@@ -92,7 +98,7 @@ func (l *Log) NewBucket() *Bucket {
 	return l.bucket(volume)
 }
 
-// Buckets returns the books, the first one first.
+// Buckets returns the buckets, the first one first.
 func (l *Log) Buckets() (buckets []*Bucket) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -103,7 +109,7 @@ func (l *Log) Buckets() (buckets []*Bucket) {
 	return buckets
 }
 
-// append needs mu.
+// append adds an entry after the committed end of the log. It needs mu.
 func (l *Log) append(e entry, parts ...[]byte) position {
 	for _, part := range parts {
 		e.Size += uint32(len(part))
@@ -129,18 +135,19 @@ func (l *Log) append(e entry, parts ...[]byte) position {
 	return at
 }
 
-// commit needs mu.
+// commit makes all that has been appended count. It needs mu.
 func (l *Log) commit() {
 	if len(l.segments) == 0 {
 		return
 	}
 	if end := l.tail().Number<<offsetBits | l.tail().Length; end != l.memory.header.End {
-		crash.Point("ledger")
+		crash.Point("state log")
 		atomic.StoreUint64(&l.memory.header.End, end)
 	}
 }
 
-// compact needs mu. A deletion in the oldest segment can be dropped, since nothing older is left for it to hide.
+// compact frees the oldest segment, if half of the log is out of date. It needs mu. A deletion in
+// that segment can be dropped, since nothing older is left for it to hide.
 func (l *Log) compact() {
 	if (len(l.segments)-2)*segmentSize <= 2*l.live {
 		return
@@ -157,7 +164,8 @@ func (l *Log) compact() {
 	l.memory.release(oldest)
 }
 
-// Freeze stops all changes for good, if it can at a moment when no step is under way.
+// Freeze stops all changes for good, before an upgrade. It waits a moment for there to be no
+// intent, so that the successor has no request of which it must work out how far it got.
 func (l *Log) Freeze() {
 	for began := time.Now(); ; time.Sleep(50 * time.Microsecond) {
 		l.mu.Lock()

@@ -9,12 +9,12 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// memory is the ledger's file, mapped block by block.
+// memory is the log's file, mapped block by block.
 type memory struct {
 	fd     int
 	header *header
 	blocks []*block
-	onFull func(error) // see Ledger.OnFull
+	onFull func(error) // see Log.OnFull
 	unused []*block    // the last ones still have their pages
 }
 
@@ -38,6 +38,7 @@ func (b *block) entries(yield func(position) bool) {
 	}
 }
 
+// span returns the bytes that an entry takes in the log, with its value.
 func (e *entry) span() int { return int(unsafe.Sizeof(*e)) + (int(e.Size)+7)&^7 }
 
 func (m *memory) from(at position) []byte {
@@ -50,6 +51,7 @@ func (m *memory) value(at position) []byte {
 	return m.from(at)[unsafe.Sizeof(entry{}):][:m.entry(at).Size]
 }
 
+// open maps the log's file, and starts an empty one.
 func (m *memory) open(fd int) error {
 	m.fd = fd
 	m.onFull = func(err error) { panic(err) }

@@ -11,48 +11,67 @@ import (
 	"github.com/rlfs/rlfs/internal/table/txn"
 )
 
-// OwnsFunc reports whether a lock is the accessor's own. label is the number that was stored with it. It runs inside the table's mutex.
+// OwnsFunc reports whether a lock is the accessor's own. label is the number that was stored with
+// the lock. It runs inside the table's mutex.
 type OwnsFunc func(l Lock, label uint32, abandoned bool) bool
 
-// Access begins a read or write that has to respect locks.
+// Access begins a read or write that has to respect locks. It fails at once with a [*Conflict] if the
+// range meets a conflicting lock that owns does not accept. Otherwise the access is under way until
+// done is called, and no later conflicting grant returns before then.
 func (t *Table) Access(ctx context.Context, r Range, typ Type, owns OwnsFunc) (done func(), err error) {
 	if err := (&Request{Range: r, Type: typ}).check(SameOwnerOnly); err != nil {
 		return nil, err
 	}
 	claim := rules.Claim{Range: r, Write: typ == Write}
-	st := &t.runner.Store
 	for {
-		var met store.Entry
-		var guard layout.ID
-		var refusal error
-		err := t.runner.Update(ctx, txn.RequestTimeout, func() {
-			if !claim.EachOfConflictingType(&st.View, func(n layout.ID) bool {
-				met = st.Entry(n)
-				return owns(describe(&met, t.runner.Session), met.Span.Label, rules.Abandoned(&met.Owner, &met.Span))
-			}) {
-				return
-			}
-			if refusal = st.Reserve(2); refusal == nil {
-				guard = st.AddLock(layout.Accesses, &layout.Span{Start: r.Start, End: r.End, Owner: t.waitTable.InternalOwner.Ensure(st), Flags: claim.Flags()})
-			}
-		})
-		if err := cmp.Or(err, t.runner.WrapError(refusal)); err != nil {
+		record, blocker, err := t.tryAccess(ctx, &claim, owns)
+		if err != nil {
 			return nil, err
 		}
-		if guard != 0 {
-			return func() { t.runner.Eventually(txn.BookkeepingTimeout, func() { st.Delete(guard) }) }, nil
+		if blocker == nil {
+			return func() { t.deleteEventually(record) }, nil
 		}
-		if reaped, err := t.reaper.ReapIfDead(ctx, txn.RequestTimeout, &met); err != nil {
+		reaped, err := t.reaper.ReapIfDead(ctx, txn.RequestTimeout, blocker)
+		if err != nil {
 			return nil, err
-		} else if !reaped {
-			return nil, &Conflict{identify(&met, t.runner.Session)}
+		}
+		if !reaped {
+			return nil, &Conflict{identify(blocker, t.runner.Session)}
 		}
 	}
 }
 
-// waitForAccesses waits for the accesses that began before a grant and conflict with it.
-// No new one can begin. It cannot be cancelled, since the lock is held by now;
-// an access is one system call long.
+// tryAccess adds a record for an access, or else returns the lock that forbids it.
+func (t *Table) tryAccess(ctx context.Context, claim *rules.Claim, owns OwnsFunc) (record layout.ID, blocker *store.Entry, err error) {
+	st := &t.runner.Store
+	var noRoom error
+	err = t.runner.Update(ctx, txn.RequestTimeout, func() {
+		claim.EachOfConflictingType(&st.View, func(n layout.ID) bool {
+			e := st.Entry(n)
+			if !owns(describe(&e, t.runner.Session), e.Span.Label, rules.Abandoned(&e.Owner, &e.Span)) {
+				blocker = new(e)
+			}
+			return blocker == nil
+		})
+		if blocker != nil {
+			return
+		}
+		noRoom = st.Reserve(2) // for the access, and perhaps its owner
+		if noRoom == nil {
+			owner := t.waitTable.InternalOwner.Ensure(st)
+			record = st.AddLock(layout.Accesses, &layout.Span{Start: claim.Start, End: claim.End, Owner: owner, Flags: claim.Flags()})
+		}
+	})
+	return record, blocker, cmp.Or(err, t.runner.WrapError(noRoom))
+}
+
+func (t *Table) deleteEventually(record layout.ID) {
+	t.runner.Eventually(txn.BookkeepingTimeout, func() { t.runner.Store.Delete(record) })
+}
+
+// waitForAccesses waits for the accesses that began before a grant and conflict with it. No new one
+// can begin. It cannot be cancelled, since the lock is held by now, and an access is one system
+// call long.
 func (t *Table) waitForAccesses(r *Request, grantedAt uint64) error {
 	claim := rules.Claim{Range: r.Range, Space: layout.Accesses, Write: r.Type == Write}
 	ctx := context.Background()
@@ -72,37 +91,6 @@ func (t *Table) waitForAccesses(r *Request, grantedAt uint64) error {
 		}
 		if _, err := t.reaper.ReapIfDead(ctx, txn.NoTimeout, &earlier); err != nil {
 			return err
-		}
-		time.Sleep(pause)
-	}
-}
-
-// LockDescription keeps other processes from their turn for a group until done is called.
-func (t *Table) LockDescription(lockOwner uint64) (done func(), err error) {
-	at := int64(lockOwner >> 1)
-	claim := rules.Claim{Range: Range{Start: at, End: at}, Space: layout.WaitEdges}
-	st := &t.runner.Store
-	ctx := context.Background()
-	for pause := 10 * time.Microsecond; ; pause = min(2*pause, 10*time.Millisecond) {
-		var other store.Entry
-		var turn layout.ID
-		var refusal error
-		err := t.runner.Update(ctx, txn.NoTimeout, func() {
-			if !claim.Locks(&st.View, func(n layout.ID) bool { other = st.Entry(n); return false }) {
-				return
-			}
-			if refusal = st.ReserveForUnlock(2); refusal == nil {
-				turn = st.AddLock(layout.WaitEdges, &layout.Span{Start: at, End: at, Owner: t.waitTable.InternalOwner.Ensure(st)})
-			}
-		})
-		if err := cmp.Or(err, t.runner.WrapError(refusal)); err != nil {
-			return nil, err
-		}
-		if turn != 0 {
-			return func() { t.runner.Eventually(txn.BookkeepingTimeout, func() { st.Delete(turn) }) }, nil
-		}
-		if _, err := t.reaper.ReapIfDead(ctx, txn.NoTimeout, &other); err != nil {
-			return nil, err
 		}
 		time.Sleep(pause)
 	}

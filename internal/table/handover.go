@@ -13,7 +13,7 @@ import (
 )
 
 // Handover carries owners across an exec, to a child or to this process's next
-// program. They live for as long as the heir does and keeps [Handover.FD] open.
+// program. They live for as long as the recipient does and keeps [Handover.FD] open.
 // It is not safe for concurrent use.
 type Handover struct {
 	session uint64
@@ -22,7 +22,7 @@ type Handover struct {
 	owners  []*Owner
 }
 
-// Ticket is what an heir needs to adopt one owner.
+// Ticket is what a recipient needs to adopt one owner.
 type Ticket struct {
 	Session uint64
 	Owner   uint32
@@ -37,10 +37,10 @@ func NewHandover() (*Handover, error) {
 	return &Handover{session: session, fd: fd, markers: registry.NewMarkers(fd)}, nil
 }
 
-// FD returns the descriptor that the heir must inherit. It is close-on-exec.
+// FD returns the descriptor that the recipient must inherit. It is close-on-exec.
 func (h *Handover) FD() int { return h.fd }
 
-// Add gives the heir a co-owner of each of o's locks.
+// Add gives the recipient a co-owner of each of o's locks.
 func (h *Handover) Add(o *Owner) (Ticket, error) {
 	if err := h.markers.Add(&o.t.member.File); err != nil {
 		return Ticket{}, o.t.runner.WrapError(err)
@@ -57,7 +57,7 @@ func (h *Handover) Add(o *Owner) (Ticket, error) {
 	return Ticket{h.session, uint32(recipient.recordID())}, nil
 }
 
-// edit changes the record of an heir's owner, unless that has been adopted or reaped.
+// edit changes the record of a handover recipient's owner, unless that has been adopted or reaped.
 func (h *Handover) edit(o *Owner, change func(*layout.Owner)) {
 	o.t.runner.Eventually(txn.CloseTimeout, func() {
 		if owner := ownerOfTicket(o.t, Ticket{h.session, uint32(o.recordID())}); owner != nil {
@@ -66,6 +66,8 @@ func (h *Handover) edit(o *Owner, change func(*layout.Owner)) {
 	})
 }
 
+// ownerOfTicket runs within a transaction. It returns the owner that a ticket names, or nil if that
+// has been adopted or reaped.
 func ownerOfTicket(t *Table, ticket Ticket) *layout.Owner {
 	if n := layout.ID(ticket.Owner); n < t.queue.Header.Top && t.queue.Records[n].Tag.Is(layout.KindOwner) {
 		if owner := t.queue.Owner(n); owner.Session == ticket.Session {
@@ -75,14 +77,14 @@ func ownerOfTicket(t *Table, ticket Ticket) *layout.Owner {
 	return nil
 }
 
-// OutliveRecipient lets the owners that have been added live for as long as any process has [Handover.FD] open, unless the heir adopts them.
+// OutliveRecipient lets the owners that have been added live for as long as any process has [Handover.FD] open, unless the recipient adopts them.
 func (h *Handover) OutliveRecipient() {
 	for _, o := range h.owners {
 		h.edit(o, func(owner *layout.Owner) { owner.Flags |= layout.TakerClosed })
 	}
 }
 
-// SetRecipient says which process is the heir.
+// SetRecipient says which process is the recipient.
 func (h *Handover) SetRecipient(pid int) {
 	var recipient layout.Owner
 	setProcess(&recipient, pid)
@@ -91,12 +93,13 @@ func (h *Handover) SetRecipient(pid int) {
 	}
 }
 
+// copyProcess gives an owner the process of another record.
 func copyProcess(owner, as *layout.Owner) {
 	owner.SessionPID = as.PID
 	live.SetProcess(owner, live.ProcessOf(as), unix.ByteSliceToString(as.Command[:]))
 }
 
-// Finish leaves the owners to the heir.
+// Finish leaves the owners to the recipient.
 func (h *Handover) Finish() {
 	h.markers.LeaveToRecipient()
 	_ = unix.Close(h.fd)
@@ -105,7 +108,7 @@ func (h *Handover) Finish() {
 	}
 }
 
-// Cancel removes the owners, since there is no heir.
+// Cancel removes the owners, since there is no recipient.
 func (h *Handover) Cancel() {
 	for _, o := range h.owners {
 		h.edit(o, func(*layout.Owner) { o.t.reaper.Drop(o.recordID()) })
@@ -114,7 +117,7 @@ func (h *Handover) Cancel() {
 }
 
 // Adopt makes a handed-over owner this process's own. Once it has adopted all,
-// the heir should close the handover's descriptor.
+// the recipient should close the handover's descriptor.
 func (t *Table) Adopt(ctx context.Context, ticket Ticket) (*Owner, error) {
 	o := t.NewOwner(Identity{PID: self()})
 	err := t.runner.Update(ctx, txn.RequestTimeout, func() {

@@ -21,7 +21,7 @@ const (
 	firstPause, longestPause = 200 * time.Microsecond, 10 * time.Millisecond
 )
 
-// A kernelWait is one run of Terms.WaitInKernel.
+// A kernelWait is one run of LockOptions.WaitInKernel, in a goroutine of its own.
 type kernelWait struct {
 	cancel context.CancelFunc
 	done   chan struct{}
@@ -54,7 +54,7 @@ func (k *kernelWait) end() {
 	}
 }
 
-// waitForKernelLock waits for a lock that Admit has refused with ErrKernelConflict.
+// waitForKernelLock waits for a lock that BeforeGrant has refused with ErrKernelConflict.
 func (c *operation) waitForKernelLock(ctx context.Context) error {
 	return c.asWaiter(ctx, func(w *waiter, ctx context.Context) error {
 		since := now()
@@ -69,7 +69,7 @@ func (c *operation) waitForKernelLock(ctx context.Context) error {
 	})
 }
 
-// queueInKernel takes one turn in the kernel's queue, or else pauses, and then tries the request again.
+// queueInKernel waits once in the kernel's queue, or else pauses, and then tries the request again.
 func (w *waiter) queueInKernel(ctx context.Context, since int64, pause time.Duration) error {
 	t := w.t
 	kernel := startKernelWait(ctx, w.options.WaitInKernel)
@@ -101,7 +101,7 @@ func (w *waiter) queueInKernel(ctx context.Context, since int64, pause time.Dura
 	}
 }
 
-// listKernelWait gives the wait a record for listings, which holds nobody back.
+// listKernelWait gives the wait a record, so that listings show it. That record holds nobody back.
 func (w *waiter) listKernelWait(ctx context.Context, since int64) {
 	// If this fails the wait is still sound, and only missing from listings.
 	_ = w.transact(ctx, txn.BookkeepingTimeout, func() (err error) {

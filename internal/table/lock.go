@@ -41,7 +41,7 @@ func (r *Request) check(scope Scope) error {
 	return fmt.Errorf("bad request (type %d, bytes %d to %d): %w", r.Type, r.Start, r.End, unix.EINVAL)
 }
 
-// A operation is an owner's request, on a mount's terms if it has any.
+// An operation is one request of an owner, on its way through the table.
 type operation struct {
 	*Owner
 	request Request
@@ -64,8 +64,9 @@ func (o *Owner) Lock(ctx context.Context, r Request) error {
 	return c.lock(ctx)
 }
 
-// TryFastPath carries out a request that needs no transaction, and reports whether this was one.
-// On a file that was opened through a mount each request needs one, for Host.Sync.
+// TryFastPath carries out a valid request without a transaction if it can, and reports whether it
+// did. It is never for a file that was opened through a mount, since [Table.RefreshIfUsedByOthers]
+// learns of other users from their transactions.
 func (o *Owner) TryFastPath(at Range, typ Type) bool {
 	slot := layout.Slot{Start: at.Start, End: at.End, Owner: o.recordID()}
 	run := o.t.runner
@@ -82,7 +83,7 @@ func (o *Owner) TryFastPath(at Range, typ Type) bool {
 	return run.TryFastPath(func() bool { return !o.closed.Load() && fastpath.Lock(&run.Store.View, run.Session, &slot) })
 }
 
-// LockWith is Lock on further terms.
+// LockWith is Lock with further options, and without the fast path.
 func (o *Owner) LockWith(ctx context.Context, r Request, options LockOptions) error {
 	if err := r.check(options.Scope); err != nil {
 		return err
@@ -95,6 +96,7 @@ func (o *Owner) LockWith(ctx context.Context, r Request, options LockOptions) er
 	return err
 }
 
+// lock carries out the request in the table.
 func (c *operation) lock(ctx context.Context) error {
 	if c.request.Type == Unlock {
 		return c.transact(ctx, txn.NoTimeout, c.unlock)
@@ -107,38 +109,46 @@ func (c *operation) lock(ctx context.Context) error {
 		if c.request.Wait {
 			return c.asWaiter(ctx, (*waiter).wait)
 		}
-		if reaped, err := c.t.reaper.ReapIfDead(ctx, txn.RequestTimeout, obstacle); err != nil {
+		// Nobody removes a dead owner's locks until they are in someone's way.
+		reaped, err := c.t.reaper.ReapIfDead(ctx, txn.RequestTimeout, obstacle)
+		if err != nil {
 			return err
-		} else if !reaped {
+		}
+		if !reaped {
 			return &Conflict{identify(obstacle, c.t.runner.Session)}
 		}
 	}
 }
 
+// claim returns the request in the form that package rules judges.
 func (c *operation) claim() rules.Claim {
 	set := rules.OwnerSetOf(&c.record, c.options.Scope)
 	set.Also = c.options.also()
 	return rules.Claim{Range: c.request.Range, Space: c.space, Write: c.request.Type == Write, Owner: c.recordID(), OwnerSet: set}
 }
 
-// transact runs a step of the request as one transaction.
+// transact runs step as one transaction, unless the owner has been closed. It waits for the mutex
+// for at most limit.
 func (c *operation) transact(ctx context.Context, limit time.Duration, step func() error) error {
-	verdict := os.ErrClosed
-	dense := false
+	stepErr := os.ErrClosed
+	shouldYield := false
 	err := c.t.runner.Update(ctx, limit, func() {
 		c.changes++
-		dense = c.changes%2048 == 0 && c.record.Mount == 0
+		shouldYield = c.changes%2048 == 0 && c.record.Mount == 0
 		if !c.closed.Load() {
-			verdict = c.t.runner.WrapError(step())
+			stepErr = c.t.runner.WrapError(step())
 		}
 	})
-	if dense {
-		// Go preempts a goroutine that has run for 10 ms, as likely as not while it has the table's mutex.
+	if shouldYield {
+		// Go preempts a goroutine that has run for 10 ms, as likely as not while it has the table's
+		// mutex. One that locks in a tight loop so gives up its processor at a harmless moment.
 		runtime.Gosched()
 	}
-	return cmp.Or(err, verdict)
+	return cmp.Or(err, stepErr)
 }
 
+// unlock runs within a transaction. It takes the range from the owner and from those that count as
+// the same, and offers it to the waiters.
 func (c *operation) unlock() error {
 	t := c.t
 	claim := c.claim()
@@ -155,7 +165,11 @@ func (c *operation) unlock() error {
 	return err
 }
 
-// attempt takes the lock, or returns what is in its way. With a waiter, a request that is blocked queues.
+// attempt takes the lock, or returns what is in its way. If w is not nil, a request that is blocked
+// is queued as that waiter.
+//
+// BeforeGrant makes system calls, and so cannot run within a transaction. The table is then asked
+// twice: once to see whether it is worth calling, and once inside it to take the lock.
 func (c *operation) attempt(ctx context.Context, w *waiter) (*store.Entry, error) {
 	if c.options.BeforeGrant == nil {
 		return c.take(ctx, w)
@@ -167,10 +181,13 @@ func (c *operation) attempt(ctx context.Context, w *waiter) (*store.Entry, error
 	return c.takeWithBeforeGrant(ctx, w)
 }
 
-// takeWithBeforeGrant works on a copy of the call, which escapes so that others need not.
+// takeWithBeforeGrant has a value receiver on purpose. The closure makes its copy of the operation
+// escape, so that requests without BeforeGrant allocate nothing.
 func (c operation) takeWithBeforeGrant(ctx context.Context, w *waiter) (obstacle *store.Entry, err error) {
 	err = c.options.BeforeGrant(func() (err error) {
-		if obstacle, err = c.take(ctx, w); obstacle != nil {
+		obstacle, err = c.take(ctx, w)
+		if obstacle != nil {
+			// The table has changed since it was first asked. This makes BeforeGrant undo its part.
 			return unix.EAGAIN
 		}
 		return err
@@ -181,6 +198,7 @@ func (c operation) takeWithBeforeGrant(ctx context.Context, w *waiter) (obstacle
 	return nil, err
 }
 
+// take is attempt without BeforeGrant.
 func (c *operation) take(ctx context.Context, w *waiter) (*store.Entry, error) {
 	stamp := rules.Stamp{Label: c.options.label(), Since: now()}
 	var accessed uint64 // the transaction of the grant, if accesses are under way
@@ -196,7 +214,8 @@ func (c *operation) take(ctx context.Context, w *waiter) (*store.Entry, error) {
 	return obstacle, err
 }
 
-// ifUnblocked runs free, in the same transaction, if nothing is in the request's way.
+// ifUnblocked runs free, in the same transaction, if nothing is in the request's way. Otherwise it
+// returns a copy of the lock that conflicts, or of the waiter that goes first.
 func (c *operation) ifUnblocked(ctx context.Context, w *waiter, free func(rules.Claim) error) (obstacle *store.Entry, err error) {
 	t := c.t
 	limit := txn.RequestTimeout
@@ -214,9 +233,9 @@ func (c *operation) ifUnblocked(ctx context.Context, w *waiter, free func(rules.
 		claim := c.claim()
 		n := claim.Blocker(&t.queue.View)
 		if c.request.Wait {
-			turn := w.queuedClaim(queue.QueuedClaim{Claim: claim, Fair: c.request.Fair, Age: queue.Newcomer})
+			queued := w.queuedClaim(queue.QueuedClaim{Claim: claim, Fair: c.request.Fair, Age: queue.Newcomer})
 			if n == 0 {
-				n = turn.Ahead(&t.queue.View)
+				n = queued.Ahead(&t.queue.View)
 			}
 		}
 		if n == 0 {
@@ -231,6 +250,7 @@ func (c *operation) ifUnblocked(ctx context.Context, w *waiter, free func(rules.
 	return obstacle, err
 }
 
+// grant runs within a transaction. It gives the owner its range, and ends w's wait unless w is nil.
 func (c *operation) grant(claim *rules.Claim, stamp rules.Stamp, w *waiter) error {
 	t := c.t
 	t.plan.Reset()
@@ -243,6 +263,7 @@ func (c *operation) grant(claim *rules.Claim, stamp rules.Stamp, w *waiter) erro
 	if err != nil {
 		return err
 	}
+	// An owner that takes a lock is in use again, whatever it has closed before.
 	t.queue.Owner(claim.Owner).Flags &^= layout.TakerClosed
 	if w != nil {
 		w.dequeue(t.queue.Served)
@@ -250,6 +271,7 @@ func (c *operation) grant(claim *rules.Claim, stamp rules.Stamp, w *waiter) erro
 	if t.plan.Relaxes {
 		t.queue.Offer(c.space, claim.Range)
 	}
+	// The new lock may let the owner's other waits pass where the rest of their line cannot.
 	if c.follower != nil {
 		t.queue.Detach(c.follower.id)
 	}
@@ -270,11 +292,13 @@ func (o *Owner) QueryWith(ctx context.Context, r Request, options LockOptions) (
 	return c.query(ctx)
 }
 
+// query returns the lowest blocker whose owner is alive.
 func (c *operation) query(ctx context.Context) (*Lock, error) {
 	if err := c.request.check(c.options.Scope); err != nil {
 		return nil, err
 	}
-	for t := c.t; ; {
+	t := c.t
+	for {
 		var blocker store.Entry
 		err := t.runner.View(ctx, txn.RequestTimeout, func(v *store.View) {
 			claim := c.claim()
@@ -286,9 +310,11 @@ func (c *operation) query(ctx context.Context) (*Lock, error) {
 		if err != nil || blocker.ID == 0 {
 			return nil, err
 		}
-		if reaped, err := t.reaper.ReapIfDead(ctx, txn.RequestTimeout, &blocker); err != nil {
+		reaped, err := t.reaper.ReapIfDead(ctx, txn.RequestTimeout, &blocker)
+		if err != nil {
 			return nil, err
-		} else if !reaped {
+		}
+		if !reaped {
 			return new(identify(&blocker, t.runner.Session)), nil
 		}
 	}

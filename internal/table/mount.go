@@ -16,21 +16,23 @@ import (
 	"github.com/rlfs/rlfs/internal/table/txn"
 )
 
-// MountView is a mount's side of a table, where it keeps locks for other processes.
+// A MountView is a table as one mount sees it. A mount keeps owners for other processes, its
+// takers, and one process may serve several mounts of the same files.
 type MountView struct {
 	t     *Table
 	mount MountID
 }
 
+// mountState is what a process keeps about a table for the sake of mounts.
 type mountState struct {
-	markUsed sync.Once
-	ranges   atomic.Int64 // see Host.Count
-	syncing  sync.Mutex
-	synced   atomic.Uint64 // what Sync last saw of other processes
-	reported atomic.Uint64 // what Reaped has reported
+	markUsed    sync.Once
+	ranges      atomic.Int64 // see MountView.Count
+	refreshing  sync.Mutex
+	refreshedAt atomic.Uint64 // what RefreshIfUsedByOthers last saw of other processes
+	reported    atomic.Uint64 // what TakeReapedCount has reported
 }
 
-// ForMount returns a mount's side of the table. It takes no reference of its own.
+// ForMount returns a mount's view of the table. It takes no reference of its own.
 func (t *Table) ForMount(mount MountID) MountView { return MountView{t, mount} }
 
 // FlushTables leaves at once the tables that are only kept in case they are opened again.
@@ -39,7 +41,7 @@ func FlushTables() { tables.Flush() }
 // callFlags has the flag of an owner's record for each call.
 var callFlags = [...]uint8{ClassicCall: layout.Classic, OFDCall: layout.OFD, FlockCall: layout.Flock}
 
-// NewTaker returns a taker with no locks.
+// NewTaker returns an owner with no locks, which the mount keeps for another process.
 func (h MountView) NewTaker(who Identity, call CallKind) *Owner {
 	who.Mount = h.mount.Dev
 	o := h.t.NewOwner(who)
@@ -48,16 +50,18 @@ func (h MountView) NewTaker(who Identity, call CallKind) *Owner {
 	return o
 }
 
-// markUsedByMount tells other users that the table may hold locks when it has no user.
+// markUsedByMount tells users who cannot open the table that it may hold locks even while no
+// process has it open. A mount's locks outlive its daemon.
 func (t *Table) markUsedByMount() {
 	t.mountState.markUsed.Do(func() {
-		if stamp := t.member.Info.Metadata; stamp != nil && !stamp.UsedByMount {
-			t.member.SetMetadata(segment.Metadata{Generation: stamp.Generation, UsedByMount: true})
+		if old := t.member.Info.Metadata; old != nil && !old.UsedByMount {
+			t.member.SetMetadata(segment.Metadata{Generation: old.Generation, UsedByMount: true})
 		}
 	})
 }
 
-// edit changes the taker's record, if it has one.
+// edit changes the owner's record, if it has one. If a stopped process has the table, that happens
+// later.
 func (o *Owner) edit(change func(*layout.Owner)) {
 	if o.recordID() != 0 {
 		o.t.runner.Eventually(txn.CloseTimeout, func() {
@@ -68,7 +72,8 @@ func (o *Owner) edit(change func(*layout.Owner)) {
 	}
 }
 
-// RecordClose records a close. It reports whether the taker still holds any lock.
+// RecordClose records that a descriptor of the owner's open file has been closed, and sets
+// layout.Closing. It reports whether the owner still holds any lock.
 func (o *Owner) RecordClose(how CloseKind) (holds bool) {
 	t := o.t
 	var empty atomic.Bool // the change may run later, in another goroutine
@@ -82,8 +87,10 @@ func (o *Owner) RecordClose(how CloseKind) (holds bool) {
 		if how != Abandoned {
 			return
 		}
+		// The locks of earlier epochs are the abandoned ones. A waiter on the same description can have them now.
 		owner.Epoch++
-		if sameDescription := (rules.Claim{Owner: o.recordID(), OwnerSet: rules.OwnerSetOf(owner, SameDescription)}); owner.Root != 0 && t.ownerCounts.HasRelated(&sameDescription) {
+		sameDescription := rules.Claim{Owner: o.recordID(), OwnerSet: rules.OwnerSetOf(owner, SameDescription)}
+		if owner.Root != 0 && t.ownerCounts.HasRelated(&sameDescription) {
 			t.detachRelatedWaiters(owner)
 			t.queue.Offer(o.space, Everything)
 		}
@@ -91,7 +98,7 @@ func (o *Owner) RecordClose(how CloseKind) (holds bool) {
 	return !empty.Load()
 }
 
-// ClearClosing says that the close that Flush recorded was not the last.
+// ClearClosing says that the close which RecordClose recorded was not the last.
 func (o *Owner) ClearClosing() { o.edit(func(owner *layout.Owner) { owner.Flags &^= layout.Closing }) }
 
 // held returns the locks that overlap a claim and that keep accepts.
@@ -108,6 +115,7 @@ func (t *Table) held(claim rules.Claim, keep func(*store.View, *store.Entry) boo
 	return entries, err
 }
 
+// sorted describes entries as locks, by start.
 func (t *Table) sorted(entries []store.Entry) []Lock {
 	locks := make([]Lock, len(entries))
 	for i := range entries {
@@ -167,10 +175,13 @@ func (h MountView) Holds(flock bool) bool {
 	return holds || err != nil
 }
 
+// belongsToMount reports whether this process keeps an owner for the mount. A view without a device
+// has all this process's owners.
 func (h MountView) belongsToMount(owner *layout.Owner) bool {
 	return owner.Session == h.t.runner.Session && (h.mount.Dev == 0 || owner.Mount == h.mount.Dev)
 }
 
+// claimOn returns a claim that belongs to no owner, for searching a range.
 func claimOn(r Range, flock bool) rules.Claim {
 	if flock {
 		return rules.Claim{Range: r, Space: layout.Flocks}
@@ -178,7 +189,8 @@ func claimOn(r Range, flock bool) rules.Claim {
 	return rules.Claim{Range: r}
 }
 
-// HeldByOthers is Others, and gives up when ctx ends.
+// HeldByOthers returns what [MountView.Covering] would, once the owner had unlocked the range with
+// that scope.
 func (o *Owner) HeldByOthers(ctx context.Context, r Range, scope Scope) ([]Lock, error) {
 	c := operation{o, Request{Range: r}, LockOptions{Scope: scope}}
 	claim := c.claim()
@@ -187,27 +199,20 @@ func (o *Owner) HeldByOthers(ctx context.Context, r Range, scope Scope) ([]Lock,
 	})
 }
 
-// HeldByCoOwners returns, by start, the locks in a range of the library's living owners of a group, other than one that may be nil.
-func (t *Table) HeldByCoOwners(r Range, lockOwner uint64, except *Owner) ([]Lock, error) {
-	claim := rules.Claim{Range: r}
-	if except != nil {
-		claim.Owner = except.recordID()
-	}
-	entries, err := t.held(claim, func(_ *store.View, e *store.Entry) bool { return e.Owner.Mount == 0 && e.Owner.LockOwner == lockOwner })
-	return t.sorted(t.reaper.Living(entries)), err
-}
-
 // Count returns about how many locks this process keeps in the table, if it is a mount's.
 func (h MountView) Count() int { return int(h.t.mountState.ranges.Load()) }
 
-// countRanges, within a transaction, runs a change to this process's locks.
+// countRanges runs a change to this process's locks within a transaction, and keeps [MountView.Count] up to date.
 func (t *Table) countRanges(change func()) {
-	before := t.queue.Header.Ranges
+	before := int64(t.queue.Header.Ranges)
 	change()
-	if by := int64(t.queue.Header.Ranges) - int64(before); by != 0 && t.ownerCounts.Any() {
-		t.mountState.ranges.Add(by)
-	} else if !t.ownerCounts.Any() && t.mountState.ranges.Load() != 0 {
-		t.mountState.ranges.Store(0)
+	added := int64(t.queue.Header.Ranges) - before
+	ranges := &t.mountState.ranges
+	switch {
+	case t.ownerCounts.Any():
+		ranges.Add(added)
+	case ranges.Load() != 0:
+		ranges.Store(0) // the count can drift, so it starts again whenever there is no taker
 	}
 }
 
@@ -218,17 +223,17 @@ func (t *Table) Empty() bool {
 	return err == nil && !held
 }
 
-// RefreshIfUsedByOthers calls refresh if another process may have held a lock, and so changed
-// the file, since refresh last ran. Nobody returns before it is done.
+// RefreshIfUsedByOthers calls refresh if another process may have held a lock, and so changed the
+// file, since refresh last ran. No caller returns before that is done.
 func (t *Table) RefreshIfUsedByOthers(refresh func()) {
-	if t.mountState.synced.Load() == t.runner.ForeignUses()+t.reaper.Reaped.Load() {
+	if t.mountState.refreshedAt.Load() == t.runner.ForeignUses()+t.reaper.Reaped.Load() {
 		return
 	}
-	t.mountState.syncing.Lock()
-	defer t.mountState.syncing.Unlock()
-	if seen := t.runner.ForeignUses() + t.reaper.Reaped.Load(); seen != t.mountState.synced.Load() {
+	t.mountState.refreshing.Lock()
+	defer t.mountState.refreshing.Unlock()
+	if seen := t.runner.ForeignUses() + t.reaper.Reaped.Load(); seen != t.mountState.refreshedAt.Load() {
 		refresh()
-		t.mountState.synced.Store(seen)
+		t.mountState.refreshedAt.Store(seen)
 	}
 }
 
@@ -240,17 +245,24 @@ func (t *Table) MutexIsHeld() (busy bool) {
 
 // TakeReapedCount returns how many dead owners this process has removed since the last call.
 func (t *Table) TakeReapedCount() int {
-	for told := &t.mountState.reported; ; {
-		if before, now := told.Load(), t.reaper.Reaped.Load(); before == now || told.CompareAndSwap(before, now) {
+	reported := &t.mountState.reported
+	for {
+		before := reported.Load()
+		now := t.reaper.Reaped.Load()
+		if before == now {
+			return 0
+		}
+		if reported.CompareAndSwap(before, now) {
 			return int(now - before)
 		}
 	}
 }
 
-// Sharing returns the group that shares this process's tables, or -1, and their format version.
-func Sharing() (lockOwner int, format uint32) {
-	lockOwner, _ = registry.Group()
-	return lockOwner, layout.Version
+// Sharing returns what two processes must agree on to share tables: the group of $RL_SHM_GROUP, or
+// -1, and the format version.
+func Sharing() (gid int, format uint32) {
+	gid, _ = registry.Group()
+	return gid, layout.Version
 }
 
 // UsedByOthers reports whether any other process has been seen to use the table.

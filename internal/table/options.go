@@ -33,15 +33,15 @@ type CloseKind uint8
 
 // The meanings, each of which includes those before it.
 const (
-	// ClosedByOther: a descriptor of the owner's open file was closed, perhaps the last.
+	// ClosedByOther says that some process has closed a descriptor of the owner's open file.
 	ClosedByOther CloseKind = 0
-	// ClosedByTaker: the owner's own process closed it, so another may be the one to unlock.
+	// ClosedByTaker says that the owner's own process has, so another may be the one to unlock.
 	ClosedByTaker CloseKind = 1
-	// Abandoned: its present locks may be taken over or unlocked by its family.
+	// Abandoned says that its present locks may be taken over or unlocked by the other takers of its description.
 	Abandoned CloseKind = 2
 )
 
-// ErrKernelConflict is the refusal of Terms.BeforeGrant for a lock that no table knows. A request that waits does so by Terms.WaitInKernel.
+// ErrKernelConflict is the refusal of LockOptions.BeforeGrant for a lock that no table knows. A request that waits does so by LockOptions.WaitInKernel.
 var ErrKernelConflict error = kernelConflict{}
 
 type kernelConflict struct{}
@@ -50,7 +50,7 @@ func (kernelConflict) Error() string { return "another program holds a kernel lo
 
 func (kernelConflict) Unwrap() error { return unix.EAGAIN }
 
-// LockOptions are a mount's part in one request.
+// LockOptions are what a mount, or a mirrored File of the library, adds to a request.
 type LockOptions struct {
 	Scope Scope
 	// BeforeGrant, if set, runs when the table would grant the request. It either
@@ -58,7 +58,7 @@ type LockOptions struct {
 	BeforeGrant func(grant func() error) error
 	// BeforeSleep, if set, runs before the request first sleeps.
 	BeforeSleep func()
-	// WaitInKernel, if set, waits in the kernel's queue after Admit has refused with ErrKernelConflict, until it has
+	// WaitInKernel, if set, waits in the kernel's queue after BeforeGrant has refused with ErrKernelConflict, until it has
 	// the kernel's lock or ctx ends. If it fails, the request asks again and again instead.
 	// Either way leave, unless nil, has to be called, after the request has been tried again.
 	WaitInKernel func(ctx context.Context) (leave func(), err error)

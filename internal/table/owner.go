@@ -24,7 +24,8 @@ type Identity struct {
 	// or 0 if the owner is this process's own. A mount's owner outlives this
 	// process for as long as process PID lives.
 	Mount uint32
-	// LockOwner and Family say which of a mount's owners can be kin.
+	// LockOwner stands for the process in FUSE's requests, and DescriptionID for the open file
+	// description. By them a request's [Scope] can count other owners of a mount as the caller.
 	LockOwner, DescriptionID uint64
 	// Flock puts the owner's locks in a space of their own.
 	Flock bool
@@ -41,13 +42,14 @@ type Owner struct {
 	// The runner's local mutex guards these.
 	changes  uint32 // transactions so far
 	waits    map[*waiter]struct{}
-	follower *waiter // the one of those that may stand in a line
+	follower *waiter // the one of those that may be queued behind another waiter
 }
 
 func self() int { return int(live.Self().PID) }
 
 var selfCommand = sync.OnceValue(func() string { return proc.Command(self()) })
 
+// setProcess makes the process that has a pid now the one of an owner's record.
 func setProcess(record *layout.Owner, pid int) {
 	if pid == self() {
 		live.SetProcess(record, live.Self(), selfCommand())
@@ -56,6 +58,7 @@ func setProcess(record *layout.Owner, pid int) {
 	}
 }
 
+// recordOf returns the record for a new owner of this session.
 func (t *Table) recordOf(who Identity) layout.Owner {
 	record := layout.Owner{
 		Session: t.runner.Session, SessionPID: int32(self()), Flags: layout.Classic,
@@ -68,7 +71,8 @@ func (t *Table) recordOf(who Identity) layout.Owner {
 // NewOwner returns an owner with no locks. The table must be open.
 func (t *Table) NewOwner(who Identity) *Owner {
 	o := &Owner{t: t, record: t.recordOf(who)}
-	o.closed.Store(!t.runner.Retain())
+	tableIsOpen := t.runner.Retain()
+	o.closed.Store(!tableIsOpen)
 	if who.Mount != 0 {
 		t.markUsedByMount()
 	}
@@ -81,7 +85,8 @@ func (t *Table) NewOwner(who Identity) *Owner {
 
 func (o *Owner) recordID() layout.ID { return layout.ID(o.id.Load()) }
 
-// register, within a transaction, enters the owner in the table.
+// register runs within a transaction, and enters the owner in the table. That waits until its first
+// lock, so that a query costs no record.
 func (o *Owner) register() error {
 	st := &o.t.runner.Store
 	if st.Header.Owners >= store.MaxOwners {
@@ -128,9 +133,13 @@ func (o *Owner) Clone(handle uint32) (*Owner, error) {
 	return o.clone(record)
 }
 
+// clone returns a new owner with that record, which co-owns each of o's locks.
 func (o *Owner) clone(record layout.Owner) (*Owner, error) {
 	t := o.t
-	if o.closed.Load() || !t.runner.Retain() {
+	if o.closed.Load() {
+		return nil, os.ErrClosed
+	}
+	if !t.runner.Retain() {
 		return nil, os.ErrClosed
 	}
 	clone := &Owner{t: t, space: o.space, record: record}
@@ -143,13 +152,18 @@ func (o *Owner) clone(record layout.Owner) (*Owner, error) {
 	return clone, nil
 }
 
+// copyTo runs within a transaction. It registers a new owner, and gives it a copy of each of o's
+// locks.
 func (o *Owner) copyTo(clone *Owner) error {
 	t := o.t
 	if o.closed.Load() {
 		return os.ErrClosed
 	}
-	if err := clone.register(); err != nil || o.recordID() == 0 {
+	if err := clone.register(); err != nil {
 		return t.runner.WrapError(err)
+	}
+	if o.recordID() == 0 {
+		return nil // it has never locked
 	}
 	t.plan.Reset()
 	t.plan.Copy(&t.runner.Store.View, o.recordID(), clone.recordID())

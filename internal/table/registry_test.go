@@ -10,6 +10,7 @@ import (
 
 	"github.com/rlfs/rlfs/internal/sys/backing"
 	"github.com/rlfs/rlfs/internal/table/registry"
+	"github.com/rlfs/rlfs/internal/testutil"
 )
 
 func openFile(t *testing.T, key Key, generation uint32) (*Table, error) {
@@ -35,7 +36,10 @@ func TestNewFileWithAnOldInodeNumberIsNotLocked(t *testing.T) {
 
 // A join without a generation stands for another process here: it has a session of its own.
 func TestDeletedTableGrowsAndIsNotReplaced(t *testing.T) {
-	for _, others := range []int{0, 40} { // past a few tables, the anchors are in the roll
+	if !testutil.InPrivateShm(t) { // it deletes the user's marker file
+		return
+	}
+	for _, others := range []int{0, 40} { // past a few tables, the markers are in the marker file
 		t.Run(fmt.Sprint(others, " other tables"), func(t *testing.T) {
 			for range others {
 				openTable(t, newKey(t))
@@ -48,10 +52,13 @@ func TestDeletedTableGrowsAndIsNotReplaced(t *testing.T) {
 			for i := range int64(5000) {
 				must(t, lock(o, Write, 2*i, 2*i))
 			}
-			for _, also := range []string{"", fmt.Sprint("/dev/shm/.rlfs-roll-", os.Geteuid())} {
-				_ = os.Remove(also)
+			if _, err := Open(ctx, key, ""); !errors.Is(err, unix.ENOLCK) {
+				t.Fatalf("a second table: %v", err)
+			}
+			if others > 0 {
+				must(t, os.Remove(fmt.Sprint("/dev/shm/.rlfs-roll-", os.Geteuid())))
 				if _, err := Open(ctx, key, ""); !errors.Is(err, unix.ENOLCK) {
-					t.Fatalf("with %q deleted too: %v", also, err)
+					t.Fatalf("with the marker file deleted too: %v", err)
 				}
 			}
 			openTable(t, newKey(t))

@@ -10,21 +10,21 @@ import (
 	"github.com/rlfs/rlfs/internal/table/txn"
 )
 
-// A mount's server may be replaced. Its successor goes on with its session, so to others nothing has died.
-
-// SessionState returns what ResumeFile needs.
+// SessionState returns what [ResumeFile] needs.
 func (t *Table) SessionState() SessionState {
 	return SessionState{Session: t.member.Session, FD: t.member.FD(), Name: t.member.NameIndex}
 }
 
-// ResumeFile is OpenFile for such a successor. It takes the seat's descriptor over, unless the table is open already.
-func ResumeFile(file backing.File, seat SessionState) (*Table, error) {
+// ResumeFile is OpenFile for a process that goes on with a dead one's session, so that to other
+// users of the table nothing has died. It takes the state's descriptor over, unless the table is
+// open already.
+func ResumeFile(file backing.File, state SessionState) (*Table, error) {
 	if known, found := tables.Get(&file); found {
 		return known.Table, nil
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), txn.RequestTimeout)
 	defer cancel()
-	member, err := registry.JoinRequest{File: file, IsUnused: isUnused}.Resume(ctx, seat.Session, seat.Name, seat.FD)
+	member, err := registry.JoinRequest{File: file, IsUnused: isUnused}.Resume(ctx, state.Session, state.Name, state.FD)
 	if err != nil {
 		return nil, tableError(registry.KeyOf(&file), err)
 	}
@@ -40,7 +40,8 @@ func ResumeFile(file backing.File, seat SessionState) (*Table, error) {
 	return t, nil
 }
 
-// takeOver, within a transaction, makes this process the host of its session's owners. Their waits and accesses will be asked for again.
+// takeOver runs within a transaction. It makes this process the one that keeps its session's
+// owners. Their waits and accesses are removed, since they will be asked for again.
 func (t *Table) takeOver() {
 	t.runner.ResetForeignUses()
 	q := &t.queue
@@ -67,7 +68,8 @@ type ResumedTaker struct {
 	Holds Type
 }
 
-// ResumeTakers returns those that the mount has in a resumed table. Only one call may be made.
+// ResumeTakers returns the takers that the mount has in a table from [ResumeFile]. Only one call
+// may be made.
 func (h MountView) ResumeTakers() ([]*ResumedTaker, error) {
 	t := h.t
 	entries, err := txn.Scan(t.member.Segment)

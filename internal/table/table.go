@@ -6,7 +6,6 @@ import (
 	"sync/atomic"
 
 	"github.com/rlfs/rlfs/internal/sys/backing"
-	"github.com/rlfs/rlfs/internal/table/layout"
 	"github.com/rlfs/rlfs/internal/table/queue"
 	"github.com/rlfs/rlfs/internal/table/reap"
 	"github.com/rlfs/rlfs/internal/table/registry"
@@ -41,12 +40,12 @@ type Table struct {
 	plan        rules.Plan
 	ownerCounts rules.OwnerCounts
 
-	offers    reap.Offers // only the patrol uses it
+	offers    reap.Offers // only the periodic check uses it
 	waitEdges atomic.Pointer[Table]
 	sweep     sync.Once // of the dead owners that a handover leaves
 }
 
-// A cachedTable lets the cache count a table's references.
+// A cachedTable lets registry.Cache count a table's references.
 type cachedTable struct{ *Table }
 
 func (c cachedTable) Retain() bool { return c.runner.Retain() }
@@ -79,10 +78,13 @@ func FindFile(ctx context.Context, file backing.File) (*Table, error) {
 	return join(ctx, registry.JoinRequest{File: file, IsUnused: isUnused})
 }
 
+// join returns the table that this process has for the file already, or else attaches to it.
 func join(parent context.Context, joining registry.JoinRequest) (*Table, error) {
 	file := &joining.File
 	if known, found := tables.Get(file); found {
-		if reopens.Add(1)%256 == 0 {
+		// A program that only ever reopens one file still does its share of tidying up.
+		count := reopens.Add(1)
+		if count%256 == 0 {
 			registry.Sweep(file.Prefix, isUnused)
 		}
 		return known.Table, nil
@@ -99,6 +101,8 @@ func join(parent context.Context, joining registry.JoinRequest) (*Table, error) 
 	return t, tableError(registry.KeyOf(file), err)
 }
 
+// attach joins a file's table, and enters it in the cache. If another goroutine was quicker, it
+// returns that one's.
 func attach(ctx context.Context, joining registry.JoinRequest) (*Table, error) {
 	member, err := joining.Join(ctx)
 	if err != nil {
@@ -122,7 +126,8 @@ func attach(ctx context.Context, joining registry.JoinRequest) (*Table, error) {
 	return kept.Table, nil
 }
 
-// checkAtJoin checks all of a small table, and gives an idle one the file's present name.
+// checkAtJoin verifies all of a small table, so that damage shows before anyone relies on it. It
+// also gives an idle table the file's present name.
 func (t *Table) checkAtJoin(ctx context.Context) error {
 	const small = 1024
 	var renamed bool
@@ -143,7 +148,7 @@ func (t *Table) checkAtJoin(ctx context.Context) error {
 	return err
 }
 
-// newTable puts the rooms together around a member.
+// newTable puts the parts of a table together around a membership, which it takes over.
 func newTable(m *registry.Member) (t *Table, err error) {
 	t = &Table{member: m, ownerCounts: rules.OwnerCounts{}}
 	t.runner, err = txn.New(txn.Config{
@@ -169,14 +174,15 @@ func checkerOf(m *registry.Member) reap.Checker {
 	return reap.Checker{Session: m.Session, Alive: m.Alive, Ino: m.File.Ino}
 }
 
-// isUnused reports whether nothing alive is in a table.
+// isUnused reports whether a table has nothing of a living owner.
 func isUnused(m *registry.Member) (bool, error) {
 	entries, err := txn.Scan(m.Segment)
 	judge := checkerOf(m)
 	return len(judge.Living(entries)) == 0, err
 }
 
-// recovered has each waiter look again, since the offers went with the dead holder of the mutex.
+// recovered runs within the transaction that follows a recovery. Offers and notifications are not
+// recovered, so it has each waiter look again.
 func (t *Table) recovered() {
 	for _, n := range t.queue.All() {
 		t.notifier.NotifyAfterRecovery(n)
@@ -188,34 +194,40 @@ func (t *Table) recovered() {
 // long as they last. The last user removes it, at once unless it is opened again and again.
 func (t *Table) Close() { t.runner.Release() }
 
+// leave runs when the last reference to the table has gone.
 func (t *Table) leave() {
 	tables.Remove(&t.member.File, cachedTable{t})
-	if internal := []layout.ID{t.notifier.Inbox.ID, t.waitTable.InternalOwner.ID}; internal[0]|internal[1] != 0 {
-		// If the mutex is not to be had, the records are a dead session's.
-		_ = t.runner.Update(context.Background(), 0, func() { t.reaper.Drop(internal[0]); t.reaper.Drop(internal[1]) })
+	inbox := t.notifier.Inbox.ID
+	internalOwner := t.waitTable.InternalOwner.ID
+	if inbox != 0 || internalOwner != 0 {
+		// If the mutex is not to be had, the records are a dead session's, which others reap.
+		_ = t.runner.Update(context.Background(), 0, func() {
+			t.reaper.Drop(inbox)
+			t.reaper.Drop(internalOwner)
+		})
 	}
 	t.runner.Shut()
 	t.member.Leave()
-	if notes := t.waitEdges.Load(); notes != nil {
-		notes.Close()
+	if edges := t.waitEdges.Load(); edges != nil {
+		edges.Close()
 	}
 }
 
-// openWaitEdges returns the table of notes, which stays open for as long as t does.
+// openWaitEdges returns the table of wait edges, which stays open for as long as t does.
 func (t *Table) openWaitEdges(ctx context.Context) (*waits.Table, error) {
 	if t.waitEdges.Load() == nil {
-		notes, err := Open(ctx, registry.WaitEdgesKey(t.member.File.Prefix, t.member.Group), "")
+		edges, err := Open(ctx, registry.WaitEdgesKey(t.member.File.Prefix, t.member.Group), "")
 		if err != nil {
 			return nil, err
 		}
-		if !t.waitEdges.CompareAndSwap(nil, notes) {
-			notes.Close()
+		if !t.waitEdges.CompareAndSwap(nil, edges) {
+			edges.Close()
 		}
 	}
 	return &t.waitEdges.Load().waitTable, nil
 }
 
-// inspectOther opens another table of t's prefix, or returns nil.
+// inspectOther opens another table of t's prefix for a deadlock search, or returns nil.
 func (t *Table) inspectOther(at waits.TableID) *waits.Table {
 	other, err := Inspect(registry.Key{Prefix: t.member.File.Prefix, Dev: at.Dev, Ino: at.Ino}.Named(at.Name))
 	if err != nil {

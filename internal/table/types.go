@@ -78,8 +78,8 @@ func identify(e *store.Entry, session uint64) Lock {
 	return l
 }
 
-// holderOf returns an owner's pid in this namespace, or else the one that it had. If an heir has
-// exited and left its locks to others, it returns one of those.
+// holderOf returns an owner's pid in this namespace, or else the one that it had. If a handover's
+// recipient has exited and left its locks to other processes, it returns one of those.
 func holderOf(owner *layout.Owner, had int) (pid int, exited bool) {
 	pid, exited = live.ProcessOf(owner).Find()
 	if exited && owner.Session >= live.Handovers {
@@ -89,7 +89,8 @@ func holderOf(owner *layout.Owner, had int) (pid int, exited bool) {
 	return cmp.Or(pid, had), exited
 }
 
-// describe shows an entry to a session, without system calls.
+// describe returns an entry as a session sees it. It makes no system call, and so may run within a
+// transaction.
 func describe(e *store.Entry, session uint64) Lock {
 	o := &e.Owner
 	l := Lock{
@@ -137,6 +138,7 @@ func (d *Deadlock) Error() string { return "deadlock: " + strings.Join(d.cycle, 
 // Unwrap returns unix.EDEADLK.
 func (d *Deadlock) Unwrap() error { return unix.EDEADLK }
 
+// deadlockOf describes a cycle as an error.
 func deadlockOf(steps []waits.Step) error {
 	d := &Deadlock{}
 	for i := range steps {

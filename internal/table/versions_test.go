@@ -22,8 +22,8 @@ func plantVersionOne(t *testing.T, key Key, edit func(data []byte)) {
 	must(t, os.WriteFile(pathOf(key), data, 0o600))
 }
 
-// anchorOfVersionOne is the lock by which a program of format 1 shows, and learns, that a table is in use.
-func anchorOfVersionOne(t *testing.T, key Key, kind int16) (*os.File, *unix.Flock_t) {
+// markerOfVersionOne is the lock by which a program of format 1 shows, and learns, that a table is in use.
+func markerOfVersionOne(t *testing.T, key Key, kind int16) (*os.File, *unix.Flock_t) {
 	dir, err := os.Open("/dev/shm")
 	must(t, err)
 	t.Cleanup(func() { _ = dir.Close() })
@@ -49,8 +49,8 @@ func TestTableOfVersionOneInUseIsRefused(t *testing.T) {
 	t.Run("by a process", func(t *testing.T) {
 		key := newKey(t)
 		plantVersionOne(t, key, func([]byte) {})
-		dir, anchor := anchorOfVersionOne(t, key, unix.F_RDLCK)
-		must(t, unix.FcntlFlock(dir.Fd(), unix.F_OFD_SETLK, anchor))
+		dir, marker := markerOfVersionOne(t, key, unix.F_RDLCK)
+		must(t, unix.FcntlFlock(dir.Fd(), unix.F_OFD_SETLK, marker))
 		refused(t, key)
 		must(t, os.Remove(pathOf(key)))
 		if _, err := Open(ctx, key, ""); !errors.Is(err, unix.ENOLCK) {
@@ -70,15 +70,15 @@ func TestTableOfVersionOneInUseIsRefused(t *testing.T) {
 	})
 }
 
-// A program of format 1 refuses a table by its version, and makes none where it finds an anchor.
+// A program of format 1 refuses a table by its version, and makes none where it finds a marker.
 func TestVersionOneCanTellThatATableIsInUse(t *testing.T) {
 	key := newKey(t)
 	openTable(t, key)
 	data, err := os.ReadFile(pathOf(key))
 	must(t, err)
-	dir, anchor := anchorOfVersionOne(t, key, unix.F_WRLCK)
-	must(t, unix.FcntlFlock(dir.Fd(), unix.F_OFD_GETLK, anchor))
-	if string(data[:8]) != "rlfslock" || binary.NativeEndian.Uint32(data[8:]) != 2 || anchor.Type == unix.F_UNLCK {
-		t.Fatalf("header %q, anchor %+v", data[:12], anchor)
+	dir, marker := markerOfVersionOne(t, key, unix.F_WRLCK)
+	must(t, unix.FcntlFlock(dir.Fd(), unix.F_OFD_GETLK, marker))
+	if string(data[:8]) != "rlfslock" || binary.NativeEndian.Uint32(data[8:]) != 2 || marker.Type == unix.F_UNLCK {
+		t.Fatalf("header %q, marker %+v", data[:12], marker)
 	}
 }

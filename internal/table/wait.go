@@ -25,7 +25,8 @@ const (
 	pollEvery = 25 * time.Millisecond
 )
 
-// A waiter is one blocked request of this process.
+// A waiter is one blocked request of this process. It has a record in the table's queue, a sleeper
+// by which others wake it, and a detector that looks for a deadlock through it.
 type waiter struct {
 	operation
 	sleeper *wake.Sleeper
@@ -58,27 +59,42 @@ func (c *operation) asWaiter(parent context.Context, work func(*waiter, context.
 	return work(w, ctx)
 }
 
+// wait returns when the request has been granted, or has failed.
 func (w *waiter) wait(ctx context.Context) error {
 	obstacle, err := w.attempt(ctx, w)
-	if obstacle != nil && err == nil && w.record.Mount == 0 && w.sleeper.Spin() {
-		obstacle, err = w.attempt(ctx, w)
-	}
 	if obstacle == nil || err != nil {
 		return err
 	}
+	// Locks of the library are often held for less time than a sleep costs. A mount's never are.
+	if w.record.Mount == 0 {
+		notified := w.sleeper.Spin()
+		if notified {
+			obstacle, err = w.attempt(ctx, w)
+		}
+		if obstacle == nil || err != nil {
+			return err
+		}
+	}
+
 	if w.options.BeforeSleep != nil {
 		w.options.BeforeSleep()
 	}
-	defer context.AfterFunc(ctx, w.sleeper.Wake)()
-	for obstacle != nil && err == nil {
-		if err = w.block(ctx, obstacle); err == nil {
-			obstacle, err = w.attempt(ctx, w)
+	stopWatchingContext := context.AfterFunc(ctx, w.sleeper.Wake)
+	defer stopWatchingContext()
+	for obstacle != nil {
+		if err := w.block(ctx, obstacle); err != nil {
+			return err
+		}
+		obstacle, err = w.attempt(ctx, w)
+		if err != nil {
+			return err
 		}
 	}
-	return err
+	return nil
 }
 
-// queuedClaim, within a transaction, gives a claim the waiter's place, if it has one.
+// queuedClaim runs within a transaction. It returns fresh with the waiter's place in the queue, if
+// it has one, and records that the waiter has looked.
 func (w *waiter) queuedClaim(fresh queue.QueuedClaim) queue.QueuedClaim {
 	if w != nil && w.id != 0 {
 		q := &w.t.queue
@@ -91,7 +107,8 @@ func (w *waiter) queuedClaim(fresh queue.QueuedClaim) queue.QueuedClaim {
 	return fresh
 }
 
-// keepWaiting, within a transaction, makes the waiter wait behind an obstacle. A nil waiter does not.
+// keepWaiting runs within a transaction, and makes the waiter wait behind an obstacle. It does
+// nothing on a nil waiter.
 func (w *waiter) keepWaiting(claim *rules.Claim, obstacle layout.ID) error {
 	if w == nil {
 		return nil
@@ -107,6 +124,7 @@ func (w *waiter) keepWaiting(claim *rules.Claim, obstacle layout.ID) error {
 	return nil
 }
 
+// enqueue runs within a transaction, and gives the waiter its record.
 func (w *waiter) enqueue(claim *rules.Claim) (err error) {
 	t := w.t
 	q := &w.t.queue
@@ -121,7 +139,8 @@ func (w *waiter) enqueue(claim *rules.Claim) (err error) {
 		return err
 	}
 	w.detector.Waiter = q.Entry(w.id)
-	// Its own locks, and its kin's, let a waiter pass where a stranger could not.
+	// A line is judged by its head alone. So a waiter stays out of one if its own locks, or those that
+	// it counts as its own, could let it pass where the head cannot.
 	mayPassLine := t.ownerCounts.HasSameOwner(claim) || claim.HoldsConflicting(&q.View, claim.Range, true) || w.request.Fair && q.Owner(claim.Owner).Root != 0
 	if !mayPassLine && w.follower == nil {
 		w.follower = w
@@ -130,7 +149,8 @@ func (w *waiter) enqueue(claim *rules.Claim) (err error) {
 	return nil
 }
 
-// dequeue, within a transaction, ends the wait by one of the queue's two ways.
+// dequeue runs within a transaction. It removes the waiter's record by queue.Queue's Served or
+// Withdraw.
 func (w *waiter) dequeue(remove func(layout.ID)) {
 	if w.follower == w {
 		w.follower = nil
@@ -142,7 +162,9 @@ func (w *waiter) dequeue(remove func(layout.ID)) {
 	}
 }
 
-// detachRelatedWaiters, within a transaction, makes the waiters that may be an owner's kin wait for themselves.
+// detachRelatedWaiters runs within a transaction that has changed an owner's locks. A waiter that
+// may count that owner as itself may now fare better than the others of its line, so it leaves the
+// line.
 func (t *Table) detachRelatedWaiters(owner *layout.Owner) {
 	for n := range t.notifier.Waiters {
 		if other := t.queue.Owner(t.queue.Records[n].Owner); other.LockOwner == owner.LockOwner || other.DescriptionID == owner.DescriptionID {
@@ -151,30 +173,22 @@ func (t *Table) detachRelatedWaiters(owner *layout.Owner) {
 	}
 }
 
-// block returns nil when the request is worth another attempt.
+// block sleeps behind an obstacle. It returns nil when the request is worth another attempt.
 func (w *waiter) block(ctx context.Context, obstacle *store.Entry) error {
-	t := w.t
-	limit := watchAfter
-	if w.watched.Owner.Session == t.runner.Session && obstacle.Owner.Session == t.runner.Session {
-		limit = txn.NoTimeout
-	}
-	if w.options.Inherits != nil { // other processes cannot tell when to call such a waiter
-		limit = pollEvery
-	}
+	limit := w.firstSleepLimit(obstacle)
 	for ctx.Err() == nil {
-		for _, e := range []*store.Entry{obstacle, &w.watched} {
-			if reaped, err := t.reaper.ReapIfDead(ctx, txn.NoTimeout, e); reaped || err != nil {
-				return err
-			}
-			if w.watched.ID == obstacle.ID {
-				break
-			}
-		}
-		if steps, err := w.detector.Search(ctx); err != nil {
+		reaped, err := w.reapDeadObstacles(ctx, obstacle)
+		if reaped || err != nil {
 			return err
-		} else if steps != nil {
-			return deadlockOf(steps)
 		}
+		cycle, err := w.detector.Search(ctx)
+		if err != nil {
+			return err
+		}
+		if cycle != nil {
+			return deadlockOf(cycle)
+		}
+
 		woken, err := w.sleeper.Sleep(ctx, min(limit, w.detector.Due()))
 		if ctx.Err() != nil {
 			break
@@ -182,15 +196,38 @@ func (w *waiter) block(ctx context.Context, obstacle *store.Entry) error {
 		if woken || err != nil || limit == pollEvery {
 			return err
 		}
+		// The wait is not a short one, so the costlier checks are worth making now.
 		if limit == watchAfter {
-			t.reaper.SkipIdleWaiters(ctx, new(reap.Offers), *obstacle)
+			w.t.reaper.SkipIdleWaiters(ctx, new(reap.Offers), *obstacle)
 			limit = w.watch()
 		}
 	}
 	return context.Cause(ctx)
 }
 
-// watch arranges to wake when the watched owner may have died, and returns how long the waiter may sleep.
+// firstSleepLimit returns how long the waiter may sleep before it has to see to anything.
+func (w *waiter) firstSleepLimit(obstacle *store.Entry) time.Duration {
+	session := w.t.runner.Session
+	switch {
+	case w.options.Inherits != nil:
+		return pollEvery // other processes cannot tell when to notify such a waiter
+	case w.watched.Owner.Session == session && obstacle.Owner.Session == session:
+		return txn.NoTimeout // this process's own owners cannot die without it
+	}
+	return watchAfter
+}
+
+// reapDeadObstacles reports whether it has found the owner of the obstacle dead, or the watched one.
+func (w *waiter) reapDeadObstacles(ctx context.Context, obstacle *store.Entry) (reaped bool, err error) {
+	reaped, err = w.t.reaper.ReapIfDead(ctx, txn.NoTimeout, obstacle)
+	if reaped || err != nil || w.watched.ID == obstacle.ID {
+		return reaped, err
+	}
+	return w.t.reaper.ReapIfDead(ctx, txn.NoTimeout, &w.watched)
+}
+
+// watch arranges for the waiter to wake when the watched owner may have died. It returns how long
+// the waiter may sleep: without limit, or pollEvery if that death has no event here.
 func (w *waiter) watch() time.Duration {
 	owner := &w.watched.Owner
 	run := w.t.runner
@@ -199,19 +236,20 @@ func (w *waiter) watch() time.Duration {
 	}
 	// A mount ends its owners itself, until it dies.
 	process := live.ProcessOf(owner)
-	hosted := owner.Mount != 0 && run.Alive(owner.Session)
-	if hosted {
+	mountIsAlive := owner.Mount != 0 && run.Alive(owner.Session)
+	if mountIsAlive {
 		process = reap.SessionProcess(owner)
 	}
 	_, exited := process.Find()
-	if exited && owner.Mount != 0 && !hosted {
-		return txn.NoTimeout // the lock is an unknown process's, which only the patrol can judge
+	if exited && owner.Mount != 0 && !mountIsAlive {
+		return txn.NoTimeout // the lock is an unknown process's, which only the periodic check can judge
 	}
 	if exited && owner.Mount == 0 {
-		return pollEvery // an heir has left the lock to its own children
+		return pollEvery // a recipient has left the lock to its own children
 	}
+	watching := w.sleeper.Watch(process)
 	// A mount that died just now may have left its pid to another process.
-	if !w.sleeper.Watch(process) || hosted && !run.Alive(owner.Session) {
+	if !watching || mountIsAlive && !run.Alive(owner.Session) {
 		return pollEvery
 	}
 	return txn.NoTimeout
@@ -236,8 +274,8 @@ func (w *waiter) leave() {
 	w.detector.RemoveEdge()
 }
 
-// periodicCheck catches what no event announces: a blocker that ran exec, a releaser
-// killed before it called, a waiter ahead that is stopped, a truncated table.
+// periodicCheck catches what no event announces: a blocker that ran exec, a releaser that was
+// killed before it could notify, a waiter ahead that is stopped, and a truncated table.
 func (t *Table) periodicCheck(ctx context.Context) error {
 	suspects := map[layout.ID]store.Entry{}
 	err := t.runner.Update(ctx, txn.NoTimeout, func() {

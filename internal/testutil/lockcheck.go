@@ -1,4 +1,6 @@
-// Package testutil compares an implementation of OFD locks with the kernel's, for tests.
+// Package testutil has what the tests of several packages share: seeded randomness, a comparison
+// with the kernel's OFD locks, a check of released JSON, and a private /dev/shm. Only tests import
+// it.
 package testutil
 
 import (
@@ -123,8 +125,10 @@ func compareCall(got, want Descriptor, lk unix.Flock_t, query bool) error {
 	mine := lk
 	theirs := lk
 	if !query || lk.Type == unix.F_UNLCK {
-		if a, b := got.Fcntl(unix.F_OFD_SETLK, &mine), want.Fcntl(unix.F_OFD_SETLK, &theirs); !errors.Is(a, b) {
-			return fmt.Errorf("set %+v: got %v, the kernel %v", lk, a, b) //nolint:errorlint // either may be nil
+		gotErr := got.Fcntl(unix.F_OFD_SETLK, &mine)
+		wantErr := want.Fcntl(unix.F_OFD_SETLK, &theirs)
+		if !errors.Is(gotErr, wantErr) {
+			return fmt.Errorf("set %+v: got %v, the kernel %v", lk, gotErr, wantErr) //nolint:errorlint // either may be nil
 		}
 		return nil
 	}

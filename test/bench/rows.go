@@ -233,24 +233,24 @@ func footprint(p *places) {
 	idle := mountRlfs("idle")
 	lockAndUnlock(idle)()
 	time.Sleep(time.Second)
-	family := []int{idle.pid, idle.server()}
+	processes := []int{idle.pid, idle.server()}
 	for _, pid := range proc.Numbers("/proc") {
-		if stat, _ := proc.ReadStat(pid); stat.Parent == family[1] {
-			family = append(family, pid)
+		if stat, _ := proc.ReadStat(pid); stat.Parent == processes[1] {
+			processes = append(processes, pid)
 		}
 	}
 	time.Sleep(time.Second)
 	var used time.Duration
 	var resident int
-	for _, pid := range family {
+	for _, pid := range processes {
 		used -= cpuTime(pid)
 	}
 	time.Sleep(3 * time.Second)
-	for _, pid := range family {
+	for _, pid := range processes {
 		var kib int
 		_, _ = fmt.Sscan(proc.Field(proc.Read(pid, "status"), "VmRSS"), &kib)
 		used = used + cpuTime(pid)
 		resident = resident + kib
 	}
-	fmt.Printf("- Keeper, server and spare, idle with a file open: %v of CPU in 3 s, %.1f MiB resident.\n", used, float64(resident)/1024)
+	fmt.Printf("- Keeper, server and descriptor holder, idle with a file open: %v of CPU in 3 s, %.1f MiB resident.\n", used, float64(resident)/1024)
 }

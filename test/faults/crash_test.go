@@ -67,7 +67,7 @@ func TestKillAtEveryStepOfEveryChange(t *testing.T) {
 	w := kit.New(t)
 	w.Fast = true
 	bystander, next := w.Peer(), w.Peer()
-	points := []string{"anchor", "begin", "add", "delete", "grow", "enqueue", "tree insert", "tree remove", "tree rotate", "commit", "free", "unanchor", "fill slot", "empty slot"}
+	points := []string{"set marker", "begin", "add", "delete", "grow", "enqueue", "tree insert", "tree remove", "tree rotate", "commit", "free", "clear marker", "fill slot", "empty slot"}
 	everyPoint(t, w, points, func(victim *kit.Peer) bool {
 		w.Dir = t.TempDir() // a new file has a new table
 		// The bystander leaves the table just short of having to grow.

@@ -46,7 +46,7 @@ var model = porcupine.Model{
 	},
 }
 
-// linearizable records clients on both doors. With split, the library uses
+// linearizable records clients of a mount and of the library. With split, the library uses
 // another set of tables, which is the fault of two tables for one file.
 func linearizable(t *testing.T, split bool, flags ...string) bool {
 	w := kit.New(t)

@@ -3,7 +3,9 @@ package library_test
 import (
 	"fmt"
 	"os"
+	"regexp"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -78,14 +80,14 @@ func TestCycleOfWaitingFilesGetsEDEADLKAtOnce(t *testing.T) {
 
 func TestAWaiterInLineIsServedWithItsOwnFile(t *testing.T) {
 	w := kit.New(t)
-	holder, stranger := opened(w).Do("lock f w 0 1"), opened(w)
+	holder, other := opened(w).Do("lock f w 0 1"), opened(w)
 	f, done := open(t, w.Dir+"/file"), make(chan error)
 	wait := func(length int64, waiters int) {
 		go func() { done <- f.Lock(t.Context(), 0, length) }()
 		kit.Until(t, "it waits", func() bool { return w.Waiters(os.Getpid()) == waiters })
 	}
 	wait(2, 1)
-	stranger.Blocks("wait f w 0 1")
+	other.Blocks("wait f w 0 1")
 	wait(1, 2)
 	holder.Do("close f")
 	kit.Must(t, <-done)
@@ -99,17 +101,22 @@ func TestTableGrowsAfterRootIsDropped(t *testing.T) {
 	opened(w).Do("lock f w 0 1; become 60001; many f 20000")
 }
 
+// One inode passes from user to user, so each finds the last one's table under its own table's name.
 func TestAnotherUsersDeadTableIsInNobodysWay(t *testing.T) {
 	kit.NeedRoot(t)
 	w := kit.New(t)
 	w.Fast = true
-	dir, err := os.MkdirTemp("", "users")
-	kit.Must(t, err)
-	t.Cleanup(func() { _ = os.RemoveAll(dir) })
-	kit.Must(t, os.Chmod(dir, 0o777))
-	for user := range 3 { // on ext4, each new file has the last one's inode number
-		w.Peer().Do("become %d; open f %s/file; lock f w 0 0", 60001+user, dir).Kill()
-		kit.Must(t, os.Remove(dir+"/file"))
+	path := w.Dir + "/file"
+	kit.Must(t, os.WriteFile(path, nil, 0o600))
+	for earlier := range 3 {
+		if left := len(w.Tables()); left != earlier {
+			t.Fatalf("%d users have left %d tables", earlier, left)
+		}
+		user := 60001 + earlier
+		kit.Must(t, os.Chown(path, user, user))
+		peer := w.Peer().Do("open f %s; open g %[1]s; become %d; lock f w 0 0", path, user)
+		peer.Expect("EAGAIN", "lock g r 0 1")
+		peer.Kill()
 	}
 }
 
@@ -147,4 +154,34 @@ func TestMirroredCoOwnersKeepOneKernelLock(t *testing.T) {
 		second.Gets("ok")
 		w.Check()
 	}
+}
+
+// The kernel knows co-owners as one description. Were the waiter to wait on that, the kernel would
+// take the other's lock for the waiter's, and see a cycle.
+func TestAMirroredCoOwnersWaitGivesAnOutsiderNoFalseDeadlock(t *testing.T) {
+	w := kit.New(t)
+	holder := w.Peer().Do("mopen f %s/file; lock f w 9 1; lock f u 9 1", w.Dir)
+	waiter := holder.Spawn("fork")
+	outsider := w.Peer().Do("kopen f %s/file; lock f w 0 1", w.Dir)
+	holder.Do("lock f w 1 1")
+
+	inode, _ := proc.InodeAt(w.Dir + "/file")
+	queued := func() int {
+		all, err := os.ReadFile("/proc/locks")
+		kit.Must(t, err)
+		return len(regexp.MustCompile(fmt.Sprintf(`->.*:%d `, inode.Ino)).FindAll(all, -1))
+	}
+	waiter.Send("wait 0 w 0 1")
+	kit.Until(t, "the co-owner waits in the kernel", func() bool { return queued() == 1 })
+	outsider.Send("wait f w 1 1")
+	kit.Until(t, "the outsider waits too", func() bool {
+		if answer, answered := outsider.AnswerWithin(time.Millisecond); answered {
+			t.Fatal("the outsider got", answer)
+		}
+		return queued() == 2
+	})
+	holder.Do("lock f u 1 1")
+	outsider.Gets("ok")
+	outsider.Do("close f")
+	waiter.Gets("ok")
 }

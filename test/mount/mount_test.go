@@ -1,4 +1,4 @@
-// Package mount_test checks the mount against references, and both doors together.
+// Package mount_test checks the mount against references, and together with the library.
 package mount_test
 
 import (
@@ -129,7 +129,7 @@ func TestLibraryFindsNoLockOnceCloseHasReturned(t *testing.T) {
 	}
 }
 
-func TestTransfersThroughBothDoorsAreExact(t *testing.T) {
+func TestTransfersThroughMountAndLibraryAreExact(t *testing.T) {
 	const accounts = 20
 	for passthrough, each := range map[string]int{"on": 10_000, "off": testutil.Scale(1000, 10_000)} {
 		t.Run("passthrough="+passthrough, func(t *testing.T) {

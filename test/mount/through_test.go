@@ -37,10 +37,19 @@ func TestAnotherUsersLibraryLocksThroughTheMount(t *testing.T) {
 	plain.Do("lock f w 0 0")
 }
 
-func TestClosingMarkIsCleared(t *testing.T) {
+// The mark lasts only for moments, so the holder closes copies until one has been seen.
+func TestClosingMarkIsSetAndCleared(t *testing.T) {
 	w := kit.New(t)
-	holder := w.Peer().Do("kopen f %s/file; lock f w 0 0; closecopy f", w.Mount().Dir)
-	kit.Until(t, "the mark is gone", func() bool {
-		return slices.ContainsFunc(w.Locks(), func(l shm.Lock) bool { return l.PID == holder.PID && l.Closing == 0 })
+	holder := w.Peer().Do("kopen f %s/file; lock f w 0 0", w.Mount().Dir)
+	has := func(marked bool) bool {
+		return slices.ContainsFunc(w.Locks(), func(l shm.Lock) bool { return l.PID == holder.PID && (l.Closing != 0) == marked })
+	}
+	if !has(false) {
+		t.Fatal("there is a mark before any close")
+	}
+	kit.Until(t, "a close has set the mark", func() bool {
+		holder.Do("closecopy f")
+		return has(true)
 	})
+	kit.Until(t, "the mark is gone, and the lock is not", func() bool { return has(false) })
 }

@@ -16,7 +16,7 @@ import (
 // Spec says what to mount where.
 type Spec struct {
 	Source, Dir string
-	Flags       uintptr // unix.MS_RDONLY and its kin
+	Flags       uintptr // unix.MS_RDONLY and the like
 	AllowOther  bool
 	Kind        uint32 // of the source, as in unix.S_IFMT
 }

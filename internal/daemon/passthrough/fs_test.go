@@ -17,7 +17,7 @@ import (
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/source"
 )
 
-// notified is a kernel that only takes notes.
+// notified is a kernel that only records what it is told.
 type notified struct {
 	Kernel
 	dropped []uint64

@@ -53,8 +53,11 @@ func (s *Search) Find() int {
 
 // HeldBy reports whether it is certain that a process has the lock's description.
 func (s *Search) HeldBy(pid int) bool {
+	if !proc.IsOwnNamespace() {
+		return false // the pids in /proc are another namespace's
+	}
 	found, _ := s.ask(s.descriptorsOf(pid))
-	return found != 0 && proc.IsOwnNamespace()
+	return found != 0
 }
 
 func (s *Search) descriptorsOf(pid int) (descriptors []descriptor) {
@@ -80,7 +83,10 @@ func (s *Search) ask(descriptors []descriptor) (found int, unknown []descriptor)
 	}
 	if s.Run == nil || len(descriptors) == 0 {
 		work()
-	} else if !s.Run(work) {
+		return found, unknown
+	}
+	ran := s.Run(work)
+	if !ran {
 		return 0, descriptors
 	}
 	return found, unknown

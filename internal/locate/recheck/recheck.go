@@ -1,3 +1,11 @@
+// Package recheck repeats a refused request, if its blocker may just have been closed.
+//
+// The kernel tells a mount of a last close in the background, so for a moment after close has returned
+// the lock is still in the table. The mount marks such a lock (table.Lock.Closing). It also answers a
+// statfs only after the releases before it. So whoever meets the mark sends that mount a statfs, and
+// then asks the table again.
+//
+// Invariant: a request waits here for at most a second for each mount. The package has no mutex.
 package recheck
 
 import (
@@ -10,11 +18,8 @@ import (
 	"github.com/rlfs/rlfs/internal/table"
 )
 
-// rechecker gives a refused request its second look.
-//
-// The kernel tells a mount of a last close in the background, so for a moment
-// after close has returned the lock is still in the table. A mount handles its
-// requests in order, so once it has answered a statfs, it has heard.
+// A rechecker belongs to one request. It remembers the mounts that it has waited for, so that it
+// waits for each once.
 type rechecker struct{ asked []uint32 }
 
 // waitForReleases waits, if need be, for the blocker's mount to catch up, and reports
@@ -65,27 +70,36 @@ func awaitStatfs(ctx context.Context, m *mounts.Mount) {
 	}
 }
 
-// Lock makes a lock request, with the second look.
+// Lock makes a lock request, and repeats it if need be.
 func Lock(ctx context.Context, request func() error) error {
-	for r := (rechecker{}); ; {
-		if err := request(); err == nil || !r.waitForReleases(ctx, Blocker(err)) {
+	var r rechecker
+	for {
+		err := request()
+		if err == nil {
+			return nil
+		}
+		waited := r.waitForReleases(ctx, Blocker(err))
+		if !waited {
 			return err
 		}
 	}
 }
 
-// Query makes a query, with the second look.
+// Query makes a query, and repeats it if need be.
 func Query(ctx context.Context, query func() (*table.Lock, error)) (*table.Lock, error) {
-	for r := (rechecker{}); ; {
-		if blocker, err := query(); !r.waitForReleases(ctx, blocker) {
+	var r rechecker
+	for {
+		blocker, err := query()
+		waited := r.waitForReleases(ctx, blocker)
+		if !waited {
 			return blocker, err
 		}
 	}
 }
 
-// Blocker returns the lock that an error of package shm blames, or nil.
+// Blocker returns the lock that an error of package table blames, or nil.
 func Blocker(err error) *table.Lock {
-	if conflict, ok := err.(*table.Conflict); ok { //nolint:errorlint // shm does not wrap it
+	if conflict, ok := err.(*table.Conflict); ok { //nolint:errorlint // package table does not wrap it
 		return &conflict.Blocker
 	}
 	return nil

@@ -1,3 +1,7 @@
+// Package ioctl has the messages by which a process asks an rlfs mount things, through a file on it.
+//
+// Invariant: programs built with any release talk to mounts of any other, so none of these messages
+// ever changes. A mount answers one that it does not know with ENOTTY. The package has no state.
 package ioctl
 
 import (
@@ -5,9 +9,6 @@ import (
 
 	"golang.org/x/sys/unix"
 )
-
-// Programs built with any release talk to mounts of any other, so none of these
-// messages ever changes. A mount answers one that it does not know with ENOTTY.
 
 // TableID says which table an open file has.
 type TableID struct {
@@ -21,7 +22,7 @@ type TableID struct {
 // TableIDMagic is "rlfscard".
 const TableIDMagic = 0x6472616373666c72
 
-// TableAccess say who can join that table.
+// TableAccess says who can join that table.
 type TableAccess struct {
 	Shm        uint64 // the device of the daemon's /dev/shm
 	UID        uint32 // the daemon's
@@ -35,11 +36,11 @@ type BackingRequest struct {
 	Start, End int64
 	Op         uint32
 	Type       uint32 // as for fcntl
-	PID        int32  // in the answer to Get
+	PID        int32  // in the answer to GetRange
 	_          uint32
 }
 
-// What Beneath can do. After a lock and for Refresh, the mount refreshes its caches of the file.
+// What a BackingRequest can ask for. After a lock and for Refresh, the mount refreshes its caches of the file.
 const (
 	SetRange = 0
 	SetFlock = 1

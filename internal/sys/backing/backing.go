@@ -1,4 +1,7 @@
-// Package backing tells which file a lock table is for.
+// Package backing identifies the file that a lock table is for, and who may write it.
+//
+// A device and an inode number are not enough, since a filesystem gives a removed file's number to
+// the next new file. The inode's generation tells the two apart. The package has no state.
 package backing
 
 import (

@@ -51,14 +51,18 @@ func countDown() bool {
 
 // Point marks a step of a change.
 func Point(name string) {
+	count := passed.Add(1)
+	countedDown := countDown()
 	switch {
-	case passed.Add(1) == killAt || countDown() || name == os.Getenv("RLFS_CRASH"):
+	case count == killAt || countedDown || name == os.Getenv("RLFS_CRASH"):
 		raise(name, unix.SIGKILL)
 	case name == os.Getenv("RLFS_PANIC"):
 		go panic("point " + name) // past any handler that would recover
 		select {}
-	case name == stopAt && !stopped.Swap(true):
-		raise(name, unix.SIGSTOP)
+	case name == stopAt:
+		if stoppedBefore := stopped.Swap(true); !stoppedBefore {
+			raise(name, unix.SIGSTOP)
+		}
 	}
 }
 

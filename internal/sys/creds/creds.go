@@ -1,4 +1,8 @@
-// Package creds learns a caller's credentials, and lets a root daemon act with other rights than its own.
+// Package creds learns a caller's credentials, and lets a root daemon act with other rights than
+// its own.
+//
+// Invariant: a thread has other rights only inside [Rights.Do], and runs no other goroutine until
+// it has the daemon's again. The package has no mutex.
 package creds
 
 import (
@@ -131,29 +135,37 @@ func setGroups(groups []uint32) error {
 	return nil
 }
 
-// Do runs op with the rights, or with nil with the daemon's own.
+// Do runs op with the rights, or with nil with the daemon's own. It changes only the calling thread,
+// and only the ids that filesystems go by, so that other users gain no right to signal the daemon.
 func (r *Rights) Do(op func() error) error {
 	if r == nil {
 		return op()
 	}
-	own := daemon()
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	defer r.restore()
-
-	if r.changesGroups() && setGroups(r.Groups) != nil {
-		return unix.EPERM
-	}
-	if int(r.GID) != own.gid && !setFSGID(r.GID) {
-		return unix.EPERM
-	}
-	if !setFSUID(r.UID) {
-		return unix.EPERM
-	}
-	if err := setCaps(r.Caps); err != nil {
+	if err := r.assume(); err != nil {
 		return err
 	}
 	return op()
+}
+
+// assume gives the thread the rights. The capabilities go last, since the other steps need them.
+func (r *Rights) assume() error {
+	if r.changesGroups() {
+		if err := setGroups(r.Groups); err != nil {
+			return unix.EPERM
+		}
+	}
+	if int(r.GID) != daemon().gid {
+		if err := setFSGID(r.GID); err != nil {
+			return err
+		}
+	}
+	if err := setFSUID(r.UID); err != nil {
+		return err
+	}
+	return setCaps(r.Caps)
 }
 
 // changesGroups is false for the daemon's own, which in some user namespaces cannot even be set again.
@@ -170,37 +182,57 @@ func IsSwitched() bool {
 // restore gives the thread the daemon's rights again. Each step allocates in the kernel, and so
 // can fail while memory is short. The thread must do no other work until all have succeeded.
 func (r *Rights) restore() {
-	for !r.tryRestore() {
+	for {
+		if err := r.tryRestore(); err == nil {
+			return
+		}
 		time.Sleep(10 * time.Millisecond)
 	}
 }
 
-func (r *Rights) tryRestore() bool {
+func (r *Rights) tryRestore() error {
 	own := daemon()
-	if !setFSUID(uint32(own.uid)) || setCaps(All) != nil {
-		return false
+	if err := setFSUID(uint32(own.uid)); err != nil {
+		return err
 	}
-	if int(r.GID) != own.gid && !setFSGID(uint32(own.gid)) {
-		return false
+	if err := setCaps(All); err != nil {
+		return err
 	}
-	if !r.changesGroups() || setGroups(own.groups) == nil {
-		return true
+	if int(r.GID) != own.gid {
+		if err := setFSGID(uint32(own.gid)); err != nil {
+			return err
+		}
 	}
+	if !r.changesGroups() {
+		return nil
+	}
+	err := setGroups(own.groups)
 	// Where setgroups is forbidden, as in some user namespaces, the groups never changed.
-	now, err := unix.Getgroups()
-	return err == nil && slices.EqualFunc(now, own.groups, func(a int, b uint32) bool { return uint32(a) == b })
+	if err != nil && hasGroups(own.groups) {
+		return nil
+	}
+	return err
 }
 
-// setFSUID reports whether the thread has the id now. The call itself reports no failure.
-func setFSUID(uid uint32) bool {
+func hasGroups(want []uint32) bool {
+	now, err := unix.Getgroups()
+	return err == nil && slices.EqualFunc(now, want, func(a int, b uint32) bool { return uint32(a) == b })
+}
+
+// setFSUID fails with EPERM unless the thread has the id afterwards. The call itself reports no failure.
+func setFSUID(uid uint32) error {
 	_ = unix.Setfsuid(int(uid))
-	now, _ := unix.SetfsuidRetUid(-1)
-	return uint32(now) == uid
+	if now, _ := unix.SetfsuidRetUid(-1); uint32(now) != uid {
+		return unix.EPERM
+	}
+	return nil
 }
 
 // setFSGID is setFSUID for the group.
-func setFSGID(gid uint32) bool {
+func setFSGID(gid uint32) error {
 	_ = unix.Setfsgid(int(gid))
-	now, _ := unix.SetfsgidRetGid(-1)
-	return uint32(now) == gid
+	if now, _ := unix.SetfsgidRetGid(-1); uint32(now) != gid {
+		return unix.EPERM
+	}
+	return nil
 }

@@ -1,4 +1,7 @@
-// Package futex sleeps on words of shared memory.
+// Package futex sleeps on words of shared memory, and wakes their sleepers in any process.
+//
+// Invariant: however many goroutines sleep here, they take a bounded number of threads. One mutex
+// guards the groups that share a thread.
 package futex
 
 import (

@@ -42,8 +42,9 @@ func Sleepers() int { return int(sleeping.Load()) }
 // Wait sleeps while *word is val, for at most limit. It may return early.
 // Whoever wakes it must change the word first. Past a few sleepers, they share threads.
 func Wait(word *uint32, val uint32, limit time.Duration) {
+	sleepers := sleeping.Add(1)
 	defer sleeping.Add(-1)
-	if sleeping.Add(1) <= ownThreads {
+	if sleepers <= ownThreads {
 		wait(word, val, limit)
 		return
 	}
@@ -56,7 +57,8 @@ func Wait(word *uint32, val uint32, limit time.Duration) {
 	case <-timer.C:
 		mu.Lock()
 		defer mu.Unlock()
-		if delete(g.members, m); len(g.members) == 0 {
+		delete(g.members, m)
+		if len(g.members) == 0 {
 			g.notify()
 		}
 	}

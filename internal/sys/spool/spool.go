@@ -1,4 +1,8 @@
-// Package spool writes lines to a reader that may stop reading, such as a full pipe or a log on a stalled disk, without stopping the writer.
+// Package spool writes lines to a reader that may stop reading, such as a full pipe or a log on a
+// stalled disk, without stopping the writer.
+//
+// One goroutine does all the writing. Lines keep their order, and those for which its queue has no
+// room are dropped and counted.
 package spool
 
 import (

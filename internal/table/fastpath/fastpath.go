@@ -1,11 +1,12 @@
-// Package fastpath takes and releases a lock that meets nothing, in a slot of the header.
+// Package fastpath takes and releases a lock that meets nothing, in a slot of the table's header.
+// That needs no transaction and changes no tree.
 //
-// The trees are searched without the mutex. The mutex is then held for a few
-// instructions in which Go cannot preempt the goroutine, so a process with more
-// work than processors never keeps another waiting for its run queue.
+// The trees are searched without the shared mutex. The mutex is then held for a few instructions in
+// which Go cannot preempt the goroutine, which is what the nosplit functions are for. A process
+// with more work than processors so never keeps another waiting for its run queue.
 //
-// Invariant: a lock in a slot overlaps no waiter and no access, and does not
-// touch its owner's other locks. Each transaction first moves it to a record.
+// Invariant: a lock in a slot overlaps no waiter and no access, and does not touch its owner's
+// other locks. Each transaction first moves it to a record, so nothing else has to know of slots.
 package fastpath
 
 import (
@@ -19,6 +20,7 @@ import (
 	"github.com/rlfs/rlfs/internal/table/tree"
 )
 
+// stopAtFirst makes a tree search report whether there is no record at all.
 func stopAtFirst(layout.ID) bool { return false }
 
 // Lock takes a lock, or returns false and changes nothing.
@@ -81,6 +83,9 @@ func enter(h *layout.Header, session, committed uint64) bool {
 	return true
 }
 
+// fill puts a lock in a free slot, unless it meets the lock of another slot or the table is too
+// full.
+//
 //go:nosplit
 func fill(v *store.View, session, committed uint64, lock *layout.Slot) bool {
 	h := v.Header
@@ -109,6 +114,8 @@ func fill(v *store.View, session, committed uint64, lock *layout.Slot) bool {
 	return fits
 }
 
+// empty frees the owner's slots in a range, unless one of them reaches beyond it.
+//
 //go:nosplit
 func empty(v *store.View, session, committed uint64, at *layout.Slot) bool {
 	h := v.Header

@@ -78,7 +78,7 @@ const (
 	Ranges    Space = 0
 	Flocks    Space = 1 // flock(2) locks
 	Accesses  Space = 2 // reads and writes under way, and waits for locks outside the table
-	WaitEdges Space = 3 // who waits where; in a file's own table, whose turn it is at a shared description
+	WaitEdges Space = 3 // who waits where; in a file's own table, the mutexes of shared descriptions
 	Spaces          = 4
 )
 
@@ -99,7 +99,9 @@ const (
 // Tree returns the index in Header.Roots.
 func (s Space) Tree(role Role) uint8 { return uint8(s)*Roles + uint8(role) }
 
-// Tag says what a record is, and since which transaction.
+// A Tag is the first word of each record. It says what kind of record that is, which transaction
+// added it, and whether the latest one has deleted it. So it also gives a waiter its age, and tells
+// a record from a later one with its ID.
 type Tag uint64
 
 // The kinds of record, and the mark of one that the latest transaction deletes.
@@ -111,13 +113,13 @@ const (
 	Deleted    Tag = 4
 )
 
-// NewTag returns the Life of a record that transaction txn creates.
+// NewTag returns the Tag of a record that transaction txn creates.
 func NewTag(kind Tag, txn uint64) Tag { return Tag(txn<<3) | kind }
 
 // Kind returns one of the Kind constants.
 func (l Tag) Kind() Tag { return l & 3 }
 
-// Is reports whether the record is of that kind, and not dying.
+// Is reports whether the record is of that kind, and not deleted.
 func (l Tag) Is(kind Tag) bool { return l&(Deleted|3) == kind }
 
 // Txn returns the transaction that created the record.
@@ -129,7 +131,7 @@ type Link struct {
 	Parent ID
 }
 
-// Span is a lock, and the start of a Waiter and of a Note.
+// Span is a lock, and the start of a Waiter and of a WaitEdge.
 type Span struct {
 	Tag        Tag
 	Start, End int64   // inclusive
@@ -167,13 +169,13 @@ func (s *Span) Role() Role { return Role(s.Tree % Roles) }
 // Waiter is the rest of a waiter's record.
 type Waiter struct {
 	_     [80]byte
-	Inbox ID // the owner through which its process is called
+	Inbox ID // the owner through which its process is notified
 	// Front and Behind link a line of waiters into a ring. Alone, both are the waiter itself.
 	Front, Behind ID
 	Watch         uint32 // the low bits of the session whose end it would notice
 }
 
-// WaitEdge is the rest of a lock in the space Notes. It points at a waiter in another table.
+// WaitEdge is the rest of a lock in the space WaitEdges. It points at a waiter in another table.
 type WaitEdge struct {
 	_        [68]byte
 	Waiter   ID
@@ -188,7 +190,9 @@ type Free struct {
 	Next ID
 }
 
-// Owner is whoever holds locks or waits for them.
+// Owner is whoever holds locks or waits for them. Session says who keeps it alive in the table. For
+// the library that is the owner's own process. For a mount it is the daemon, and PID is the
+// taker's.
 type Owner struct {
 	Tag           Tag
 	Session       uint64
@@ -202,8 +206,8 @@ type Owner struct {
 	Handle        uint32
 	Mount         uint32 // device of the mount it locks through, or 0
 	MountBirth    uint32 // tells that mount from a later one
-	Epoch         uint32 // its locks of earlier epochs are open to its family
-	Root          ID     // the records that it lists: locks, or for an inbox, called waiters
+	Epoch         uint32 // its locks of earlier epochs are open to the other takers of its description
+	Root          ID     // the records that it lists: locks, or for an inbox, notified waiters
 	Futex         uint32 // of an inbox; bit 0 says that a listener sleeps
 	Command       [15]byte
 	Flags         uint8
@@ -212,9 +216,9 @@ type Owner struct {
 // Bits of Owner.Flags.
 const (
 	Closing     uint8 = 1 << 0 // a descriptor of its open file has just been closed
-	TakerClosed uint8 = 1 << 1 // its own process has closed one; of an heir, that its locks outlast its process
+	TakerClosed uint8 = 1 << 1 // its own process has closed one; of a recipient, that its locks outlast its process
 	Classic     uint8 = 1 << 2 // it stands for a process, as in a classic fcntl call
-	Internal    uint8 = 1 << 3 // an inbox, or the owner of a session's accesses and notes
+	Internal    uint8 = 1 << 3 // an inbox, or the owner of a session's accesses and wait edges
 	Flock       uint8 = 1 << 4 // its locks are in the space Flocks
 	Stalled     uint8 = 1 << 5 // an inbox whose process does not run
 	OFD         uint8 = 1 << 6 // it is known to make F_OFD_* calls

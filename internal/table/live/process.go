@@ -31,7 +31,8 @@ type Process struct {
 // ProcessOf returns an owner's process.
 func ProcessOf(o *layout.Owner) Process { return Process{o.PID, o.PIDNS, o.Birth} }
 
-// SetProcess makes the process with that pid the owner's. The pid is set last: without one, the rest is not used.
+// SetProcess makes a process the owner's. The pid is set last, since readers do not use the rest
+// without one.
 func SetProcess(o *layout.Owner, p Process, command string) {
 	o.PID = 0
 	o.Command = [15]byte{}
@@ -69,12 +70,13 @@ var hasPidfs = sync.OnceValue(func() bool {
 	return unix.Fstatfs(fd, &fs) == nil && fs.Type == unix.PID_FS_MAGIC
 })
 
-// A observation is what can be learnt of a pid. Its zero value is doubt.
+// An observation is what can be learnt of a pid at one moment. Its zero value says nothing.
 type observation struct {
 	birth  uint64
 	exited bool
 }
 
+// byPidfd observes a pid through a pidfd, whose inode number is the process's birth.
 func byPidfd(pid int) observation {
 	if !hasPidfs() {
 		return observation{}
@@ -89,6 +91,7 @@ func byPidfd(pid int) observation {
 	return observation{st.Ino, readable(fd)}
 }
 
+// byProc observes a pid through /proc, for kernels whose pidfds all have one inode.
 func byProc(pid int) observation {
 	if ownProc() {
 		if stat, err := proc.ReadStat(pid); err == nil {
@@ -98,9 +101,11 @@ func byProc(pid int) observation {
 	return observation{exited: vanished(pid)}
 }
 
-// vanished is true, too, if the number is now that of a mere thread.
+// vanished reports whether no process has a pid. That is so, too, if the number is now that of a
+// mere thread.
 func vanished(pid int) bool { return unix.Tgkill(pid, pid, 0) == unix.ESRCH }
 
+// readable reports whether a pidfd's process has exited.
 func readable(fd int) bool {
 	for fds := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}; ; {
 		if _, err := unix.Poll(fds, 0); err != unix.EINTR {

@@ -1,12 +1,13 @@
-// Package live tells who is still there.
+// Package live tells whether a process, a session or a mount is still there. kill(pid, 0) cannot:
+// it is wrong about zombies, reused pids and pid namespaces.
 //
-// A session is a kernel read lock on one byte, held by an open file
-// description. The kernel drops it with the description, so it is right about
-// zombies, reused pids and pid namespaces. A process's session in a table is a
-// byte of that table. An heir, which has no table open yet, has a byte of the
-// /dev/shm directory.
+// A session is a kernel read lock on one byte, held by an open file description. The kernel drops
+// it with the description, however its process ends. A process's session in a table is a random
+// byte of that table. The recipient of a handover has no table open yet, so its session is a byte
+// of the /dev/shm directory.
 //
-// Invariant: in any doubt, the answer is "alive".
+// Invariant: in any doubt, the answer is "alive". The package's mutexes each guard one variable,
+// and none is taken under another.
 package live
 
 import (
@@ -42,7 +43,9 @@ func Set(fd int, kind int16, start, length uint64) error {
 // Probe returns a lock that another description has in a range, or a length of 0 if there is none.
 func Probe(fd int, start, length uint64) (foundStart, foundLength uint64) {
 	lock := unix.Flock_t{Type: unix.F_WRLCK, Start: int64(start), Len: int64(length)}
-	if unix.FcntlFlock(uintptr(fd), unix.F_OFD_GETLK, &lock) != nil || lock.Len == 0 {
+	err := unix.FcntlFlock(uintptr(fd), unix.F_OFD_GETLK, &lock)
+	// In doubt, and for a lock without an end, the whole range counts as held.
+	if err != nil || lock.Len == 0 {
 		return start, length
 	}
 	if lock.Type == unix.F_UNLCK {
@@ -88,7 +91,7 @@ func IsDirProbe(fd int) bool {
 	return fd >= 0 && fd == probe.fd
 }
 
-// NewHandover starts a session that lasts until every copy of fd is closed.
+// NewHandover starts the session of a handover, which lasts until every copy of fd is closed.
 func NewHandover() (session uint64, fd int, err error) {
 	if fd, err = OpenDir(); err != nil {
 		return 0, -1, err
@@ -101,13 +104,14 @@ func NewHandover() (session uint64, fd int, err error) {
 	return session, fd, nil
 }
 
-// HandoverAlive reports whether an heir's session still lasts.
+// HandoverAlive reports whether a handover's session still lasts.
 func HandoverAlive(session uint64) bool {
 	fd, err := DirProbe()
 	return session-Handovers < ClassSize && (err != nil || Held(fd, session-Handovers, 1))
 }
 
-// HolderOfHandover returns a process that has the descriptor of an heir's session, or 0 if none can be seen.
+// HolderOfHandover returns a process that has the descriptor of a handover's session, or 0 if none
+// can be seen.
 func HolderOfHandover(session uint64) int {
 	dir, _ := proc.InodeAt(Dir)
 	lock := fmt.Appendf(nil, " %d %d\n", session-Handovers, session-Handovers)

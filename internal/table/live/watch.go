@@ -42,7 +42,8 @@ func Watch(p Process, call func()) (stop func()) {
 	return func() {
 		watches.Lock()
 		defer watches.Unlock()
-		if delete(w.calls, &call); len(w.calls) == 0 {
+		delete(w.calls, &call)
+		if len(w.calls) == 0 {
 			w.end(p)
 		}
 	}
@@ -57,7 +58,11 @@ func (w *watch) end(p Process) {
 
 func (w *watch) run(p Process) {
 	conn, err := w.pidfd.SyscallConn()
-	if err != nil || conn.Read(func(fd uintptr) bool { return readable(int(fd)) }) != nil {
+	if err == nil {
+		// This sleeps in the runtime's poller, until the process exits or the watch is closed.
+		err = conn.Read(func(fd uintptr) bool { return readable(int(fd)) })
+	}
+	if err != nil {
 		return
 	}
 	watches.Lock()

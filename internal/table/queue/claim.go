@@ -8,7 +8,7 @@ import (
 	"github.com/rlfs/rlfs/internal/table/store"
 )
 
-// QueuedClaim is a claim that is ready to wait, with its place among the waiters.
+// A QueuedClaim is a claim that is ready to wait, with its place among the waiters.
 type QueuedClaim struct {
 	rules.Claim
 	Fair bool
@@ -18,7 +18,7 @@ type QueuedClaim struct {
 // Newcomer is the Age of a claim that has not queued.
 const Newcomer = math.MaxUint64
 
-// QueuedClaimOf returns the turn of waiter n.
+// QueuedClaimOf returns that of waiter n.
 func QueuedClaimOf(v *store.View, n layout.ID) QueuedClaim {
 	s := &v.Records[n]
 	return QueuedClaim{rules.ClaimOf(v, s), s.Flags&layout.Fair != 0, s.Tag.Txn()}
@@ -43,8 +43,15 @@ func (t *QueuedClaim) Ahead(v *store.View) (found layout.ID) {
 		}
 		return found == 0
 	}
-	if t.Each(v, layout.OfferedWrite, search) && (!t.Write || t.Each(v, layout.OfferedRead, search)) {
-		t.QueuedBehind(v, func(n layout.ID) bool { found = n; return false })
+	t.Each(v, layout.OfferedWrite, search)
+	if found == 0 && t.Write {
+		t.Each(v, layout.OfferedRead, search)
+	}
+	if found == 0 {
+		t.QueuedBehind(v, func(n layout.ID) bool {
+			found = n
+			return false
+		})
 	}
 	return found
 }
@@ -55,6 +62,7 @@ func (t *QueuedClaim) yieldsTo(v *store.View, n layout.ID) bool {
 	return s.Tag.Txn() < t.Age && (t.Write || s.Writes()) && t.Relation(v, s) == rules.Unrelated && !stalled(v, n)
 }
 
+// stalled reports whether a waiter's process has been found not to run.
 func stalled(v *store.View, n layout.ID) bool {
 	return v.Owner(v.Waiter(n).Inbox).Flags&layout.Stalled != 0
 }

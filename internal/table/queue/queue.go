@@ -1,12 +1,17 @@
-// Package queue decides who is next for a range.
+// Package queue decides which waiters get a range that has become free.
 //
-// A release offers the range to the waiters that it can satisfy, oldest first,
-// and each then takes its own lock. An offer holds back younger requests that
-// wait, unless its process is stalled. Waiters that ask for the same stand in a
-// line, of which only the head is judged, so a long queue costs no more than a short one.
+// A release does not grant anything itself. It makes an offer to each waiter that the range can now
+// satisfy, oldest first: it marks the waiter and has it woken, and the waiter then takes its own
+// lock. That leaves the kernel's mirror and the ownership rules to the process that knows about
+// them. Until it is taken up, an offer holds back younger requests that wait, so that they cannot
+// overtake a waiter which is slow to wake. It holds back nobody once its process has been found
+// stopped.
 //
-// Invariant: after each transaction, every waiter that could be granted has an
-// offer or stands behind one.
+// Waiters that ask for the very same lock stand in a line. Only the head of a line is judged, so
+// that a long queue costs no more than a short one. The others are its followers.
+//
+// Invariant: after each transaction, every waiter that could be granted has an offer, or stands
+// behind one that has. All of this package runs within a transaction, and it has no mutex.
 package queue
 
 import (
@@ -45,8 +50,8 @@ func (q *Queue) Add(space layout.Space, waiter *layout.Span, inbox *store.Intern
 	return n, nil
 }
 
-// Follow puts a new waiter at the end of a line, if there is one for it. The
-// caller knows that no lock is easier for it than for a stranger.
+// Follow puts a new waiter at the end of a line, if there is one for it. The caller knows that no
+// lock is easier for this waiter than for an unrelated owner.
 func (q *Queue) Follow(n layout.ID) {
 	s := &q.Records[n]
 	var head layout.ID
@@ -72,7 +77,8 @@ func (q *Queue) Follow(n layout.ID) {
 	}
 }
 
-// removeFromLine takes a waiter out of its line. It returns the one that stood behind it, or 0.
+// removeFromLine takes a waiter out of its line. If it was the head, the next becomes that and is
+// returned. Otherwise the result is 0.
 func (q *Queue) removeFromLine(n layout.ID) layout.ID {
 	w := q.Waiter(n)
 	behind := w.Behind
@@ -94,7 +100,8 @@ func (q *Queue) removeFromLine(n layout.ID) layout.ID {
 	return 0
 }
 
-// Detach makes a follower wait for itself, now that it may fare better than its line.
+// Detach takes a follower out of its line and judges it by itself, now that it may fare better than
+// the head.
 func (q *Queue) Detach(n layout.ID) {
 	if q.Records[n].Role() == layout.Following {
 		q.removeFromLine(n)
@@ -119,7 +126,8 @@ func (q *Queue) KeepWaiting(n, obstacle layout.ID) layout.ID {
 
 func (q *Queue) sessionOf(n layout.ID) uint64 { return q.Owner(q.Records[n].Owner).Session }
 
-// notifyUnlessWatching summons a waiter if it would otherwise miss the end of another record's owner.
+// notifyUnlessWatching wakes waiter n if it would otherwise miss the death of another record's
+// owner. It then watches that one.
 func (q *Queue) notifyUnlessWatching(n, other layout.ID) {
 	if session := q.sessionOf(other); uint32(session) != q.Waiter(n).Watch && session != q.sessionOf(n) {
 		q.Notify(n)
@@ -173,7 +181,8 @@ func (q *Queue) offer(space layout.Space, r rules.Range, after uint64) {
 	}
 }
 
-// offerIfUnblocked makes an offer to the head of a line if it can, and then to the readers behind it.
+// offerIfUnblocked makes an offer to the head of a line if nothing is in its way. Readers can all
+// go at once, so it then goes on to those behind a reader.
 func (q *Queue) offerIfUnblocked(n layout.ID) {
 	for n != 0 {
 		claim := QueuedClaimOf(&q.View, n)
@@ -227,7 +236,8 @@ func (q *Queue) Evict(owner layout.ID) {
 	}
 }
 
-// MarkStalled lets everyone pass the waiters of an inbox whose process does not run. That process undoes it, with Resume.
+// MarkStalled lets everyone pass the waiters of an inbox whose process does not run. That process
+// undoes it, with MarkRunning.
 func (q *Queue) MarkStalled(inbox layout.ID) {
 	q.Owner(inbox).Flags |= layout.Stalled
 	for _, n := range q.All() {
@@ -241,7 +251,8 @@ func (q *Queue) MarkStalled(inbox layout.ID) {
 // MarkRunning says that a waiter's process runs.
 func (q *Queue) MarkRunning(n layout.ID) { q.Owner(q.Waiter(n).Inbox).Flags &^= layout.Stalled }
 
-// SkipQueue lets a fair waiter pass the queue, which would otherwise close a cycle.
+// SkipQueue makes a fair waiter an ordinary one, since letting older waiters go first would close a
+// cycle.
 func (q *Queue) SkipQueue(n layout.ID) {
 	s := &q.Records[n]
 	q.removeFromLine(n)

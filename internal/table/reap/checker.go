@@ -9,7 +9,7 @@ import (
 	"github.com/rlfs/rlfs/internal/table/store"
 )
 
-// Checker tells the dead from the living in one table.
+// A Checker tells the dead from the living in one table.
 type Checker struct {
 	Session uint64 // its own
 	Alive   func(session uint64) bool
@@ -28,7 +28,7 @@ func (j *Checker) Dead(e *store.Entry) bool {
 	}
 	kept := j.Alive(owner.Session)
 	if owner.Mount == 0 {
-		// An heir's session may have passed on to a grandchild. Any other ends about when its process does.
+		// A handover recipient's session may have passed on to a grandchild. Any other ends about when its process does.
 		telling := owner.Session >= live.Handovers || owner.PIDNS == live.Namespace()
 		return !kept || telling && owner.Flags&layout.TakerClosed == 0 && exited(owner)
 	}

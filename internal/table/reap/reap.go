@@ -1,6 +1,11 @@
-// Package reap removes what dead owners have left in a table.
+// Package reap removes what dead owners have left in a table, and lets others pass the waiters of a
+// process that does not run.
 //
-// Invariant: an owner is judged without the mutex, and removed only if it is still the one that was judged.
+// Nothing watches for deaths here. A request that meets a lock asks whether its owner is dead. That
+// takes system calls, and so happens on a copy of the records, without the mutex.
+//
+// Invariants: an owner is removed only if it is still the very one that was found dead. In any
+// doubt, an owner is alive. The package has no mutex of its own.
 package reap
 
 import (
@@ -34,10 +39,11 @@ func (r *Reaper) ReapIfDead(ctx context.Context, limit time.Duration, e *store.E
 	return true, r.Runner.Update(ctx, limit, func() { r.remove(e) })
 }
 
+// remove runs within a transaction. It removes the owner of an entry that has been found dead.
 func (r *Reaper) remove(e *store.Entry) {
 	q := r.Queue
 	n := e.Span.Owner
-	// Someone may have been quicker, or an heir may have adopted the owner.
+	// Someone may have been quicker, or a recipient may have adopted the owner.
 	if q.Records[n].Tag != e.Owner.Tag || q.Owner(n).Session != e.Owner.Session {
 		return
 	}
@@ -52,7 +58,8 @@ func (r *Reaper) remove(e *store.Entry) {
 	}
 }
 
-// Drop is for use within a transaction. It deletes an owner with its locks. Its waiters must be gone.
+// Drop runs within a transaction. It deletes an owner with its locks, and offers those to the
+// waiters. The owner's own waiters must be gone.
 func (r *Reaper) Drop(n layout.ID) {
 	if n == 0 {
 		return
@@ -71,8 +78,8 @@ func (r *Reaper) Drop(n layout.ID) {
 	q.Offer(space, freed)
 }
 
-// SweepDue is for use within a transaction. It reports once each time that their number has
-// doubled that the owners are due for a Sweep. Dead owners that block nobody go no other way.
+// SweepDue runs within a transaction. It reports true once each time that the number of owners has
+// doubled. Dead owners that block nobody go only by a Sweep.
 func (r *Reaper) SweepDue() bool {
 	h := r.Queue.Header
 	if h.Owners < max(h.SweepAt, 32) {

@@ -16,8 +16,9 @@ const offerLasts = 500 * time.Millisecond
 // Offers remembers since when waiters have been seen with an offer. Its zero value is ready.
 type Offers struct{ seen map[layout.Tag]time.Time }
 
-// SkipIdleWaiters lets everyone pass those of some waiters of other sessions that do not act.
-// A wrong verdict costs a waiter its turn, and nothing else.
+// SkipIdleWaiters lets everyone pass those of some obstacles that are waiters of a stopped process,
+// or have left an offer unused for too long. A wrong verdict costs a waiter its turn, and nothing
+// else.
 func (r *Reaper) SkipIdleWaiters(ctx context.Context, offers *Offers, obstacles ...store.Entry) {
 	before := offers.seen
 	offers.seen = nil

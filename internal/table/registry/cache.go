@@ -55,19 +55,28 @@ func (c *Cache[T]) Get(f *backing.File) (table T, found bool) {
 	return table, found && table.Retain()
 }
 
-// Put enters a table that has just been joined. If another goroutine was
-// quicker, it returns a reference to that one's table instead.
+// Put enters a table that has just been joined. If another goroutine was quicker, it returns a reference
+// to that one's table instead.
 func (c *Cache[T]) Put(f *backing.File, table T) (T, error) {
 	id := identityOf(f)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if other, found := c.tables[id]; found && other.Retain() {
-		return other, nil
-	} else if len(c.tables) >= MaxTables {
+	other, found := c.tables[id]
+	if found {
+		// The other may be losing its last reference just now, and is then replaced.
+		retained := other.Retain()
+		if retained {
+			return other, nil
+		}
+	}
+	if len(c.tables) >= MaxTables {
 		return other, fmt.Errorf("this process has locks on %d files, which is the limit", MaxTables)
 	}
 	c.tables[id] = table
-	if at, found := c.left[id]; found && time.Since(at) < lingerFor && len(c.lingering) < maxLingering && table.Retain() {
+
+	leftAt, wasLeft := c.left[id]
+	if wasLeft && time.Since(leftAt) < lingerFor && len(c.lingering) < maxLingering {
+		table.Retain() // it cannot fail, since the caller has a reference
 		c.lingering[table] = time.AfterFunc(lingerFor, func() { c.release(table) })
 	}
 	return table, nil
@@ -109,6 +118,7 @@ func (c *Cache[T]) Flush() {
 	for _, table := range tables {
 		c.release(table)
 	}
+	// This waits for the releases that timers have begun.
 	c.releases.Lock()
 	defer c.releases.Unlock()
 }

@@ -29,19 +29,21 @@ func Collect(ctx context.Context, key Key, isUnused func(*Member) (bool, error),
 	}
 	m := inspector(seg, key)
 	defer m.Close()
-	if m.used() { // without the gate, which would hold up joiners
+	if m.used() { // without the name lock, which would hold up joiners
 		return false, nil
 	}
-	if err := m.LockName(ctx, unix.LOCK_EX); err == unix.ENOENT || m.used() {
+	err = m.LockName(ctx, unix.LOCK_EX)
+	if err == unix.ENOENT || m.used() {
 		return false, nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return false, err
 	}
 	var unused bool
 	switch err = m.checkHeader(); err {
 	case nil:
 		unused, err = isUnused(m)
-		// A process that has inherited an heir's descriptors has its anchor. Without the table, it would keep everyone from making another.
+		// A process that has inherited a handover recipient's descriptors has its marker. Without the table, it would keep everyone from making another.
 		m.File.Generation = generationOf(m.Info)
 		unused = unused && checkNotInUse(&m.File) != segment.ErrDeleted
 	case errUnready:
@@ -53,7 +55,7 @@ func Collect(ctx context.Context, key Key, isUnused func(*Member) (bool, error),
 	}
 	if err != nil && !errors.Is(err, ErrVersion) && expendable != nil && expendable(err) {
 		unused = checkNotInUse(&m.File) == nil
-		err = nil // an heir has only an anchor
+		err = nil // a recipient has only a marker
 	}
 	if unused && err == nil {
 		err = m.Unlink()
@@ -61,6 +63,7 @@ func Collect(ctx context.Context, key Key, isUnused func(*Member) (bool, error),
 	return unused && err == nil, err
 }
 
+// used reports whether any process has joined the table.
 func (m *Member) used() bool { return m.HasSession(live.Users, live.ClassSize) }
 
 // versionOneUnused reports whether a table of format 1 has no user, and no lock that outlives a mount.
@@ -121,8 +124,13 @@ func Sweep(prefix string, isUnused func(*Member) (bool, error)) {
 		_, next := sweepFrom(dir, 0, 1024, prefix, isUnused)
 		cursor.offset = rand.Int64N(max(next, 0) + 1)
 	}
-	for removed, batches := true, 0; removed && batches < 8; batches++ {
-		removed, cursor.offset = sweepFrom(dir, cursor.offset, 288, prefix, isUnused)
+	const maxBatches, batchSize = 8, 288
+	for range maxBatches {
+		var removed bool
+		removed, cursor.offset = sweepFrom(dir, cursor.offset, batchSize, prefix, isUnused)
+		if !removed {
+			return
+		}
 	}
 }
 
@@ -132,7 +140,7 @@ func sweepFrom(dir int, offset int64, size int, prefix string, isUnused func(*Me
 	_, _ = unix.Seek(dir, offset, unix.SEEK_SET)
 	n, _ := unix.Getdents(dir, buf)
 	ctx, cancel := context.WithCancel(context.Background())
-	cancel() // a gate that is taken is in use
+	cancel() // a name lock that is taken is in use
 	for entries := buf[:max(n, 0)]; len(entries) > 0; entries = entries[binary.NativeEndian.Uint16(entries[16:]):] {
 		next = int64(binary.NativeEndian.Uint64(entries[8:]))
 		name := unix.ByteSliceToString(entries[19:])
@@ -144,7 +152,8 @@ func sweepFrom(dir int, offset int64, size int, prefix string, isUnused func(*Me
 	return removed, next
 }
 
-// ordinary reports whether an object is this user's or has a stamp, and so was not planted by another.
+// ordinary reports whether an object is this user's own, or for root has metadata. One that has
+// neither may have been planted by another user.
 func ordinary(name string) bool {
 	info, err := segment.Stat(name)
 	return err == nil && (info.UID == os.Geteuid() || info.Metadata != nil && os.Geteuid() == 0)

@@ -48,7 +48,7 @@ func CheckPrefix(prefix string) error {
 // A file's table has its first name, unless another user's leftover has that.
 var nameSuffixes = [...]string{"", ".alt1", ".alt2", ".alt3"}
 
-// Each format version has notes of its own, so that the two can serve different files side by side.
+// Each format version has a table of wait edges of its own, so that the two can serve different files side by side.
 const waitsSuffix, waitsSuffixOfVersionOne = ".waits2", ".waits"
 
 // suffixed shortens a long prefix, which only makes more tables share names.
@@ -72,12 +72,12 @@ func (k Key) OfFile(prefix string) bool {
 	return false
 }
 
-// Under is OfFile, and true for a table of notes too.
+// Under is OfFile, and true for a table of wait edges too.
 func (k Key) Under(prefix string) bool {
 	return k.OfFile(prefix) || k.OfFile(suffixed(prefix, waitsSuffix)) || k.Prefix == suffixed(prefix, waitsSuffixOfVersionOne)
 }
 
-// WaitEdgesKey names the table of notes for this user, or for a group other than -1.
+// WaitEdgesKey names the table of wait edges for this user, or for a group other than -1.
 func WaitEdgesKey(prefix string, group int) Key {
 	if group >= 0 {
 		return Key{suffixed(prefix, waitsSuffix), 1, uint64(group)}

@@ -13,10 +13,11 @@ import (
 	"github.com/rlfs/rlfs/internal/table/segment"
 )
 
-// A markerFile is a hash table of anchors in a file, which the processes of one user
-// share and anyone may read. Each process that has entries holds two more locks
-// on the directory: a mark, which names the roll by user and inode number, and a
-// tag, which its entries carry. An entry counts while its tag is held.
+// A markerFile is a hash table of in-use markers in a file, which the processes of one user share
+// and anyone may read. Each process that has entries holds two more locks on the directory. One is
+// the locator, which names the file by user and inode number, so that others can find it and can
+// tell if it has been deleted. The other is a tag, which the process's entries carry. An entry
+// counts for as long as its tag is held.
 type markerFile struct {
 	fd, dir int
 	locator uint64
@@ -35,11 +36,13 @@ const (
 
 var errMarkerFileLost = errors.New("the list of tables in use, " + markerFilePrefix + "UID, was deleted while a program that cannot rebuild it has files locked: continue or end that program")
 
+// The name is part of table format 2, and so keeps an earlier word for the marker file.
 const markerFilePrefix = live.Dir + "/.rlfs-roll-"
 
 func markerFilePath(uid uint32) string { return markerFilePrefix + strconv.FormatUint(uint64(uid), 10) }
 
-// openMarkerFileOf returns a user's roll and its mark.
+// openMarkerFileOf returns a user's marker file and its locator. One that others could write counts
+// as missing.
 func openMarkerFileOf(uid uint32, flags int) (fd int, locator uint64, err error) {
 	if fd, err = unix.Open(markerFilePath(uid), flags|unix.O_NOFOLLOW|unix.O_NONBLOCK|unix.O_CLOEXEC, 0o644); err != nil {
 		return -1, 0, err
@@ -52,7 +55,7 @@ func openMarkerFileOf(uid uint32, flags int) (fd int, locator uint64, err error)
 	return fd, firstLocator + uint64(uid)<<locatorBits + st.Ino<<1&(1<<locatorBits-1), nil
 }
 
-// joinMarkerFile joins this user's roll, or returns nil.
+// joinMarkerFile joins this user's marker file, or returns nil.
 func joinMarkerFile(dir int) *markerFile {
 	fd, locator, err := openMarkerFileOf(uint32(os.Geteuid()), unix.O_RDWR|unix.O_CREAT)
 	if err != nil {
@@ -85,7 +88,7 @@ func (r *markerFile) leave() {
 	RemoveUnusedMarkerFile()
 }
 
-// RemoveUnusedMarkerFile removes this user's roll if nobody has a mark for it.
+// RemoveUnusedMarkerFile removes this user's marker file, if nobody holds its locator.
 func RemoveUnusedMarkerFile() {
 	uid := uint32(os.Geteuid())
 	fd, locator, err := openMarkerFileOf(uid, unix.O_RDONLY)
@@ -94,8 +97,16 @@ func RemoveUnusedMarkerFile() {
 	}
 	defer unix.Close(fd)
 	dir, err := live.DirProbe()
-	if err == nil && unix.Flock(fd, unix.LOCK_EX|unix.LOCK_NB) == nil && !live.Held(dir, locator, 1) && (&markerFile{fd: fd}).linked() {
-		_ = unix.Unlink(markerFilePath(uid))
+	if err != nil {
+		return
+	}
+	// A process that joins the file holds this flock shared until it has the locator.
+	if err := unix.Flock(fd, unix.LOCK_EX|unix.LOCK_NB); err != nil {
+		return
+	}
+	file := markerFile{fd: fd}
+	if !live.Held(dir, locator, 1) && file.linked() {
+		_ = unix.Unlink(markerFilePath(uid)) // an unused file that stays does no harm
 	}
 }
 
@@ -112,7 +123,10 @@ func (b *bucket) entry(at int) (marker, uint32) {
 func (r *markerFile) add(a marker) int64 {
 	start := bucketOf(a)
 	probe, err := live.DirProbe()
-	if err != nil || live.Set(r.fd, unix.F_WRLCK, uint64(start), 1) != nil {
+	if err == nil {
+		err = live.Set(r.fd, unix.F_WRLCK, uint64(start), 1) // it keeps other writers from the bucket
+	}
+	if err != nil {
 		return onTheDir
 	}
 	defer live.Set(r.fd, unix.F_UNLCK, uint64(start), 1) //nolint:errcheck // it cannot fail
@@ -144,7 +158,9 @@ func (r *markerFile) remove(entry int64) {
 	_, _ = unix.Pwrite(r.fd, make([]byte, 4), entry+12)
 }
 
-// checkMarkerFiles returns nil if no roll has a living entry for the anchor's file.
+// checkMarkerFiles returns nil if no marker file has a living entry for the marker's file. The
+// kernel names one lock in a range at a time, so the locators are found by searching on both sides
+// of each.
 func checkMarkerFiles(dir int, a marker) error {
 	for todo := [][2]uint64{{firstLocator, firstTag}}; len(todo) > 0; todo = todo[1:] {
 		from := todo[0][0]
@@ -164,6 +180,7 @@ func checkMarkerFiles(dir int, a marker) error {
 	return nil
 }
 
+// lookUp is checkMarkerFiles for the one file that a locator names.
 func lookUp(dir int, locator uint64, a marker) error {
 	fd, actual, err := openMarkerFileOf(uint32((locator-firstLocator)>>locatorBits), unix.O_RDONLY)
 	if err == unix.EMFILE || err == unix.ENFILE {

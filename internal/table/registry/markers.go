@@ -15,10 +15,10 @@ import (
 	"github.com/rlfs/rlfs/internal/table/segment"
 )
 
-// An anchor says that a process uses some table of a file, even a deleted one.
+// A marker says that a process uses some table of a file, even a deleted one.
 // It is a pair of read locks on the /dev/shm directory, which nobody can delete:
 // one for the file's name and one for its generation too. The kernel searches
-// those locks in a list, so a process has only a few there, and the rest in a roll.
+// those locks in a list, so a process has only a few there, and the rest in a marker file.
 const (
 	firstMarker     = 1 << 62
 	markerLength    = 2 // in format 1 it is 1
@@ -38,24 +38,27 @@ func hash(text string) uint64 {
 
 func markerOf(f *backing.File) marker { return marker{hash(KeyOf(f).String()), f.Generation} }
 
+// exact returns the offset of the lock that stands for the name and the generation together.
 func (a marker) exact() uint64 {
 	return firstMarker + hash(strconv.FormatUint(a.name, 10)+"/"+strconv.FormatUint(uint64(a.generation), 10))
 }
 
+// markedByVersionOne reports whether a user of table format 1 may have a marker for the file.
 func markedByVersionOne(f *backing.File) bool {
 	dir, err := live.DirProbe()
 	_, length := live.Probe(dir, firstMarker+markerOf(f).name, 1)
 	return err != nil || length == 1
 }
 
-// checkNotInUse returns nil if nobody uses a table of the file. An unknown generation may be any.
+// checkNotInUse returns nil if no process has a marker for the file. An unknown generation may be
+// any.
 func checkNotInUse(f *backing.File) error {
 	dir, err := live.DirProbe()
 	if err != nil {
 		return err
 	}
 	a := markerOf(f)
-	// The rolls come first, since an anchor may move from there to the directory, and never back.
+	// The marker files come first, since a marker may move from there to the directory, and never back.
 	if err := checkMarkerFiles(dir, a); err != nil {
 		return err
 	}
@@ -66,39 +69,40 @@ func checkNotInUse(f *backing.File) error {
 	return nil
 }
 
-// Markers are those of one description of the directory, and end with it.
+// Markers are the in-use markers of one description of the directory, and end with it.
 type Markers struct {
 	mu          sync.Mutex
-	fd          int // -1 until the first anchor
+	fd          int // -1 until the first marker
 	held        map[marker]*holding
-	names       map[uint64]int // how many anchors on the directory have each name
+	names       map[uint64]int // how many markers on the directory have each name
 	file        *markerFile
 	repairTimer *time.Timer
 }
 
+// A holding is one marker that is set, with how many tables need it.
 type holding struct {
 	count int
-	entry int64 // its offset in the roll, or onTheDir
+	entry int64 // its offset in the marker file, or onTheDir
 }
 
 const onTheDir = -1
 
-// own are this process's anchors.
+// own are this process's markers.
 var own = NewMarkers(-1)
 
-// NewMarkers keeps anchors on a descriptor of the directory, or with -1 on one of their own.
+// NewMarkers keeps markers on a descriptor of the directory, or with -1 on one of their own.
 func NewMarkers(fd int) *Markers {
 	return &Markers{fd: fd, held: map[marker]*holding{}, names: map[uint64]int{}}
 }
 
-// Keeps reports whether this process's anchors need a descriptor.
+// Keeps reports whether this process's markers need a descriptor.
 func Keeps(fd int) bool {
 	own.mu.Lock()
 	defer own.mu.Unlock()
 	return fd >= 0 && (fd == own.fd || own.file != nil && fd == own.file.fd) || live.IsDirProbe(fd)
 }
 
-// Add anchors a file.
+// Add sets the marker of a file.
 func (s *Markers) Add(f *backing.File) (err error) {
 	a := markerOf(f)
 	s.mu.Lock()
@@ -125,6 +129,7 @@ func (s *Markers) Add(f *backing.File) (err error) {
 	return nil
 }
 
+// lock sets a marker on the directory itself.
 func (s *Markers) lock(a marker) error {
 	for _, at := range []uint64{a.exact(), firstMarker + a.name} {
 		if err := live.Set(s.fd, unix.F_RDLCK, at, markerLength); err != nil {
@@ -135,7 +140,7 @@ func (s *Markers) lock(a marker) error {
 	return nil
 }
 
-// addToFile returns onTheDir if the roll cannot take the anchor.
+// addToFile returns onTheDir if the marker file cannot take the marker.
 func (s *Markers) addToFile(a marker) int64 {
 	if s.file == nil {
 		if s.file = joinMarkerFile(s.fd); s.file == nil {
@@ -152,20 +157,22 @@ func (s *Markers) Drop(f *backing.File) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	h := s.held[a]
-	if h.count--; h.count > 0 {
+	h.count--
+	if h.count > 0 {
 		return
 	}
 	delete(s.held, a)
 	if h.entry != onTheDir {
 		s.file.remove(h.entry)
 	} else {
-		if s.names[a.name]--; s.names[a.name] == 0 {
+		s.names[a.name]--
+		if s.names[a.name] == 0 {
 			delete(s.names, a.name)
 			_ = live.Set(s.fd, unix.F_UNLCK, firstMarker+a.name, markerLength)
 		}
 		_ = live.Set(s.fd, unix.F_UNLCK, a.exact(), markerLength)
 	}
-	// The roll stays while it may be needed again at once.
+	// The marker file stays while it may be needed again at once.
 	if s.file != nil && s.file.entries == 0 && len(s.names) < markersOnTheDir {
 		s.leaveFile()
 	}
@@ -177,7 +184,7 @@ func (s *Markers) leaveFile() {
 	s.file = nil
 }
 
-// repair moves the anchors of a roll that has been deleted to the directory. Until then nobody can make a table.
+// repair moves the markers of a marker file that has been deleted to the directory. Until then nobody can make a table.
 func (s *Markers) repair() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -199,7 +206,7 @@ func (s *Markers) repair() {
 	s.leaveFile()
 }
 
-// LeaveToRecipient leaves the anchors to whoever else has the description.
+// LeaveToRecipient leaves the markers to whoever else has the description.
 func (s *Markers) LeaveToRecipient() {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -1,8 +1,18 @@
-// Package registry makes, joins, leaves and collects tables. It reads their headers, and nothing more.
+// Package registry makes, joins, leaves and collects tables. It reads their headers, and nothing
+// more.
 //
-// Invariant: a file has one table in use. Each user anchors the file before it
-// makes sure that its table is the file's, and a creator makes its table ready
-// only if it finds no anchor after naming it. So of two that race, one sees the other.
+// Anyone may delete a file in /dev/shm, and the next process would then make a second table for the
+// same file. So each user of a table also leaves an in-use marker where nobody can delete it; see
+// markers.go. A process that finds a marker and no table refuses to make one.
+//
+// Invariant: a file has one table in use. Each user sets its marker before it makes sure that its
+// table is the file's. A creator makes its table ready only if it finds no marker after naming it.
+// So of two that race, at least one sees the other.
+//
+// # Mutexes
+//
+// The order is Cache.releases or the sweep's cursor, then an object's name lock, then Markers.mu.
+// Cache.mu guards only its maps.
 package registry
 
 import (
@@ -39,10 +49,10 @@ var (
 	errVersionOne = fmt.Errorf("%w (format 1, not %d): upgrade the programs and mounts that lock this file, or wait until they have closed it", ErrVersion, layout.Version)
 )
 
-// Member is this process's hold on one table.
+// A Member is this process's hold on one table: the mapped object, and its session in that.
 type Member struct {
 	*segment.Segment
-	File      backing.File // for a visitor, only as its key says
+	File      backing.File // for an inspector, only as its key says
 	NameIndex uint32       // which of the file's names the table has
 	Session   uint64
 	Group     int // of $RL_SHM_GROUP if the table is that group's, or -1
@@ -81,8 +91,8 @@ func (j JoinRequest) Join(ctx context.Context) (m *Member, err error) {
 	}
 	for began := time.Now(); ; {
 		m, err = j.try(ctx)
-		// A process that is dying drops its anchors last, another user's table may
-		// only be lingering, and a process whose roll was deleted needs a moment to notice.
+		// A process that is dying drops its markers last, another user's table may
+		// only be lingering, and a process whose marker file was deleted needs a moment to notice.
 		waited := time.Since(began)
 		passing := err == segment.ErrDeleted || errors.Is(err, unix.EACCES)
 		early := passing && waited < lingerFor+100*time.Millisecond || err == errMarkerFileLost && waited < 2*repairEvery
@@ -104,19 +114,25 @@ type nameScan struct {
 	free    int // the first free name after that, or -1
 }
 
+// scanNames looks at each of the names that a file's table can have, and removes the tables of
+// earlier files with its inode number if it may.
 func (j *JoinRequest) scanNames(ctx context.Context) (nameScan, error) {
 	s := nameScan{current: -1, free: -1}
 	for name := range len(nameSuffixes) {
 		key := KeyOf(&j.File).Named(uint32(name))
 		info, err := segment.Stat(key.String())
+		isFree := err == unix.ENOENT
+		if err == nil && j.stale(info) {
+			isFree = j.removeStale(ctx, key)
+		}
 		switch {
-		case err == unix.ENOENT || err == nil && j.stale(info) && j.removeStale(ctx, key):
+		case isFree:
 			if s.free < 0 {
 				s.free = name
 			}
 		case err != nil:
 			return s, err
-		case j.stale(info):
+		case j.stale(info): // it is another user's leftover, and is passed by
 		case s.current >= 0 && j.File.Generation == 0 && generationOf(info) != generationOf(s.info):
 			return s, errAmbiguous
 		default:
@@ -139,16 +155,25 @@ func (j *JoinRequest) stale(info segment.Info) bool {
 	return theirs != 0 && j.File.Generation != 0 && theirs != j.File.Generation
 }
 
-// removeStale does not mind users: their file is gone, and so their locks guard nothing.
-func (j *JoinRequest) removeStale(ctx context.Context, key Key) bool {
+// removeStale removes the table of an earlier file, and reports whether its name is free. It does not
+// mind users: their file is gone, and so their locks guard nothing.
+func (j *JoinRequest) removeStale(ctx context.Context, key Key) (isFree bool) {
 	seg, err := segment.Open(key.String())
 	if err != nil {
 		return err == unix.ENOENT
 	}
 	defer seg.Close()
-	return seg.LockName(ctx, unix.LOCK_EX) == nil && j.stale(seg.Info) && seg.Unlink() == nil
+	if err := seg.LockName(ctx, unix.LOCK_EX); err != nil {
+		return false
+	}
+	// The name may have passed to a new table since it was first looked at.
+	if !j.stale(seg.Info) {
+		return false
+	}
+	return seg.Unlink() == nil
 }
 
+// try joins or makes the table once. It fails with errChanged if it has lost a race.
 func (j *JoinRequest) try(ctx context.Context) (*Member, error) {
 	s, err := j.scanNames(ctx)
 	if err != nil {
@@ -183,6 +208,7 @@ func (j *JoinRequest) member(seg *segment.Segment, name int) *Member {
 	return m
 }
 
+// joinExisting joins the table that has one of the file's names.
 func (j *JoinRequest) joinExisting(ctx context.Context, name int) (*Member, error) {
 	key := KeyOf(&j.File).Named(uint32(name))
 	seg, err := segment.Open(key.String())
@@ -215,6 +241,8 @@ func (j *JoinRequest) joinExisting(ctx context.Context, name int) (*Member, erro
 	return nil, err
 }
 
+// create makes a table under one of the file's names. The header is written before the object has
+// the name, and Ready only after it is known to be the file's only table.
 func (j *JoinRequest) create(ctx context.Context, name int) (*Member, error) {
 	seg, err := segment.Create(KeyOf(&j.File).Named(uint32(name)).String(), store.Page, j.access, segment.Metadata{Generation: j.File.Generation})
 	if err != nil {
@@ -234,7 +262,7 @@ func (j *JoinRequest) create(ctx context.Context, name int) (*Member, error) {
 	if err = m.Link(); err == unix.EEXIST {
 		err = errChanged
 	} else if err == nil {
-		// Nobody can have joined this table yet, so an anchor is for another.
+		// Nobody can have joined this table yet, so a marker is for another.
 		if err = checkNotInUse(&j.File); err != nil {
 			_ = m.Unlink()
 		}
@@ -250,7 +278,8 @@ func (j *JoinRequest) create(ctx context.Context, name int) (*Member, error) {
 	return j.register(ctx, m)
 }
 
-// register makes a member, which has the gate, a user.
+// register makes a member, which has the name lock, a user of its table. It sets the marker, and
+// only then makes sure once more that the table is still the file's.
 func (j *JoinRequest) register(ctx context.Context, m *Member) (*Member, error) {
 	err := m.StartSession(m.Session)
 	if err == nil {
@@ -260,7 +289,7 @@ func (j *JoinRequest) register(ctx context.Context, m *Member) (*Member, error) 
 		m.Close()
 		return nil, err
 	}
-	crash.Point("anchor")
+	crash.Point("set marker")
 	s, err := j.scanNames(ctx)
 	if err == nil && (s.current != int(m.NameIndex) || !m.Linked() || j.stale(m.Info)) {
 		err = errChanged
@@ -328,20 +357,24 @@ func Inspect(key Key) (*Member, error) {
 	return m, nil
 }
 
+// inspector returns a member that looks at a table, and does not keep it in being.
 func inspector(seg *segment.Segment, key Key) *Member {
 	return &Member{Segment: seg, File: backing.File{Prefix: key.Prefix, Dev: key.Dev, Ino: key.Ino}, Session: live.NewSession(live.Inspectors), Group: -1}
 }
 
 // Leave ends a membership. The last user removes the table, even a damaged one:
-// it knows the wreck for a table, as nobody after it can.
+// it knows the object for a table, as nobody after it can.
 func (m *Member) Leave() {
 	if m.Session >= live.Inspectors {
 		m.Close()
 		return
 	}
 	damaged := true
-	_ = txn.CatchFaults(func() { h, _ := layout.View(m.Bytes(0), 0); damaged = !txn.HeaderIsValid(h) })
-	crash.Point("unanchor")
+	_ = txn.CatchFaults(func() {
+		h, _ := layout.View(m.Bytes(0), 0)
+		damaged = !txn.HeaderIsValid(h)
+	})
+	crash.Point("clear marker")
 	own.Drop(&m.File)
 	m.Close()
 	// Of two last users that leave at once, at least one finds no other.

@@ -8,7 +8,7 @@ import (
 )
 
 // Resume is Join for a process that goes on with a dead one's session, and with its descriptor of the table unless that is -1.
-// The dead one's anchors must still stand.
+// The dead one's markers must still stand.
 func (j JoinRequest) Resume(ctx context.Context, session uint64, name uint32, fd int) (m *Member, err error) {
 	if fd < 0 {
 		j.session = session

@@ -1,13 +1,15 @@
-// Package rules is the rules of locking, as plain functions of a view.
+// Package rules has the rules of locking, as plain functions of a view of a table.
 //
-//   - Two locks conflict if they overlap, one is a write lock, and their owners
-//     are neither the same nor kin.
-//   - A request replaces what its owner had in its range, and converts or unlocks
-//     what its kin have there. Ranges split and merge.
-//   - Co-owners conflict like any others, except that turning one's own write
-//     lock into a read lock is always allowed.
+//   - Two locks conflict if they overlap, one is a write lock, and their owners differ. A request's
+//     [Scope] may make several of a mount's owners count as one.
+//   - A request replaces what its owner had in its range. It also converts or unlocks what the
+//     owners that count as the same have there. Ranges split and merge.
+//   - Co-owners conflict like any others, except that turning one's own write lock into a read lock
+//     is always allowed.
 //
-// Invariant: nothing here reads a clock, starts a goroutine or makes a system call.
+// A [Claim] is what is judged, and a [Plan] is the change that follows from it.
+//
+// Invariant: nothing here reads a clock, starts a goroutine, takes a mutex or makes a system call.
 package rules
 
 import (
@@ -65,7 +67,8 @@ func (c *Claim) Flags() uint8 {
 	return flags
 }
 
-// Each visits other owners' records of one role that overlap the claim. It stops, and returns false, when visit does.
+// Each visits other owners' records of one role that overlap the claim, by start. It stops, and
+// returns false, when visit does.
 func (c *Claim) Each(v *store.View, role layout.Role, visit func(layout.ID) bool) bool {
 	return tree.Overlaps(v.Records, v.Root(c.Space, role), c.Start, c.End, c.Owner, visit)
 }
@@ -130,7 +133,8 @@ func (c *Claim) downgrades(v *store.View, s *layout.Span) bool {
 	return covered
 }
 
-// HoldsConflicting reports whether the claim's owner or its kin has a lock that would conflict with a stranger's request.
+// HoldsConflicting reports whether the claim's owner, or one related to it, has a lock that would
+// conflict with an unrelated owner's request.
 func (c *Claim) HoldsConflicting(v *store.View, r Range, write bool) bool {
 	harmless := func(n layout.ID) bool { return !write && !v.Records[n].Writes() }
 	if c.Owner != 0 && !tree.Disjoint(v.Records, v.Owner(c.Owner).Root, r.Start, r.End, harmless) {
@@ -155,7 +159,7 @@ func (c *Claim) Report(v *store.View) (lowest store.Entry) {
 	}
 	// Another reader of the first byte may be stored in pieces that reach further
 	// back. All block the same first byte, so a crowd of them is not searched through.
-	const crowd = 64
+	const maxSearched = 64
 	at := *c
 	seen := 0
 	at.End = c.Start
@@ -164,12 +168,14 @@ func (c *Claim) Report(v *store.View) (lowest store.Entry) {
 			lowest = e
 		}
 		seen++
-		return seen < crowd
+		return seen < maxSearched
 	})
 	return lowest
 }
 
-// joined returns a lock together with the neighbours from which only an epoch or a twin's name sets it apart.
+// joined returns a lock together with the neighbours that the kernel would have merged with it.
+// They are stored apart if they differ in their epoch, or belong to different owners that count as
+// one.
 func joined(v *store.View, n layout.ID) store.Entry {
 	e := v.Entry(n)
 	if e.Owner.Mount == 0 {
@@ -190,14 +196,22 @@ func joined(v *store.View, n layout.ID) store.Entry {
 	}
 	// The count bounds the loop even while a writer moves the records.
 	for range v.Records {
-		if (s.Start <= 0 || !widen(s.Start-1)) && (s.End == Infinity || !widen(s.End+1)) {
+		widened := false
+		if s.Start > 0 {
+			widened = widen(s.Start - 1)
+		}
+		if !widened && s.End != Infinity {
+			widened = widen(s.End + 1)
+		}
+		if !widened {
 			break
 		}
 	}
 	return e
 }
 
-// Check panics with layout.Damage unless the table is whole, and only co-owners and kin overlap a write lock.
+// Check panics with layout.Damage unless the table is whole, and a write lock overlaps only the
+// locks of co-owners and of related owners.
 func Check(v *store.View) {
 	v.Check()
 	for _, space := range []layout.Space{layout.Ranges, layout.Flocks} {

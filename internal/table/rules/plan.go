@@ -25,6 +25,7 @@ func pieceOf(s *layout.Span) piece {
 	return piece{RangeOf(s), Stamp{s.Since, s.Label}, s.Owner, s.Epoch, s.Flags}
 }
 
+// within returns the part of a piece that lies from start to end.
 func (p piece) within(start, end int64) piece {
 	p.Range = Range{max(p.Start, start), min(p.End, end)}
 	return p
@@ -127,11 +128,14 @@ func (p *Plan) Unlock(v *store.View, c *Claim) {
 	})
 }
 
-// LockRelated plans to convert what the claim's twins have in its range, and to take what is abandoned or left behind there.
+// LockRelated plans to convert what the other owners in the claim's set have in its range, and to
+// take over what has been abandoned or left behind there.
 func (p *Plan) LockRelated(v *store.View, c *Claim) {
 	c.Locks(v, func(n layout.ID) bool {
 		s := &v.Records[n]
-		switch old, relation := pieceOf(s), c.Relation(v, s); {
+		old := pieceOf(s)
+		relation := c.Relation(v, s)
+		switch {
 		case relation == Inherits || relation == SameOwner && c.takesOver(v.Owner(s.Owner)):
 			p.cut(n, &old, c.Range, nil)
 		case relation == SameOwner && s.Writes() != c.Write:
@@ -143,7 +147,7 @@ func (p *Plan) LockRelated(v *store.View, c *Claim) {
 	})
 }
 
-// UnlockRelated plans to take the claim's range from its kin.
+// UnlockRelated plans to take the claim's range from the owners that are related to it.
 func (p *Plan) UnlockRelated(v *store.View, c *Claim) {
 	c.Locks(v, func(n layout.ID) bool {
 		if old := pieceOf(&v.Records[n]); c.Relation(v, &v.Records[n]) != Unrelated {

@@ -12,7 +12,7 @@ import (
 )
 
 // play runs steps such as "a w 0 9" on a private table. a and b share a group,
-// and a and c a family. It returns each refusal, and then each owner's locks.
+// and a and c a description. It returns each refusal, and then each owner's locks.
 func play(t *testing.T, scope rules.Scope, steps string) string {
 	st, owners := store.Private(100), map[string]layout.ID{}
 	for i, name := range []string{"a", "b", "c"} {
@@ -70,9 +70,9 @@ func TestRules(t *testing.T) {
 		{"a refusal changes nothing", rules.SameOwnerOnly, "a r 0 9; b r 9 9; a w 0 9", "refused a w 0 9; a r 0 9; b r 9 9"},
 		{"a co-owner may downgrade, not lock again", rules.SameOwnerOnly, "a w 0 9; a dups; a w 0 9; a r 0 9", "refused a w 0 9; a r 0 9; b w 0 9"},
 		{"a group is one", rules.SameLockOwner, "a w 0 9; b r 0 4; c r 9 9; b u 8 9", "refused c r 9 9; a r 0 4; a w 5 7; b r 0 4"},
-		{"a family is one", rules.SameDescription, "a w 0 9; b w 0 0; c u 0 4", "refused b w 0 0; a w 5 9"},
+		{"a description is one owner", rules.SameDescription, "a w 0 9; b w 0 0; c u 0 4", "refused b w 0 0; a w 5 9"},
 		{"the fork guard", rules.SameBoth, "a w 0 9; c w 0 0; c u 0 9", "refused c w 0 0; a w 0 9"},
-		{"an abandoned lock passes to its family alone", rules.SameBoth, "a w 0 9; a abandons; b r 0 0; c r 0 4", "refused b r 0 0; a w 5 9; c r 0 4"},
+		{"an abandoned lock passes to its description alone", rules.SameBoth, "a w 0 9; a abandons; b r 0 0; c r 0 4", "refused b r 0 0; a w 5 9; c r 0 4"},
 		{"a later lock is guarded again", rules.SameBoth, "a w 0 4; a abandons; a w 5 9; c u 0 9", "a w 5 9"},
 	} {
 		if got := play(t, c.scope, c.steps); got != c.want {

@@ -46,7 +46,7 @@ func Stat(name string) (Info, error) {
 	return infoOf(&st), err
 }
 
-// SetMetadata does nothing unless this user owns the object, or is root.
+// SetMetadata stores the metadata. It does nothing unless this user owns the object, or is root.
 func (s *Segment) SetMetadata(metadata Metadata) {
 	at := unix.Timespec{Sec: metadataSeconds + int64(metadata.Generation), Nsec: plainNanos}
 	if metadata.UsedByMount {

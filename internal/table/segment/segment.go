@@ -1,8 +1,11 @@
-// Package segment opens, creates, maps, grows and removes the shared memory
-// objects that hold tables.
+// Package segment opens, creates, maps, grows and removes the shared memory objects that hold
+// tables. It knows nothing of what is in them.
 //
-// Invariant: an object gets and loses its name only while its gate, which is
-// its flock, is held exclusively. Joining takes the gate shared.
+// Invariant: an object gets and loses its name only while its name lock, which is a flock on it, is
+// held exclusively. Joining takes that lock shared. So nobody joins an object that is just being
+// removed.
+//
+// Segment.mu is the only mutex, and nothing else is locked under it.
 package segment
 
 import (
@@ -44,13 +47,13 @@ func (e *Error) Unwrap() []error { return []error{unix.ENOLCK, e.Cause} }
 // Segment is one open object.
 type Segment struct {
 	Name string
-	// Info is as of the last Open, Create, Gate or Linked.
+	// Info is as of the last Open, Create, LockName or Linked.
 	Info Info
 
 	mem atomic.Pointer[[]byte] // the largest mapping
 	mu  sync.Mutex             // guards what follows, once the segment is shared
 	all [][]byte               // earlier mappings stay: other goroutines still point into them
-	fd  int                    // -1 after Settle has given it up
+	fd  int                    // -1 after UnlockName has given it up
 	ino uint64
 }
 
@@ -73,28 +76,29 @@ func Open(name string) (*Segment, error) {
 		return nil, err
 	}
 	s := &Segment{Name: name, fd: fd}
-	if s.Linked(); !s.Info.plain {
+	s.Linked()
+	if !s.Info.plain {
 		_ = unix.Close(fd)
 		return nil, errors.New("it is not a plain shared memory object: remove it")
 	}
 	return s, nil
 }
 
-// Inherit takes up an object that an earlier process had open and settled.
+// Inherit takes up an object that an earlier process had joined.
 func Inherit(name string, fd int) *Segment {
 	s := &Segment{Name: name, fd: fd}
 	s.Linked()
 	return s
 }
 
-// FD returns the descriptor, or -1 if Settle has given it up.
+// FD returns the descriptor, or -1 if UnlockName has given it up.
 func (s *Segment) FD() int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.fd
 }
 
-// Create makes an object of that size with no name yet, and takes its gate.
+// Create makes an object of that size with no name yet, and takes its name lock.
 func Create(name string, size int, access Access, metadata Metadata) (*Segment, error) {
 	fd, err := unix.Open(live.Dir, unix.O_TMPFILE|unix.O_RDWR|unix.O_CLOEXEC, 0o600)
 	if err != nil {
@@ -139,7 +143,8 @@ func (s *Segment) Unlink() error {
 	return unix.Unlink(pathOf(s.Name))
 }
 
-// LockName takes the gate with unix.LOCK_SH or unix.LOCK_EX. It gives unix.ENOENT if the name has gone meanwhile.
+// LockName takes the name lock, with unix.LOCK_SH or unix.LOCK_EX. It gives unix.ENOENT if the name
+// has gone meanwhile. It polls, since a wait in flock could not be cancelled.
 func (s *Segment) LockName(ctx context.Context, how int) error {
 	for pause := 20 * time.Microsecond; ; pause = min(2*pause, 10*time.Millisecond) {
 		switch err := unix.Flock(s.fd, how|unix.LOCK_NB); {
@@ -154,7 +159,7 @@ func (s *Segment) LockName(ctx context.Context, how int) error {
 	}
 }
 
-// Linked reports whether the object still has its name.
+// Linked reports whether the object still has its name. It also brings Info up to date.
 func (s *Segment) Linked() bool {
 	var st unix.Stat_t
 	err := unix.Fstat(s.fd, &st)
@@ -166,7 +171,7 @@ func (s *Segment) Linked() bool {
 // StartSession starts a session in the object. The mapping keeps it, even without a descriptor.
 func (s *Segment) StartSession(session uint64) error { return live.Set(s.fd, unix.F_RDLCK, session, 1) }
 
-// UnlockName gives up the gate. The descriptor stays, so that the object can grow
+// UnlockName gives up the name lock. The descriptor stays, so that the object can grow
 // whatever becomes of its name and of this process's rights, unless the process
 // has used up half of its descriptors.
 func (s *Segment) UnlockName() {
@@ -178,13 +183,14 @@ func (s *Segment) UnlockName() {
 	}
 }
 
-// isOwnFD guards against a program that has closed or replaced the descriptor.
+// isOwnFD reports whether a descriptor is of this object. A program that uses the library may have
+// closed the number, or put another file there.
 func (s *Segment) isOwnFD(fd int) bool {
 	var st unix.Stat_t
 	return unix.Fstat(fd, &st) == nil && st.Ino == s.ino && st.Dev == s.Info.dev
 }
 
-// withFD runs work on a descriptor of the object.
+// withFD runs work on a descriptor of the object, which it opens again by name if it has none.
 func (s *Segment) withFD(work func(fd int) error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -223,7 +229,7 @@ func (s *Segment) Grow(from, to int) error {
 	})
 }
 
-// Close ends the session, gives up the gate and unmaps the object.
+// Close ends the session, gives up the name lock and unmaps the object.
 func (s *Segment) Close() {
 	s.unmap()
 	if s.isOwnFD(s.fd) {

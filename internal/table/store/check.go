@@ -60,6 +60,7 @@ func (v *View) Check() {
 	require(h.Ranges == locks && h.Waiters == waiters && h.Owners == kinds[layout.KindOwner] && h.Used == uint32(h.Top)-1-free, "its counts are wrong")
 }
 
+// checkOwner checks an owner's own tree, and returns how many records that has.
 func (v *View) checkOwner(owner layout.ID) (count uint32) {
 	end := int64(-1)
 	tree.Check(v.Records, v.Owner(owner).Root, tree.Owned, func(n layout.ID) {

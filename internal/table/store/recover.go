@@ -5,9 +5,8 @@ import (
 	"github.com/rlfs/rlfs/internal/table/layout"
 )
 
-// Recover finishes or undoes the transaction of a holder that died, and
-// rebuilds all derived data. Waiters come back without offers, lines or calls.
-// It can itself be killed and run again.
+// Recover finishes or undoes the transaction of a holder that died, and rebuilds all derived data.
+// Waiters come back without offers, lines or notifications. It can itself be killed and run again.
 func (s *Store) Recover() {
 	h := s.Header
 	if h.Top == 0 || int(h.Top) > len(s.Records) || h.Begun-h.Committed > 1 {

@@ -1,11 +1,17 @@
-// Package store keeps a table's records, and changes them in transactions that
-// survive a kill at any instruction.
+// Package store keeps a table's records, and changes them in transactions that survive a kill at
+// any instruction.
 //
-// Invariant: a transaction never rewrites a lock. It adds records stamped with
-// its number and marks others as dying, and it takes effect with the single
-// store that makes Header.Committed equal Header.Begun. Trees, lines, counts and
-// the free list are derived data, which Recover rebuilds. Only program order
-// matters to a killed process, so plain stores suffice.
+// The records are their own undo journal. A transaction never rewrites a lock. It adds records
+// tagged with its number and marks others as deleted. It takes effect with the single store that
+// makes Header.Committed equal Header.Begun. Whoever finds the mutex's holder dead keeps or drops
+// those records, and rebuilds the rest.
+//
+// Invariant: trees, lines, counts and the free list are derived data, which [Store.Recover] can
+// rebuild from the records alone. Only program order matters to a killed process, so plain stores
+// suffice.
+//
+// A [Store] is for the holder of the table's mutex. A [View] may be read without it, and may then
+// be garbage.
 package store
 
 import (
@@ -25,7 +31,7 @@ const (
 	MaxOwners  = 200_000
 )
 
-// UnlockReserve records are kept from requests that add locks, so that an unlock can
+// UnlockReserve is how many records are kept from requests that add locks, so that an unlock can
 // still split a range when /dev/shm is full.
 const UnlockReserve = 8
 
@@ -98,13 +104,14 @@ func (s *Store) free(n layout.ID) {
 	s.Header.Used--
 }
 
-// Reserve makes sure that n records can be added, and leaves the spare ones and
-// one for each owner's slot. It may replace Recs, but pointers into the old slice stay good.
+// Reserve makes sure that n records can be added. It leaves the UnlockReserve, and one record for
+// each slot that an owner may fill. It may replace Records, but pointers into the old slice stay
+// good.
 func (s *Store) Reserve(n int) error {
 	return s.ReserveForUnlock(n + UnlockReserve + min(int(s.Header.Owners), layout.Slots))
 }
 
-// ReserveForUnlock is Reserve for a change that may use up the spare records.
+// ReserveForUnlock is Reserve for a change that may use up the UnlockReserve.
 func (s *Store) ReserveForUnlock(n int) error {
 	need := int(s.Header.Used) + 1 + n
 	if need <= len(s.Records) {
@@ -227,6 +234,7 @@ func (s *Store) SetRole(n layout.ID, role layout.Role) {
 	}
 }
 
+// unindex takes a record out of its space's tree. A follower is in none.
 func (s *Store) unindex(n layout.ID) {
 	if rec := &s.Records[n]; rec.Role() != layout.Following {
 		tree.Remove(s.Records, &s.Header.Roots[rec.Tree], tree.Intervals, n)
@@ -244,7 +252,7 @@ func (s *Store) AddToInbox(n layout.ID) bool {
 	return true
 }
 
-// RemoveFromInbox undoes Call, and reports whether there was one.
+// RemoveFromInbox undoes AddToInbox, and reports whether the waiter was there.
 func (s *Store) RemoveFromInbox(n layout.ID) bool {
 	rec := &s.Records[n]
 	if rec.Flags&layout.Notified == 0 {
@@ -281,7 +289,7 @@ type InternalOwner struct {
 	ID     layout.ID // 0 until then
 }
 
-// Ensure returns the owner, which may take a reserved record.
+// Ensure returns the owner. At the first call it takes a reserved record.
 func (i *InternalOwner) Ensure(s *Store) layout.ID {
 	if i.ID == 0 {
 		i.Record.Flags = layout.Internal

@@ -43,7 +43,7 @@ func (v *View) Waiter(n layout.ID) *layout.Waiter {
 	return layout.As[layout.Waiter](&v.Records[n], layout.KindWaiter)
 }
 
-// WaitEdge returns record n as a note.
+// WaitEdge returns record n as a wait edge.
 func (v *View) WaitEdge(n layout.ID) *layout.WaitEdge {
 	return layout.As[layout.WaitEdge](&v.Records[n], layout.KindLock)
 }

@@ -32,6 +32,7 @@ type (
 	span = layout.Span
 )
 
+// before is the order of a tree: by start, and then the older first.
 func before(a, b *span) bool {
 	return a.Start < b.Start || a.Start == b.Start && a.Tag.Txn() < b.Tag.Txn()
 }
@@ -125,7 +126,7 @@ func replace(recs []span, root *id, slot Slot, old, with id) {
 	}
 }
 
-// summary is what a record knows of its subtree. lean is the height on the
+// summary is what a record knows of its subtree. balance is the height on the
 // right less the height on the left.
 type summary struct {
 	maxEnd    int64
@@ -134,6 +135,7 @@ type summary struct {
 	balance   int8
 }
 
+// summarize computes a record's summary from those of its children.
 func summarize(recs []span, slot Slot, s *span) summary {
 	slot &= 1
 	sum := summary{maxEnd: s.End, soleOwner: s.Owner}
@@ -194,6 +196,7 @@ func repair(recs []span, root *id, slot Slot, n id) {
 	}
 }
 
+// rebalance rotates a subtree that is too high on one side.
 func rebalance(recs []span, root *id, slot Slot, n id, heavy int) {
 	child := recs[n].Links[slot].Child[heavy]
 	if balance := summarize(recs, slot, &recs[child]).balance; balance != 0 && (balance > 0) != (heavy == 1) {

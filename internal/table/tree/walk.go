@@ -22,6 +22,7 @@ func Disjoint(recs []span, root id, start, end int64, visit func(id) bool) bool 
 	return w.owned(root, 0, 0, visit)
 }
 
+// A walk is one search of a tree.
 type walk struct {
 	recs       []span
 	start, end int64
@@ -39,6 +40,8 @@ func (w *walk) enter(slot Slot, n, parent id, depth int) *span {
 	return s
 }
 
+// intervals visits the overlapping records of a subtree, in order. It skips a subtree that ends
+// before the range, or that is all skip's. It recurses to the left and loops to the right.
 func (w *walk) intervals(n, parent id, depth int, visit func(id) bool) bool {
 	for ; n != 0; depth++ {
 		s := w.enter(Intervals, n, parent, depth)
@@ -47,7 +50,8 @@ func (w *walk) intervals(n, parent id, depth int, visit func(id) bool) bool {
 		}
 		children := s.Links[Intervals].Child
 		if s.Start > w.end {
-			n, parent = children[0], n
+			parent = n
+			n = children[0]
 			continue
 		}
 		if children[0] != 0 && w.recs[children[0]].MaxEnd >= w.start && !w.intervals(children[0], n, depth+1, visit) {
@@ -56,23 +60,27 @@ func (w *walk) intervals(n, parent id, depth int, visit func(id) bool) bool {
 		if s.End >= w.start && s.Owner != w.skip && !visit(n) {
 			return false
 		}
-		n, parent = children[1], n
+		parent = n
+		n = children[1]
 	}
 	return true
 }
 
+// owned is intervals for an Owned tree, in which the order of the starts is also that of the ends.
 func (w *walk) owned(n, parent id, depth int, visit func(id) bool) bool {
 	for ; n != 0; depth++ {
 		s := w.enter(Owned, n, parent, depth)
 		children := s.Links[Owned].Child
 		if s.Start > w.end {
-			n, parent = children[0], n
+			parent = n
+			n = children[0]
 			continue
 		}
 		if s.End >= w.start && (!w.owned(children[0], n, depth+1, visit) || !visit(n)) {
 			return false
 		}
-		n, parent = children[1], n
+		parent = n
+		n = children[1]
 	}
 	return true
 }

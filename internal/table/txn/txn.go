@@ -1,7 +1,16 @@
-// Package txn runs a change to a table, or a look at it. It is the only place
-// that recovers from a memory fault or from a holder of the mutex that died.
+// Package txn runs a change to a table, or a read of it. It is the only place that recovers from a
+// memory fault, or from a holder of the mutex that has died.
 //
-// Invariant: a change is done or undone, and a look sees a table between changes.
+// A change runs under the table's shared mutex. A read usually runs without that, and checks
+// afterwards that no change came in between.
+//
+// Invariants: a change is done or undone, and a read sees a table between changes. Damage that one
+// user finds is made known to all, so that none acts on it.
+//
+// # Mutexes
+//
+// The order is Runner.contend, Runner.mu (the local mutex), and then the shared mutex in the
+// table's header. The local one is never held while a goroutine sleeps on the shared one.
 package txn
 
 import (
@@ -67,12 +76,14 @@ func New(config Config) (*Runner, error) {
 	return r, r.CatchFaults(func() { r.Store = store.Store{View: store.ViewOf(config.Memory), Memory: config.Memory} })
 }
 
-// Retain keeps the table mapped until Release, unless it is too late for that.
+// Retain keeps the table mapped until Release. It reports false if it is too late for that.
 func (r *Runner) Retain() bool {
 	for {
-		if refs := r.refs.Load(); refs <= 0 {
+		refs := r.refs.Load()
+		if refs <= 0 {
 			return false
-		} else if r.refs.CompareAndSwap(refs, refs+1) {
+		}
+		if r.refs.CompareAndSwap(refs, refs+1) {
 			return true
 		}
 	}
@@ -80,7 +91,8 @@ func (r *Runner) Retain() bool {
 
 // Release undoes New or Retain.
 func (r *Runner) Release() {
-	if r.refs.Add(-1) == 0 {
+	left := r.refs.Add(-1)
+	if left == 0 {
 		r.Released()
 	}
 }
@@ -118,16 +130,23 @@ func (r *Runner) Update(ctx context.Context, limit time.Duration, change func())
 	return r.contended(ctx, limit, change)
 }
 
+// take gets the shared mutex if it is free, or becomes free within a short spin.
 func (r *Runner) take(h *layout.Header) bool {
 	return mutex.TryLock(&h.Mutex, r.Session) || mutex.Spin(&h.Mutex, r.Session)
 }
 
+// takeOrSteal is take, and also takes the mutex from a holder that has died.
 func (r *Runner) takeOrSteal(h *layout.Header) bool {
 	if r.take(h) {
 		return true
 	}
 	holder := mutex.Holder(&h.Mutex)
-	if holder != r.Session && r.Alive(holder) || !mutex.Steal(&h.Mutex, holder, r.Session) {
+	// The local mutex is held, so a holder with this very session is a predecessor that has died.
+	if holder != r.Session && r.Alive(holder) {
+		return false
+	}
+	stolen := mutex.Steal(&h.Mutex, holder, r.Session)
+	if !stolen {
 		return false
 	}
 	// Recovery is due from here until it is done, whoever gets the mutex next.
@@ -172,6 +191,8 @@ func (r *Runner) attempt(take func(*layout.Header) bool, change func()) (ran boo
 	return true, nil
 }
 
+// begin starts a transaction, after a recovery if one is due. It first runs the changes that
+// Eventually has put off.
 func (r *Runner) begin() {
 	h := r.Store.Header
 	r.Store.Refresh()
@@ -251,12 +272,16 @@ func (r *Runner) Eventually(limit time.Duration, change func()) {
 	}
 	first := false
 	if err := r.Update(context.Background(), limit, change); errors.Is(err, segment.ErrBusy) {
-		r.WithLocalMutex(func() { first, r.deferred = r.deferred == nil, append(r.deferred, change) })
+		r.WithLocalMutex(func() {
+			first = r.deferred == nil
+			r.deferred = append(r.deferred, change)
+		})
 	}
 	if !first {
 		r.Release()
 		return
 	}
+	// Any transaction runs the deferred changes first, so an empty one is enough.
 	go func() {
 		defer r.Release()
 		_ = r.Update(context.Background(), NoTimeout, func() {})

@@ -37,6 +37,8 @@ func CatchFaults(work func()) (err error) {
 // CatchFaults is the function of that name, with the table named in its error.
 func (r *Runner) CatchFaults(work func()) error { return r.WrapError(CatchFaults(work)) }
 
+// explain returns the error for a panic that a damaged table can cause. It passes any other panic
+// on.
 func explain(fault any) error {
 	switch fault.(type) {
 	case layout.Damage, runtime.Error:
@@ -48,13 +50,13 @@ func explain(fault any) error {
 	panic(fault)
 }
 
-// TryView runs look without the mutex, and reports whether the table stood still
-// meanwhile. If it did not, look saw garbage and its results are void.
+// TryView runs read without the mutex, and reports whether the table stood still meanwhile. If it
+// did not, read has seen garbage and its results are void.
 //
-// The order holds by Go's memory model, and so on arm64. The first load of a
-// free mutex follows the last writer's release. The closing read-modify-write
-// either precedes the next writer's acquire, so that all of look does, or it
-// sees that writer. A mere load there could be done before look's own.
+// The order holds by Go's memory model, and so on arm64. The first load of a free mutex follows the
+// last writer's release. The closing read-modify-write either precedes the next writer's acquire,
+// so that all of read does, or it sees that writer. A mere load there could be done before read's
+// own.
 func (r *Runner) TryView(read func(*store.View)) (steady bool, err error) {
 	h := r.Store.Header
 	var committed uint64
@@ -80,26 +82,28 @@ func (r *Runner) TryView(read func(*store.View)) (steady bool, err error) {
 	return steady, err
 }
 
-// View runs look on a steady table: beside other readers if it can, and under
-// the mutex if writers keep interfering or slots hold locks. look may run several times.
+// View runs read on a table that stands still. It does so beside other readers if it can, and under the
+// mutex if writers keep interfering. read may so run several times.
 func (r *Runner) View(ctx context.Context, limit time.Duration, read func(*store.View)) error {
 	if !r.Retain() {
 		return os.ErrClosed
 	}
 	defer r.Release()
-	for tries, slotted := 0, false; tries < 3 && !slotted; tries++ {
+	for range 3 {
+		hasSlots := false
 		steady, err := r.TryView(func(v *store.View) {
-			slotted = v.Slots() != 0
-			if !slotted {
+			hasSlots = v.Slots() != 0
+			if !hasSlots {
 				read(v)
 			}
 		})
-		if steady && !slotted {
+		if hasSlots {
+			break // the trees lack the locks in slots, until a transaction has moved them there
+		}
+		if steady {
 			return err
 		}
-		if !steady {
-			mutex.Pause(1024)
-		}
+		mutex.Pause(1024)
 	}
 	return r.Update(ctx, limit, func() { read(&r.Store.View) })
 }
@@ -113,7 +117,8 @@ func Scan(memory store.Memory) (entries []store.Entry, err error) {
 			before := atomic.LoadUint64(&v.Header.Committed)
 			entries = v.Scan()
 			valid = HeaderIsValid(v.Header)
-			if atomic.AddUint64(&v.Header.Mutex, 0); atomic.LoadUint64(&v.Header.Committed) == before {
+			atomic.AddUint64(&v.Header.Mutex, 0) // it orders the scan before the load; see TryView
+			if atomic.LoadUint64(&v.Header.Committed) == before {
 				return
 			}
 		}

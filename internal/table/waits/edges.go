@@ -17,36 +17,37 @@ type TableID struct {
 	Name     uint32 // which of the file's names it has
 }
 
-// Table is an open table.
+// A Table is an open lock table, as a search needs it.
 type Table struct {
 	*reap.Reaper
 	ID TableID
-	// InternalOwner owns the session's accesses and notes.
+	// InternalOwner owns the session's accesses and wait edges.
 	InternalOwner store.InternalOwner
 }
 
-// WaitID names one wait.
+// A WaitID names one wait, in any table.
 type WaitID struct {
 	TableID
 	Waiter layout.ID
 	Age    uint32 // the low bits of the transaction that queued it
 }
 
-// WaitIDOf returns the place of a waiter in the site.
+// WaitIDOf returns the ID of a waiter in the table.
 func (s *Table) WaitIDOf(e *store.Entry) WaitID {
 	return WaitID{s.ID, e.ID, uint32(e.Span.Tag.Txn())}
 }
 
-// stillWaits reports whether the wait goes on.
+// stillWaits reports whether the wait goes on. Its record may have passed to another.
 func (p WaitID) stillWaits(v *store.View) bool {
 	return int(p.Waiter) < len(v.Records) && v.Records[p.Waiter].Tag.Is(layout.KindWaiter) && uint32(v.Records[p.Waiter].Tag.Txn()) == p.Age
 }
 
-// A note is a one-byte lock, and a write lock if the wait is fair. Its offset is
-// a hash of the waiter's process, followed by the Waiter of the waiter's owner.
+// A wait edge is stored as a one-byte lock, and as a write lock if the wait is fair. Its offset is
+// a hash of the waiter's process, followed by so many bits for the ID of the waiter's owner. The
+// table's own range search then finds all the waits of a process, or of one owner.
 const ownerBits = 23
 
-// processRange returns the offsets of all notes of an owner's process.
+// processRange returns the offsets of all the wait edges of an owner's process.
 func processRange(owner *layout.Owner) rules.Range {
 	birth := owner.Birth
 	if birth&live.ByStart != 0 {
@@ -56,13 +57,14 @@ func processRange(owner *layout.Owner) rules.Range {
 	return rules.Range{Start: start, End: start | (1<<ownerBits - 1)}
 }
 
-// ownerRange returns the offset of the notes of an entry's owner. Owners in other tables may share it.
+// ownerRange returns the offset of the wait edges of an entry's owner. Owners in other tables may
+// share it.
 func ownerRange(e *store.Entry) rules.Range {
 	at := processRange(&e.Owner).Start | int64(e.Span.Owner)
 	return rules.Range{Start: at, End: at}
 }
 
-// addEdge adds a note, and returns it with its turn among all notes.
+// addEdge adds a wait edge. It returns its record, and its place in the order of all edges.
 func (s *Table) addEdge(ctx context.Context, waiter *store.Entry, p WaitID) (n layout.ID, order uint64, err error) {
 	at := ownerRange(waiter)
 	record := layout.Span{Start: at.Start, End: at.End}
@@ -96,8 +98,8 @@ func (s *Table) addEdge(ctx context.Context, waiter *store.Entry, p WaitID) (n l
 	return n, order, s.Runner.WrapError(refusal)
 }
 
-// waitsIn returns up to most of the waits that are noted in a range. Notes later
-// than turn are left out, so that only the last wait of a cycle finds it.
+// waitsIn returns up to most of the waits that have an edge in a range. Edges later than order are
+// left out, so that only the last wait of a cycle finds it.
 func (s *Table) waitsIn(ctx context.Context, r rules.Range, order uint64, most int) (found []WaitID, err error) {
 	c := rules.Claim{Range: r, Space: layout.WaitEdges}
 	err = s.Runner.View(ctx, txn.BookkeepingTimeout, func(v *store.View) {

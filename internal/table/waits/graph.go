@@ -46,7 +46,8 @@ func (g *graph) close() {
 	}
 }
 
-// table returns nil for a table that is gone or closed to this user.
+// table opens a table for the length of the search. It returns nil for one that is gone, or closed
+// to this user.
 func (g *graph) table(at TableID) *Table {
 	if at == g.Home.ID {
 		return g.Home
@@ -60,7 +61,8 @@ func (g *graph) table(at TableID) *Table {
 	return g.inspected[at]
 }
 
-// A blockingRule says which waits keep a lock from being released. queued is as in node.
+// A blockingRule says whether a hop's lock can be released while its owner waits. If not, it
+// returns the offsets of the wait edges that hold it up. queued is as in node.
 type blockingRule func(g *graph, h *hop, queued bool) (offsets rules.Range, holds bool)
 
 // certainly follows only a lock that cannot be released while the wait lasts.
@@ -122,6 +124,7 @@ func queueHops(v *store.View, n layout.ID, visit func(layout.ID)) {
 	})
 }
 
+// lockHops visits one lock of each owner that blocks waiter n, and that nobody else could release.
 func lockHops(v *store.View, n layout.ID, visit func(layout.ID)) {
 	c := rules.ClaimOf(v, &v.Records[n])
 	seen := map[layout.ID]bool{}
@@ -138,10 +141,11 @@ func lockHops(v *store.View, n layout.ID, visit func(layout.ID)) {
 
 type edge = cycle.Edge[node, *hop]
 
+// edges returns the function by which package cycle gets from one wait to those that it depends on.
 func (g *graph) edges(rule blockingRule, each func(*store.View, layout.ID, func(layout.ID))) func(node) ([]edge, error) {
 	type question struct {
-		notes  rules.Range
-		queued bool
+		offsets rules.Range
+		queued  bool
 	}
 	asked := map[question]bool{}
 	return func(from node) (edges []edge, err error) {
@@ -171,6 +175,7 @@ func (g *graph) edges(rule blockingRule, each func(*store.View, layout.ID, func(
 	}
 }
 
+// hops returns what a wait is waiting for, as each chooses it.
 func (g *graph) hops(p WaitID, each func(*store.View, layout.ID, func(layout.ID))) (hops []*hop, err error) {
 	table := g.table(p.TableID)
 	if table == nil {

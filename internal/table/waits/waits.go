@@ -1,11 +1,16 @@
 // Package waits follows waits from table to table, to find deadlocks.
 //
-// A table tells who blocks a waiter, but not where that blocker waits in turn.
-// So each sleeping waiter leaves a note in one more table, which all tables of a
-// prefix and a user (or group) share.
+// A table tells who blocks a waiter, but not where that blocker waits in turn. So each sleeping
+// waiter also adds a wait edge, from its process to its own record, to one more table. All the
+// tables of a prefix and a user (or group) share that one.
 //
-// Invariant: a wait is refused only for a cycle that nobody in it can break, or
-// for one between processes whose every lock and wait has stood for a second.
+// A waiter searches twice. When it first sleeps, it looks for a cycle that nobody in it could
+// break, and fails at once if it finds one. Later it looks for one that only probably stands, as
+// where a process has other threads. It fails for that only if the very same cycle is still there a
+// second later.
+//
+// Invariants: a wait is refused only for one of those two. Only the latest wait of a cycle finds
+// it, so exactly one is refused. The package has no mutex, and reads one table at a time.
 package waits
 
 import (
@@ -39,7 +44,7 @@ type Step struct {
 type Detector struct {
 	Home   *Table
 	Waiter store.Entry
-	// OpenEdges returns the table of notes. Visit opens another table, or returns nil.
+	// OpenEdges returns the table of wait edges. Inspect opens another table, or returns nil.
 	OpenEdges func(context.Context) (*Table, error)
 	Inspect   func(TableID) *Table
 
@@ -52,7 +57,7 @@ type Detector struct {
 	suspect   []*hop // a cycle that awaits confirmation
 }
 
-// RemoveEdge removes the waiter's note.
+// RemoveEdge removes the waiter's wait edge, if it has added one.
 func (d *Detector) RemoveEdge() {
 	if d.ownEdge != 0 {
 		run := d.edgeTable.Runner
@@ -84,7 +89,7 @@ func (d *Detector) Search(ctx context.Context) ([]Step, error) {
 	return steps, err
 }
 
-// first posts the note, and looks for a cycle that is certain.
+// first adds the waiter's edge, and looks for a cycle that is certain.
 func (g *graph) first() (_ []Step, err error) {
 	if g.ownEdge == 0 {
 		g.wait = g.Home.WaitIDOf(&g.Waiter)
@@ -113,6 +118,8 @@ func (g *graph) first() (_ []Step, err error) {
 // restUntil keeps the wider searches of thousands of waiters to a tenth of this process's time.
 var restUntil atomic.Pointer[time.Time]
 
+// suspectAndConfirm returns the cycle that the last search suspected, if that still stands.
+// Otherwise it looks for a new suspect.
 func (g *graph) suspectAndConfirm() (steps []Step, err error) {
 	if steps, err = g.resolve(g.suspect); steps != nil || err != nil {
 		return steps, err

@@ -1,11 +1,15 @@
-// Package wake lets a goroutine sleep until it is called, from any process, or
-// until a process that it watches dies.
+// Package wake lets a goroutine sleep until it is notified, from any process, or until a process
+// that it watches dies.
 //
-// Each session with sleepers has an inbox in the table: a futex and a list of
-// called waiters. One sleeper, the listener, sleeps on the futex and passes calls
-// on. The others sleep on channels, and so take no thread.
+// Each session with sleepers has an inbox in the table. That is an internal owner with a futex word
+// and a list of its waiters that have been notified. One of the session's sleepers, the listener,
+// sleeps on the futex and passes notifications on. The others sleep on channels, and so take no
+// thread. Within one process a notification goes straight to its sleeper.
 //
-// Invariant: a call that is committed ends its sleeper's present or next sleep.
+// Invariant: a notification that has been committed ends its sleeper's present or next sleep.
+//
+// The runner's local mutex guards the Notifier. The listener's role is a channel, which is taken
+// before that mutex.
 package wake
 
 import (
@@ -22,7 +26,7 @@ import (
 	"github.com/rlfs/rlfs/internal/table/txn"
 )
 
-// Notifier is one session's end of the calls in a table.
+// A Notifier is one session's end of the notifications in a table.
 type Notifier struct {
 	Runner *txn.Runner
 	Inbox  store.InternalOwner
@@ -40,6 +44,7 @@ type Notifier struct {
 	lastCheck time.Time // listen guards it
 }
 
+// A pendingWake is another session's futex, which is to be woken once the transaction is over.
 type pendingWake struct {
 	inbox layout.ID
 	futex *uint32
@@ -88,7 +93,8 @@ func (p *Notifier) Waiters(visit func(layout.ID) bool) {
 	}
 }
 
-// advanceFutex changes a futex, and reports whether a listener sleeps on it.
+// advanceFutex changes a futex's value, so that a listener which is about to sleep does not. It
+// reports whether one said that it was asleep, and has to be woken.
 func advanceFutex(word *uint32) bool {
 	for {
 		if old := atomic.LoadUint32(word); atomic.CompareAndSwapUint32(word, old, old&^1+2) {
@@ -97,27 +103,36 @@ func advanceFutex(word *uint32) bool {
 	}
 }
 
-// Notify is for use within a transaction. It wakes waiter n once that is committed.
+// Notify runs within a transaction, and wakes waiter n once that is committed. Waking it sooner
+// would only make it wait for the mutex.
 func (p *Notifier) Notify(n layout.ID) {
 	st := &p.Runner.Store
 	if s := p.sleepers[n]; s != nil {
 		p.woken = append(p.woken, s)
-	} else if st.AddToInbox(n) {
-		inbox := st.Waiter(n).Inbox
-		if word := &st.Owner(inbox).Futex; advanceFutex(word) {
-			p.pendingWakes = append(p.pendingWakes, pendingWake{inbox, word})
-		}
+		return
+	}
+	isNew := st.AddToInbox(n)
+	if !isNew {
+		return
+	}
+	inbox := st.Waiter(n).Inbox
+	word := &st.Owner(inbox).Futex
+	isAsleep := advanceFutex(word)
+	if isAsleep {
+		p.pendingWakes = append(p.pendingWakes, pendingWake{inbox, word})
 	}
 }
 
-// NotifyAfterRecovery is Call after a recovery: the dead holder may have rung a futex and not woken its listener.
+// NotifyAfterRecovery is Notify that always makes the system call. The dead holder of the mutex may
+// have advanced the futex, and not woken its listener.
 func (p *Notifier) NotifyAfterRecovery(n layout.ID) {
 	st := &p.Runner.Store
 	atomic.OrUint32(&st.Owner(st.Waiter(n).Inbox).Futex, 1)
 	p.Notify(n)
 }
 
-// Committed is for txn.Config.
+// Committed is for txn.Config. It returns the function that wakes whoever the transaction has
+// notified, or nil.
 func (p *Notifier) Committed() func() {
 	if len(p.woken)+len(p.pendingWakes) == 0 {
 		return nil
@@ -131,20 +146,22 @@ func (p *Notifier) Committed() func() {
 			s.Wake()
 		}
 		for _, r := range pending {
-			if !futex.Wake(r.futex) {
+			wokeAnyone := futex.Wake(r.futex)
+			if !wokeAnyone {
 				p.NoListener(r.inbox)
 			}
 		}
 	}
 }
 
-// drainInbox passes on the calls in the inbox.
+// drainInbox runs within a transaction, and passes on the notifications from other sessions.
 func (p *Notifier) drainInbox() {
 	st := &p.Runner.Store
 	for inbox := st.Owner(p.Inbox.ID); inbox.Root != 0; {
 		n := inbox.Root
-		if !st.RemoveFromInbox(n) {
-			panic(layout.Damage("an inbox lists a waiter that was not called"))
+		wasListed := st.RemoveFromInbox(n)
+		if !wasListed {
+			panic(layout.Damage("an inbox lists a waiter that was not notified"))
 		}
 		if s := p.sleepers[n]; s != nil {
 			p.woken = append(p.woken, s)
@@ -158,17 +175,25 @@ func (s *Sleeper) Wake() {
 	case s.woken <- struct{}{}:
 	default:
 	}
-	if run := s.notifier.Runner; s.listening.Load() && run.Retain() {
-		defer run.Release()
-		_ = run.CatchFaults(func() { // the listener learns of damage by itself
-			if advanceFutex(&s.inbox.Futex) {
-				futex.Wake(&s.inbox.Futex)
-			}
-		})
+	// The listener sleeps on the futex, and would not notice the channel.
+	if !s.listening.Load() {
+		return
 	}
+	runner := s.notifier.Runner
+	if !runner.Retain() {
+		return
+	}
+	defer runner.Release()
+	_ = runner.CatchFaults(func() { // the listener learns of damage by itself
+		isAsleep := advanceFutex(&s.inbox.Futex)
+		if isAsleep {
+			futex.Wake(&s.inbox.Futex)
+		}
+	})
 }
 
-// Spin reports whether a call came within about the time that it costs to sleep and be woken.
+// Spin reports whether a notification came within about the time that it costs to sleep and be
+// woken.
 func (s *Sleeper) Spin() (notified bool) {
 	if !s.alone || runtime.NumCPU() == 1 {
 		return false
@@ -181,7 +206,8 @@ func (s *Sleeper) Spin() (notified bool) {
 	return notified
 }
 
-// Sleep returns true when the sleeper is woken, and false after limit.
+// Sleep returns true when the sleeper is woken, and false after limit. The sleeper becomes the
+// listener whenever there is none.
 func (s *Sleeper) Sleep(ctx context.Context, limit time.Duration) (woken bool, err error) {
 	p := s.notifier
 	start := time.Now()
@@ -199,22 +225,30 @@ func (s *Sleeper) Sleep(ctx context.Context, limit time.Duration) (woken bool, e
 		}
 	}
 	s.listening.Store(true)
-	defer func() { s.listening.Store(false); <-p.listen }()
+	defer func() {
+		s.listening.Store(false)
+		<-p.listen
+	}()
 	if p.lastCheck.IsZero() {
 		p.lastCheck = start
 	}
 	return s.listen(ctx, start, limit)
 }
 
+// listen is Sleep for the listener. It also runs the periodic check.
 func (s *Sleeper) listen(ctx context.Context, start time.Time, limit time.Duration) (woken bool, err error) {
 	for p := s.notifier; err == nil; {
 		var seen uint32
 		var notified bool
-		err = p.Runner.CatchFaults(func() { seen, notified = atomic.OrUint32(&s.inbox.Futex, 1)|1, s.inbox.Root != 0 })
+		err = p.Runner.CatchFaults(func() {
+			// The bit is set before the inbox is read, so that a later notification wakes the futex.
+			seen = atomic.OrUint32(&s.inbox.Futex, 1) | 1
+			notified = s.inbox.Root != 0
+		})
 		if notified {
 			err = p.Runner.Update(ctx, txn.NoTimeout, p.drainInbox)
 		}
-		// The patrols are rarer in a process that waits on hundreds of files.
+		// The periodic checks are rarer in a process that waits on hundreds of files.
 		left := limit - time.Since(start)
 		due := time.Second*time.Duration(1+futex.Sleepers()/500) - time.Since(p.lastCheck)
 		switch {

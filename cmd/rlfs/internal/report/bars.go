@@ -70,7 +70,8 @@ func (a axis) bar(screen Screen, entries []*entry) string {
 	}
 	var b strings.Builder
 	g := screen.glyphs()
-	for from, to := 0, 0; from < len(cells); from = to {
+	for to := 0; to < len(cells); {
+		from := to
 		e := cells[from]
 		for to < len(cells) && cells[to] == e {
 			to++

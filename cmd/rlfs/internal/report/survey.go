@@ -1,4 +1,9 @@
-// Package report gathers the locks of all tables, and shows them as a table, a map or JSON.
+// Package report is what 'rlfs locks' and 'rlfs watch' show. [Take] reads every table and
+// /proc/locks into a [Survey], which is then printed as a table, a map or JSON.
+//
+// It only reads. A table that is damaged or closed to the user becomes one of the survey's
+// problems, and the rest is still shown. Every path and command name is escaped before it reaches a
+// terminal. A Survey is for one goroutine.
 package report
 
 import (
@@ -65,7 +70,7 @@ func Take(filter *Filter) *Survey {
 	s.mounts, _ = mounts.List()
 	s.readKernelLocks()
 	keys, err := shm.Keys()
-	s.note(err)
+	s.addProblem(err)
 	closed := 0
 	for _, key := range keys {
 		if !slices.ContainsFunc(filter.prefixes, key.OfFile) {
@@ -74,7 +79,7 @@ func Take(filter *Filter) *Survey {
 		if err := s.read(key, filter); errors.Is(err, unix.EACCES) {
 			closed++
 		} else if !errors.Is(err, shm.ErrNoTable) {
-			s.note(err)
+			s.addProblem(err)
 		}
 	}
 	for _, inode := range filter.inodes { // a file that was asked for may have no table
@@ -92,7 +97,7 @@ func Take(filter *Filter) *Survey {
 	return s
 }
 
-func (s *Survey) note(err error) {
+func (s *Survey) addProblem(err error) {
 	if err != nil {
 		s.Problems = append(s.Problems, err)
 		s.Faulty = true
@@ -196,17 +201,27 @@ func (s *Survey) locate(key shm.Key, stored string, locks []shm.Lock) *file {
 			link = s.filesOf(l.PID)[f.inodes[0]]
 		} else if l.Mount != 0 {
 			inode := proc.Inode{Dev: uint64(l.Mount), Ino: key.Ino}
-			if f.inodes, link = append(f.inodes, inode), s.filesOf(l.PID)[inode]; l.Exited {
+			f.inodes = append(f.inodes, inode)
+			link = s.filesOf(l.PID)[inode]
+			if l.Exited {
 				for _, p := range s.openers(inode) {
 					link = s.filesOf(p.PID)[inode]
 				}
 			}
 		}
 		inode, _ := proc.InodeAt(link)
-		if path, err := os.Readlink(link); err == nil && inode.Ino == key.Ino && (inode.Dev == key.Dev || s.attached(path, inode.Dev)) {
-			if f.paths, f.inodes = append(f.paths, path), append(f.inodes, inode); inode.Dev != key.Dev {
-				mounted = cmp.Or(mounted, path)
-			}
+		path, err := os.Readlink(link)
+		if err != nil || inode.Ino != key.Ino {
+			continue // the descriptor has been closed, or is another file's by now
+		}
+		isOnMount := inode.Dev != key.Dev
+		if isOnMount && !s.attached(path, inode.Dev) {
+			continue
+		}
+		f.paths = append(f.paths, path)
+		f.inodes = append(f.inodes, inode)
+		if isOnMount {
+			mounted = cmp.Or(mounted, path)
 		}
 	}
 	if len(f.paths) == 0 {

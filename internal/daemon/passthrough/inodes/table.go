@@ -63,7 +63,7 @@ type Config struct {
 	// Enforced says, by its path from the root, whether locks on a file are mandatory. It may be nil.
 	Enforced func(path string) bool
 	// OnChange hears that a node's [Table.Snapshot] has changed. It runs with mutexes held, and so
-	// may only make a note. It may be nil.
+	// may only record the change. It may be nil.
 	OnChange func(node uint64)
 }
 
