@@ -35,7 +35,7 @@ func (b *Bucket) addToIndex(e *entry, at position) {
 		}
 		s.positions[e.Key] = at
 		s.peak = max(s.peak, len(s.positions))
-		l.live = l.live + e.span()
+		l.live += e.span()
 		return
 	}
 	delete(s.positions, e.Key)

@@ -249,8 +249,8 @@ func footprint(p *places) {
 	for _, pid := range processes {
 		var kib int
 		_, _ = fmt.Sscan(proc.Field(proc.Read(pid, "status"), "VmRSS"), &kib)
-		used = used + cpuTime(pid)
-		resident = resident + kib
+		used += cpuTime(pid)
+		resident += kib
 	}
 	fmt.Printf("- Keeper, server and descriptor holder, idle with a file open: %v of CPU in 3 s, %.1f MiB resident.\n", used, float64(resident)/1024)
 }

@@ -122,7 +122,7 @@ func Unmount(dir string, detach bool) error {
 	flags := unix.UMOUNT_NOFOLLOW
 	option := "-u"
 	if detach {
-		flags = flags | unix.MNT_DETACH
+		flags |= unix.MNT_DETACH
 		option = "-uz"
 	}
 	if os.Geteuid() == 0 {

@@ -36,8 +36,8 @@ func TestWhatACloseMakesOfATaker(t *testing.T) {
 				pid = f.process()
 			}
 			f.closeDescriptor(pid, fh)
-			if got := f.states(fh); !slices.Equal(got, c.want) || f.inKernel(0) != c.inKernel {
-				t.Fatalf("takers %v, and %v in the kernel", got, f.inKernel(0))
+			if got := f.states(fh); !slices.Equal(got, c.want) || f.inKernel() != c.inKernel {
+				t.Fatalf("takers %v, and %v in the kernel", got, f.inKernel())
 			}
 		})
 	}
@@ -98,7 +98,7 @@ func TestAnInterruptedWaitLeavesNothing(t *testing.T) {
 	interrupt()
 	f.expect(<-answer, fuse.EINTR)
 	f.release(first)
-	if got := f.inKernel(0); got != table.Unlock {
+	if got := f.inKernel(); got != table.Unlock {
 		t.Fatal(got)
 	}
 	f.expect(f.lock(f.process(), f.open(), table.Write), fuse.OK)
@@ -110,11 +110,11 @@ func TestTheKernelLockOutlastsTheDescriptionThatItWasTakenOn(t *testing.T) {
 	f.expect(f.lock(f.process(), first, table.Read), fuse.OK)
 	f.expect(f.lock(f.process(), second, table.Read), fuse.OK)
 	f.release(first)
-	if got := f.inKernel(0); got != table.Read {
+	if got := f.inKernel(); got != table.Read {
 		t.Fatal("with one reader left:", got)
 	}
 	f.release(second)
-	if got := f.inKernel(0); got != table.Unlock || len(f.files)+len(f.descriptions)+len(f.closing.all()) != 0 {
+	if got := f.inKernel(); got != table.Unlock || len(f.files)+len(f.descriptions)+len(f.closing.all()) != 0 {
 		t.Fatalf("with none: %v, files %v, descriptions %v", got, f.files, f.descriptions)
 	}
 }

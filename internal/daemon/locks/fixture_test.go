@@ -144,12 +144,12 @@ func (f *fixture) states(fh uint64) (states []takerState) {
 	return states
 }
 
-// inKernel returns the kernel's lock on a byte of the backing file.
-func (f *fixture) inKernel(at int64) table.Type {
+// inKernel returns the kernel's lock on the first byte of the backing file.
+func (f *fixture) inKernel() table.Type {
 	file, err := os.Open(f.path)
 	f.must(err)
 	defer file.Close()
-	query := unix.Flock_t{Type: unix.F_WRLCK, Start: at, Len: 1}
+	query := unix.Flock_t{Type: unix.F_WRLCK, Len: 1}
 	f.must(unix.FcntlFlock(file.Fd(), unix.F_OFD_GETLK, &query))
 	return table.Type(query.Type)
 }
