@@ -18,6 +18,8 @@ func locksCommand() *cobra.Command {
 of the files at or under each PATH. It needs no daemon and delays no locker.
 Users other than root see only the tables that they may use.
 
+A program that polls, as SQLite does, never waits. On a mount it is listed as
+refused for 10 s, with the holder and a count. SQLite's ranges have their names.
 A range is START+LENGTH, and a length of 0 runs to the end. The map gives each
 stretch between two boundaries the same width, however many bytes it has.`,
 		Example: `  rlfs locks /mnt/rl/app.db

@@ -69,6 +69,20 @@ func (m *metricsServer) serve(socket *os.File, server *daemon.Server, restarts i
 	counter("rlfs_deadlocks_total", "Waits refused with EDEADLK.", func(s daemon.Stats) uint64 { return s.Deadlocks })
 	counter("rlfs_reaped_owners_total", "Dead owners that this mount removed from tables.", func(s daemon.Stats) uint64 { return s.Reaped })
 	counter("rlfs_restarts_total", "Servers started in place of another, after a death or by 'rlfs restart'.", func(daemon.Stats) uint64 { return uint64(restarts) })
+	gauge := func(name, help string, read func() float64) {
+		m.registry.MustRegister(prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: name, Help: help}, read))
+	}
+	gauge("rlfs_refused_processes", "Processes that were refused a lock in the last 10 s, and have not got it since.", func() float64 {
+		processes, _ := server.Refusals().Waiting()
+		return float64(processes)
+	})
+	gauge("rlfs_longest_refusal_seconds", "The longest time for which a process has been polling for a lock in vain.", func() float64 {
+		_, longest := server.Refusals().Waiting()
+		return longest.Seconds()
+	})
+	gauge("rlfs_oldest_write_lock_seconds", "The age of the oldest write lock that is held through the mount.", func() float64 {
+		return server.OldestWriteLock().Seconds()
+	})
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{}))
 	go func() {

@@ -5,11 +5,13 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/daemon/locks"
 	"github.com/rlfs/rlfs/internal/daemon/recovery"
+	"github.com/rlfs/rlfs/internal/refusals"
 	"github.com/rlfs/rlfs/internal/statelog"
 )
 
@@ -19,7 +21,7 @@ type Server struct {
 	sourceFD int // of the source itself, from which the mounts inside it can be reached
 	top      *volume
 	counts   *locks.Counts
-
+	refusals refusals.Log
 	// recovery is nil for a server that has no keeper, and so is bucket.
 	recovery *recovery.Config
 	bucket   *statelog.Bucket // for the server's own record; each volume has another
@@ -58,6 +60,17 @@ type Stats struct {
 func (s *Server) Stats() Stats {
 	c := s.counts
 	return Stats{c.Grants.Load(), c.Conflicts.Load(), c.Deadlocks.Load(), c.Reaped.Load()}
+}
+
+// Refusals returns the log of who has lately been refused a lock.
+func (s *Server) Refusals() *refusals.Log { return &s.refusals }
+
+// OldestWriteLock returns how long the oldest write lock of the mount's programs has been held, or 0.
+func (s *Server) OldestWriteLock() (age time.Duration) {
+	for v := range s.liveVolumes.Range {
+		age = max(age, v.(*volume).locks.OldestWriteLock())
+	}
+	return age
 }
 
 // Source returns the absolute path of the directory that is shown.
@@ -112,8 +125,15 @@ func (s *Server) runLocked() {
 			s.running.Go(func() { s.followMountTable(tableFD) })
 		}
 	}
+	listener, err := s.refusals.Serve(s.settings.prefix)
+	if err != nil {
+		s.settings.log.Warn("'rlfs locks' will not show who is refused", "reason", err.Error())
+	}
 	go func() {
 		s.running.Wait()
+		if listener != nil {
+			_ = listener.Close()
+		}
 		_ = unix.Close(s.sourceFD)
 		close(s.done)
 	}()

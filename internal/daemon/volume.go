@@ -218,6 +218,7 @@ func (s *Server) locksConfig(v *volume) locks.Config {
 		Remote:          v.remote,
 		Log:             s.settings.log,
 		Counts:          s.counts,
+		Refusals:        &s.refusals,
 		OnWait:          s.settings.OnWait,
 	}
 	if s.recovery != nil {

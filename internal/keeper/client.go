@@ -4,12 +4,10 @@ import (
 	"encoding/json"
 	"errors"
 	"os"
-	"strings"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/rlfs/rlfs/internal/mounts"
+	"github.com/rlfs/rlfs/internal/sys/abstract"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 )
 
@@ -89,19 +87,12 @@ func call(mount mounts.Mount, request []byte, timeout time.Duration) (r reply, k
 func connect(mount mounts.Mount) (conn *os.File, keeper int) {
 	// The list can miss a socket while others come and go.
 	for range 3 {
-		table, _ := os.ReadFile("/proc/net/unix")
-		for name := range strings.FieldsSeq(string(table)) {
-			if !strings.HasPrefix(name, socketPrefix(mount.Dev)) {
-				continue
+		for _, name := range abstract.Names(socketPrefix(mount.Dev)) {
+			conn, peer := abstract.Dial(name)
+			if conn != nil && (peer.Uid == 0 || int(peer.Uid) == mount.UID) {
+				return conn, int(peer.Pid)
 			}
-			fd, _ := unix.Socket(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
-			if unix.Connect(fd, &unix.SockaddrUnix{Name: name}) == nil {
-				peer, err := unix.GetsockoptUcred(fd, unix.SOL_SOCKET, unix.SO_PEERCRED)
-				if err == nil && (peer.Uid == 0 || int(peer.Uid) == mount.UID) {
-					return os.NewFile(uintptr(fd), name), int(peer.Pid)
-				}
-			}
-			_ = unix.Close(fd)
+			_ = conn.Close()
 		}
 	}
 	return nil, 0

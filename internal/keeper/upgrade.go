@@ -23,8 +23,15 @@ const (
 	startTime = 30 * time.Second
 )
 
-// CheckAnswer names the versions of a running mount's state that this binary can take over.
-func CheckAnswer() string { return fmt.Sprintln(checkPrefix, statelog.FirstVersion, statelog.Version) }
+// CheckAnswer is what a binary prints for CheckFlag. It names every version that the binary reads,
+// since an older keeper looks for its own among them.
+func CheckAnswer() string {
+	answer := checkPrefix
+	for version := statelog.FirstVersion; version <= statelog.Version; version++ {
+		answer += fmt.Sprint(" ", version)
+	}
+	return answer + "\n"
+}
 
 // A refusal is why an upgrade was given up, with the mount none the worse.
 type refusal struct{ error }
@@ -55,7 +62,7 @@ func (k *keeper) replaceServer() error {
 	mount := mounts.Mount{Dir: string(k.Dir), Dev: k.Dev}
 	oldest := statelog.FirstVersion
 	if len(k.Changes) > 0 {
-		oldest = statelog.Version // an older one would go back to the first options without a word
+		oldest = 2 // a binary that reads only version 1 would go back to the first options without a word
 	}
 	go func() { checked <- check(path, mount, oldest) }()
 	for began := time.Now(); len(checked) == 0; {

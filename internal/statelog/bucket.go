@@ -67,8 +67,8 @@ func (b *Bucket) Update(change func(Tx)) {
 // Put sets a record to its parts, end to end.
 func (tx Tx) Put(kind Kind, key uint64, parts ...[]byte) {
 	b := tx.bucket
-	if kind >= KindUnwritten {
-		b.log.memory.header.Version = Version
+	if header := b.log.memory.header; kind.version() > header.Version {
+		header.Version = kind.version()
 	}
 	at := b.log.append(entry{Key: key, Volume: b.volume, Kind: kind}, parts...)
 	b.addToIndex(b.log.memory.entry(at), at)

@@ -3,12 +3,23 @@ package statelog
 // Version is that of everything that one release hands to the next at a restart:
 // these structs, and the messages and state of package keeper. A change to any needs a new one.
 //
-// Version 2 adds the kinds from KindUnwritten on. A log has FirstVersion until it gets such
+// Version 2 adds KindUnwritten, and version 3 KindGuard. A log has FirstVersion until it gets such
 // a record, so that a mount which has needed none can go back to a release that reads only that.
 const (
-	Version      = 2
+	Version      = 3
 	FirstVersion = 1
 )
+
+// version returns the first that has a kind.
+func (k Kind) version() uint32 {
+	switch k {
+	case KindUnwritten:
+		return 2
+	case KindGuard:
+		return 3
+	}
+	return FirstVersion
+}
 
 // Kind is a kind of record. Each has its own keys.
 type Kind uint8
@@ -30,7 +41,8 @@ const (
 	KindFile            Kind = 12 // node: File, then the prefix of its table
 	KindBackingLocks    Kind = 13 // handle: BackingLocks
 	KindUnwritten       Kind = 14 // any: a uint64 node, and a writeback.Unwritten
-	kinds               Kind = 15
+	KindGuard           Kind = 15 // node: an int64 offset of SQLite's lock page, and a Doubt and its uint64 handles for each process
+	kinds               Kind = 16
 )
 
 // Server is what all volumes share.
@@ -111,6 +123,12 @@ type File struct {
 
 // BackingLocks has the descriptors that hold one description's own kernel locks, or -1.
 type BackingLocks struct{ FDs [2]int32 }
+
+// Doubt is an ownership.Doubt.
+type Doubt struct {
+	LockOwner      uint64
+	Holds, Handles uint32
+}
 
 // The memory is a header's page and then blocks. A block is free, a segment of the log, or a request buffer.
 const (

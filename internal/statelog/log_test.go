@@ -82,7 +82,7 @@ func TestTheVersionRisesOnlyWithARecordThatNeedsIt(t *testing.T) {
 	for _, step := range []struct {
 		kind Kind
 		want uint32
-	}{{KindBackingLocks, 1}, {KindUnwritten, 2}, {KindNode, 2}} {
+	}{{KindBackingLocks, 1}, {KindUnwritten, 2}, {KindNode, 2}, {KindGuard, 3}, {KindUnwritten, 3}} {
 		bucket.Put(step.kind, 0, Text("value"))
 		if got := l.memory.header.Version; got != step.want {
 			t.Errorf("version %d after a record of kind %d, want %d", got, step.kind, step.want)
@@ -97,9 +97,9 @@ var renamed = strings.NewReplacer("\nLink ", "\nDentry ", " Fate@", " State@", "
 func TestLayoutIsThatOfItsVersion(t *testing.T) {
 	var got strings.Builder
 	fmt.Fprintln(&got, "kinds", KindServer, KindVolume, KindInit, KindRequest, KindIntent, KindAnswer, KindFiles, KindNode,
-		KindEnforced, KindHandle, KindListing, KindDescriptionBase, KindFile, KindBackingLocks, KindUnwritten)
+		KindEnforced, KindHandle, KindListing, KindDescriptionBase, KindFile, KindBackingLocks, KindUnwritten, KindGuard)
 	fmt.Fprintln(&got, "sizes", headerSize, blockSize, blockStart, segmentSize, offsetBits)
-	for _, record := range []any{header{}, blockHeader{}, entry{}, Server{}, Volume{}, Request{}, Files{}, Node{}, Dentry{}, Enforced{}, Handle{}, File{}, BackingLocks{}} {
+	for _, record := range []any{header{}, blockHeader{}, entry{}, Server{}, Volume{}, Request{}, Files{}, Node{}, Dentry{}, Enforced{}, Handle{}, File{}, BackingLocks{}, Doubt{}} {
 		kind := reflect.TypeOf(record)
 		fmt.Fprint(&got, kind.Name(), " ", kind.Size(), ":")
 		for field := range kind.Fields() {
@@ -112,8 +112,8 @@ func TestLayoutIsThatOfItsVersion(t *testing.T) {
 	}
 }
 
-// Every field of the first version has to be where it was, since its state is read as it stands.
-func TestLayoutKeepsThatOfTheFirstVersion(t *testing.T) {
+// Every field of an earlier version has to be where it was, since its state is read as it stands.
+func TestLayoutKeepsThoseOfEarlierVersions(t *testing.T) {
 	lines := func(version int) []string {
 		data, err := os.ReadFile(fmt.Sprintf("testdata/version%d.layout", version))
 		if err != nil {
@@ -122,10 +122,12 @@ func TestLayoutKeepsThatOfTheFirstVersion(t *testing.T) {
 		return strings.Split(string(data), "\n")
 	}
 	present := lines(Version)
-	for i, line := range lines(FirstVersion) {
-		for _, field := range strings.Fields(line) {
-			if !strings.HasPrefix(field, "_@") && !slices.Contains(strings.Fields(present[i]), field) {
-				t.Errorf("%s is gone from %q", field, present[i])
+	for version := FirstVersion; version < Version; version++ {
+		for i, line := range lines(version) {
+			for _, field := range strings.Fields(line) {
+				if !strings.HasPrefix(field, "_@") && !slices.Contains(strings.Fields(present[i]), field) {
+					t.Errorf("%s of version %d is gone from %q", field, version, present[i])
+				}
 			}
 		}
 	}

@@ -257,6 +257,11 @@ func (c *operation) grant(claim *rules.Claim, stamp rules.Stamp, w *waiter) erro
 	if t.ownerCounts.HasRelated(claim) {
 		t.plan.LockRelated(&t.queue.View, claim)
 	}
+	for _, other := range c.options.Replaces {
+		if !other.closed.Load() {
+			t.plan.Unlock(&t.queue.View, &rules.Claim{Range: claim.Range, Owner: other.recordID()})
+		}
+	}
 	t.plan.Lock(&t.queue.View, claim, stamp)
 	var err error
 	t.countRanges(func() { err = t.plan.Grant(t.queue.Store, c.space) })

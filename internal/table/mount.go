@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/rlfs/rlfs/internal/table/layout"
 	"github.com/rlfs/rlfs/internal/table/mutex"
@@ -13,6 +14,7 @@ import (
 	"github.com/rlfs/rlfs/internal/table/rules"
 	"github.com/rlfs/rlfs/internal/table/segment"
 	"github.com/rlfs/rlfs/internal/table/store"
+	"github.com/rlfs/rlfs/internal/table/tree"
 	"github.com/rlfs/rlfs/internal/table/txn"
 )
 
@@ -197,6 +199,43 @@ func (o *Owner) HeldByOthers(ctx context.Context, r Range, scope Scope) ([]Lock,
 	return c.t.covering(ctx, claim, func(v *store.View, e *store.Entry) bool {
 		return e.Owner.Session == claim.Session && e.Owner.Mount == c.record.Mount && claim.Relation(v, &e.Span) == rules.Unrelated
 	})
+}
+
+// Held returns, by start, the owner's own locks that overlap a range.
+func (o *Owner) Held(ctx context.Context, r Range) (locks []Lock, err error) {
+	runner := o.t.runner
+	err = runner.View(ctx, txn.RequestTimeout, func(v *store.View) {
+		locks = locks[:0]
+		if o.recordID() == 0 || o.closed.Load() {
+			return
+		}
+		tree.Disjoint(v.Records, v.Owner(o.recordID()).Root, r.Start, r.End, func(n layout.ID) bool {
+			e := v.Entry(n)
+			locks = append(locks, describe(&e, runner.Session))
+			return true
+		})
+	})
+	return locks, err
+}
+
+// OldestWriteLock returns how long the mount has had its oldest write lock, in either space. It
+// gives 0 if there is none, and never waits for the table.
+func (h MountView) OldestWriteLock() time.Duration {
+	at := now()
+	oldest := at
+	_ = h.t.runner.View(context.Background(), 0, func(v *store.View) { // a table that is busy or damaged counts as empty
+		oldest = at
+		for _, flock := range []bool{false, true} {
+			claim := claimOn(Everything, flock)
+			claim.Each(v, layout.HeldWrite, func(n layout.ID) bool {
+				if lock := &v.Records[n]; h.belongsToMount(v.Owner(lock.Owner)) {
+					oldest = min(oldest, lock.Since)
+				}
+				return true
+			})
+		}
+	})
+	return time.Duration(at - oldest)
 }
 
 // Count returns about how many locks this process keeps in the table, if it is a mount's.

@@ -53,6 +53,9 @@ func (kernelConflict) Unwrap() error { return unix.EAGAIN }
 // LockOptions are what a mount, or a mirrored File of the library, adds to a request.
 type LockOptions struct {
 	Scope Scope
+	// Replaces has other owners of the same mount that lose the range in the very transaction that
+	// grants it. It does not stop their locks from conflicting, and so is of use only for read locks.
+	Replaces []*Owner
 	// BeforeGrant, if set, runs when the table would grant the request. It either
 	// refuses with an error of its own, or calls grant and returns that result.
 	BeforeGrant func(grant func() error) error

@@ -6,7 +6,9 @@
 //
 //	request.go     the way of a lock request or a query through the table
 //	close.go       what a close and a release do to a description's takers
-//	mirror.go      the same locks, held in the kernel on the backing file
+//	sqlite.go      the SQLite guard: keeping the copies of SQLite in one process apart
+//	refusals.go    who has lately been refused, for 'rlfs locks' and the metrics
+//	mirror.go the same locks, held in the kernel on the backing file
 //	caches.go      the data of one holder, handed to the next
 //	databases.go   keeping a database with a shared mapping to one side of the mount
 //	mandatory.go   checking reads and writes against the locks
@@ -26,10 +28,11 @@
 //
 // They are taken in this order. Of those on one line, at most one is held at a time.
 //
-//  1. fileMirror.mu, backingLocks.mu, closingMark.mu. Each is held across calls into a table.
-//  2. A place in Manager.sourceCalls, held across calls on the source.
-//  3. file.mu, which is held across only such calls into a table as never wait.
-//  4. Manager.mu, file.snapshotMu, closingMarks.mu, callerCache.mu, loggedOnce.mu.
+//  1. sqliteGuard.mu, which is held across a whole unlock.
+//  2. fileMirror.mu, backingLocks.mu, closingMark.mu. Each is held across calls into a table.
+//  3. A place in Manager.sourceCalls, held across calls on the source.
+//  4. file.mu, which is held across only such calls into a table as soon give up.
+//  5. Manager.mu, file.snapshotMu, closingMarks.mu, callerCache.mu, loggedOnce.mu.
 //
-// The mutexes of package passthrough and its parts come after the third.
+// The mutexes of package passthrough and its parts come after the fourth.
 package locks

@@ -31,9 +31,9 @@ type file struct {
 	mirrors      [2]fileMirror               // by lockSpace
 	isSQLite     atomic.Bool                 // a request has shown it to be SQLite's
 	exclusiveUse atomic.Pointer[dblocks.Use] // see setExclusive
-
-	snapshotMu sync.Mutex // guards snapshot, and keeps the Recorder's calls in order
-	snapshot   FileSnapshot
+	sqlite       sqliteGuard
+	snapshotMu   sync.Mutex // guards snapshot, and keeps the Recorder's calls in order
+	snapshot     FileSnapshot
 
 	mu            sync.Mutex // guards what follows, and part of each description and taker of the file
 	mode          ownership.Mode
@@ -67,6 +67,7 @@ type description struct {
 func (m *Manager) newFile(node uint64, location locate.Location) *file {
 	f := &file{node: node, location: location, classicTakers: map[int]int{}}
 	f.source = m.sourceOf(f)
+	f.sqlite.mu = make(chan struct{}, 1)
 	for space := range f.mirrors {
 		f.mirrors[space].init(m, f, lockSpace(space))
 	}

@@ -14,6 +14,7 @@ import (
 
 	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough"
+	"github.com/rlfs/rlfs/internal/refusals"
 	"github.com/rlfs/rlfs/internal/table"
 )
 
@@ -47,14 +48,18 @@ func newFixture(t *testing.T, owner string) *fixture {
 	f.must(err)
 	f.Manager = New(Config{
 		Files: files, Mount: table.MountID{Dev: 1 << 30}, Prefix: fmt.Sprint("lockstest", os.Getpid()), PID: os.Getpid(),
-		Rules: rules, Log: log, Counts: &Counts{},
+		Rules: rules, Log: log, Counts: &Counts{}, Refusals: &refusals.Log{},
 	})
 	t.Cleanup(func() { f.Close(files.Close) })
 
-	var entry fuse.EntryOut
-	f.expect(files.Lookup(nil, new(headerOf(fuse.FUSE_ROOT_ID, 0)), "file", &entry), fuse.OK)
-	f.node = entry.NodeId
+	f.node = f.lookUp("file")
 	return f
+}
+
+func (f *fixture) lookUp(name string) (node uint64) {
+	var entry fuse.EntryOut
+	f.expect(f.config.Files.Lookup(nil, new(headerOf(fuse.FUSE_ROOT_ID, 0)), name, &entry), fuse.OK)
+	return entry.NodeId
 }
 
 func headerOf(node uint64, pid int) fuse.InHeader {
@@ -87,10 +92,12 @@ func (f *fixture) process() int {
 	return sleeper.Process.Pid
 }
 
-func (f *fixture) open() (fh uint64) {
+func (f *fixture) open() (fh uint64) { return f.openNode(f.node) }
+
+func (f *fixture) openNode(node uint64) (fh uint64) {
 	f.t.Helper()
 	var out fuse.OpenOut
-	f.expect(f.config.Files.Open(nil, &fuse.OpenIn{InHeader: headerOf(f.node, 0), Flags: unix.O_RDWR}, &out), fuse.OK)
+	f.expect(f.config.Files.Open(nil, &fuse.OpenIn{InHeader: headerOf(node, 0), Flags: unix.O_RDWR}, &out), fuse.OK)
 	return out.Fh
 }
 
@@ -145,11 +152,13 @@ func (f *fixture) states(fh uint64) (states []takerState) {
 }
 
 // inKernel returns the kernel's lock on the first byte of the backing file.
-func (f *fixture) inKernel() table.Type {
+func (f *fixture) inKernel() table.Type { return f.inKernelAt(0) }
+
+func (f *fixture) inKernelAt(offset int64) table.Type {
 	file, err := os.Open(f.path)
 	f.must(err)
 	defer file.Close()
-	query := unix.Flock_t{Type: unix.F_WRLCK, Len: 1}
+	query := unix.Flock_t{Type: unix.F_WRLCK, Start: offset, Len: 1}
 	f.must(unix.FcntlFlock(file.Fd(), unix.F_OFD_GETLK, &query))
 	return table.Type(query.Type)
 }

@@ -11,11 +11,12 @@ import (
 	"github.com/rlfs/rlfs/internal/table"
 )
 
-// Two things that POSIX allows are refused where a description owns its locks. A program that meets
+// A few things that POSIX allows are refused where a description owns its locks. A program that meets
 // one is likely to hang, so the log says why, and gives the option that cures it.
 const (
-	secondOpenHint = "a program is held up by its own lock, which it took through another open of the file"
-	orphanHint     = "a program is held up by a lock whose taker has closed the file or exited, while another process still has its descriptor"
+	secondOpenHint   = "a program is held up by its own lock, which it took through another open of the file"
+	orphanHint       = "a program is held up by a lock whose taker has closed the file or exited, while another process still has its descriptor"
+	exclusiveVFSHint = "a program is held up by its own unix-excl connection to a SQLite database; cure that only if it has a single copy of SQLite"
 )
 
 // logHint follows a refusal, or precedes a wait.
@@ -41,6 +42,11 @@ func (r *request) logHint(ctx context.Context, typ table.Type) {
 		m.logOnce(r.file, command, t.pid, slog.LevelWarn, hint, "mount with "+text.OwnerRule("/"+m.nameOf(r.file)))
 	}
 	switch {
+	case r.mode == ownership.SQLite:
+		// Any other conflict within a process is between two copies, which the option would let corrupt the file.
+		if other.pid == t.pid && other.beganExclusive.Load() && blocker.Type == table.Write {
+			say(exclusiveVFSHint)
+		}
 	case state == orphaned:
 		// Its taker may be in the middle of an ordinary last close.
 		other.closing.whenCleared(func() { say(orphanHint) })
@@ -62,7 +68,7 @@ func (r *request) mayNeedHint() bool {
 
 // logOnce logs a line once for a program and a file. command is empty for a line about the file alone.
 func (m *Manager) logOnce(f *file, command string, pid int, level slog.Level, message, cure string) {
-	isNew := m.loggedOnce.add(logKey{command, proc.Inode{Dev: f.location.Dev, Ino: f.location.Ino}})
+	isNew := m.loggedOnce.add(logKey{message, command, proc.Inode{Dev: f.location.Dev, Ino: f.location.Ino}})
 	if !isNew {
 		return
 	}
@@ -81,6 +87,7 @@ type loggedOnce struct {
 }
 
 type logKey struct {
+	topic   string
 	command string
 	file    proc.Inode
 }

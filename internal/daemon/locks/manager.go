@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -17,6 +18,7 @@ import (
 	"github.com/rlfs/rlfs/internal/daemon/passthrough"
 	"github.com/rlfs/rlfs/internal/locate/recheck"
 	"github.com/rlfs/rlfs/internal/mirror"
+	"github.com/rlfs/rlfs/internal/refusals"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/table"
 )
@@ -41,8 +43,9 @@ type Config struct {
 	// Remote says that other hosts may change the source, without a sign here.
 	Remote bool
 
-	Log    *slog.Logger
-	Counts *Counts
+	Log      *slog.Logger
+	Counts   *Counts
+	Refusals *refusals.Log
 	// OnWait is told how long each request slept, if it did. It may be nil.
 	OnWait func(time.Duration)
 	// Recorder may be nil.
@@ -182,4 +185,22 @@ func (m *Manager) isUnused() bool {
 		}
 	}
 	return true
+}
+
+// OldestWriteLock returns how long the oldest write lock of the mount's programs has been held, or 0.
+func (m *Manager) OldestWriteLock() (age time.Duration) {
+	m.mu.Lock()
+	files := slices.Collect(maps.Values(m.files))
+	for _, f := range files {
+		f.refs++
+	}
+	m.mu.Unlock()
+
+	for _, f := range files {
+		if tbl := f.table.Load(); tbl != nil {
+			age = max(age, tbl.ForMount(m.config.Mount).OldestWriteLock())
+		}
+		m.releaseFile(f)
+	}
+	return age
 }

@@ -20,6 +20,7 @@ type request struct {
 	table *table.Table
 	taker *taker
 	at    table.Range
+	mode  ownership.Mode
 	scope table.Scope // which other takers count as this one
 	yield func()      // lets other requests be read; it is called before any wait
 
@@ -86,17 +87,23 @@ func (r *request) joinTaker(in *fuse.LkIn, takes bool, fresh *taker) (joined boo
 func (r *request) decideScopeLocked(takes bool) {
 	f := r.file
 	scope, mode := r.m.config.Rules.Decide(f.mode, &ownership.Request{
-		Range: r.at,
-		Flock: r.taker.isFlock(),
-		Takes: takes,
-		Path:  func() string { return r.m.nameOf(f) },
-		Idle:  func() bool { return f.requests == 0 && r.table.Empty() },
+		Range:     r.at,
+		Flock:     r.taker.isFlock(),
+		Takes:     takes,
+		Path:      func() string { return r.m.nameOf(f) },
+		Idle:      func() bool { return f.requests == 0 && r.table.Empty() },
+		ReadsOnly: r.readsOnly,
 	})
 	r.scope = scope
-	if mode != f.mode {
-		f.mode = mode
-		r.m.recordMode(f, mode)
+	r.mode = mode
+	if mode == f.mode {
+		return
 	}
+	if mode == ownership.SQLite {
+		r.beginGuardLocked()
+	}
+	f.mode = mode
+	r.m.recordMode(f, mode)
 }
 
 // end undoes beginRequest.
@@ -128,9 +135,12 @@ func (m *Manager) Lock(ctx context.Context, in *fuse.LkIn, wait bool, yield func
 	if takes {
 		m.classifyFile(d, r.at)
 	}
-	if r.taker.isFlock() {
+	switch {
+	case r.taker.isFlock():
 		err = r.setFlock(ctx, typ, wait)
-	} else {
+	case r.mode == ownership.SQLite:
+		err = r.setGuarded(ctx, in.Unique, typ, wait)
+	default:
 		err = r.setRange(ctx, typ, wait)
 	}
 	if err == nil && takes {
@@ -138,6 +148,9 @@ func (m *Manager) Lock(ctx context.Context, in *fuse.LkIn, wait bool, yield func
 	}
 	if recheck.Blocker(err) != nil {
 		r.logHint(ctx, typ)
+	}
+	if isConflict(err) || err == errInUseOutside {
+		r.recordRefusal(ctx, typ, recheck.Blocker(err))
 	}
 
 	status := m.statusOf(err, d.file)
@@ -151,6 +164,7 @@ func (m *Manager) Lock(ctx context.Context, in *fuse.LkIn, wait bool, yield func
 // afterGrant shows the new holder all that the last one did.
 func (r *request) afterGrant() {
 	r.m.config.Counts.Grants.Add(1)
+	r.m.config.Refusals.Granted(r.refusalKey())
 	r.m.refreshCaches(r.description, r.reserved != nil, r.yield)
 	if r.reserved != nil {
 		r.beginExclusiveUse()

@@ -37,6 +37,10 @@ func (m *Manager) restoreFile(s *FileSnapshot, take TakeFD) error {
 	f := m.newFile(s.Node, location)
 	f.mode = s.Mode
 	f.snapshot = *s
+	if s.Guard != nil {
+		f.sqlite.page.Store(int64(s.Guard.Page))
+		f.sqlite.doubts = s.Guard.Doubts
+	}
 	m.retainOrAdd(s.Node, f)
 
 	// Which handles have been used for locking is not recorded, so each gets a description.

@@ -1,6 +1,7 @@
 package locks
 
 import (
+	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
 	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
 	"github.com/rlfs/rlfs/internal/locate"
 	"github.com/rlfs/rlfs/internal/table"
@@ -12,14 +13,21 @@ import (
 // A Recorder hears of each change to the snapshots, before anything depends on it.
 type Recorder interface {
 	FileChanged(FileSnapshot)
+	GuardChanged(node uint64, guard GuardSnapshot)
 	FileReleased(node uint64)
 	BackingLocksChanged(BackingSnapshot)
 	BackingLocksClosed(handle uint64)
+	// UnlockBegun marks a request that must not be prepared a second time. The mark ends with the request.
+	UnlockBegun(unique uint64)
+	WasUnlockBegun(unique uint64) bool
 }
 
 type noRecorder struct{}
 
 func (noRecorder) FileChanged(FileSnapshot)            {}
+func (noRecorder) GuardChanged(uint64, GuardSnapshot)  {}
+func (noRecorder) UnlockBegun(uint64)                  {}
+func (noRecorder) WasUnlockBegun(uint64) bool          { return false }
 func (noRecorder) FileReleased(uint64)                 {}
 func (noRecorder) BackingLocksChanged(BackingSnapshot) {}
 func (noRecorder) BackingLocksClosed(uint64)           {}
@@ -33,6 +41,15 @@ type FileSnapshot struct {
 	Mode     ownership.Mode
 	// Mirrors has the descriptors that hold its kernel locks, for ranges and for flock.
 	Mirrors [2]MirrorSnapshot
+	// Guard is only for Restore, and is nil unless GuardChanged has been called for the file.
+	Guard *GuardSnapshot
+}
+
+// A GuardSnapshot is what the SQLite guard keeps for a file.
+type GuardSnapshot struct {
+	Page dblocks.LockPage
+	// Doubts is by lock_owner.
+	Doubts map[uint64]ownership.Doubt
 }
 
 // A MirrorSnapshot is a descriptor, or -1, and its access mode.
@@ -69,6 +86,11 @@ func (m *Manager) recordMirrorFD(f *file, space lockSpace, fd mirrorFD) {
 	defer f.snapshotMu.Unlock()
 	f.snapshot.Mirrors[space] = MirrorSnapshot{fd.number(), fd.mode}
 	m.config.Recorder.FileChanged(f.snapshot)
+}
+
+// recordGuardLocked needs f.snapshotMu.
+func (m *Manager) recordGuardLocked(f *file) {
+	m.config.Recorder.GuardChanged(f.node, GuardSnapshot{dblocks.LockPage(f.sqlite.page.Load()), f.sqlite.doubts})
 }
 
 // recordBackingLocksLocked needs d.backing.mu.

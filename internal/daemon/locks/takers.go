@@ -22,10 +22,10 @@ type taker struct {
 	lockOwner uint64
 	pid       int
 
-	closing    closingMark
-	hinted     atomic.Bool  // the log has said why it is held up
-	lastHolder atomic.Int64 // the process that was last found to have its description; see findLiveHolder
-
+	closing        closingMark
+	hinted         atomic.Bool  // the log has said why it is held up
+	lastHolder     atomic.Int64 // the process that was last found to have its description; see findLiveHolder
+	beganExclusive atomic.Bool  // see ownership.SQLiteRequest
 	// file.mu guards these.
 	state    takerState
 	requests int          // under way

@@ -23,10 +23,11 @@ type journal struct {
 	idleBuffers chan *statelog.RequestBuffer
 	replays     replayQueue // only the leader uses it
 
-	mu      sync.Mutex              // guards what follows
-	current *statelog.RequestBuffer // the one that the leader reads into, or nil
-	pending *fuse.InHeader          // the unanswered request that only current has, or nil
-	running map[uint64]running      // the other unanswered ones, by unique
+	mu                 sync.Mutex              // guards what follows
+	current            *statelog.RequestBuffer // the one that the leader reads into, or nil
+	pending            *fuse.InHeader          // the unanswered request that only current has, or nil
+	pendingWithRecords uint64                  // see expectRecords
+	running            map[uint64]running      // the other unanswered ones, by unique
 }
 
 var _ fusedev.Journal = (*journal)(nil)
@@ -172,15 +173,24 @@ func (j *journal) Replied(unique uint64) {
 	r.replay.markDone()
 }
 
+// expectRecords precedes a record for a lock request, which Replied would otherwise not look for.
+func (j *journal) expectRecords(unique uint64) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if j.pending != nil && j.pending.Unique == unique {
+		j.pendingWithRecords = unique
+	}
+}
+
 // forget takes a request out of the journal's memory. A lock request that was answered from the current
-// buffer has no records, so that the usual lock never touches the log.
+// buffer seldom has records, so that the usual lock never touches the log.
 func (j *journal) forget(unique uint64) (r running, mayHaveRecords bool) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	if in := j.pending; in != nil && in.Unique == unique {
 		in.Length = 0
 		j.pending = nil
-		return running{}, !fusedev.IsLock(in.Opcode)
+		return running{}, !fusedev.IsLock(in.Opcode) || j.pendingWithRecords == unique
 	}
 	r = j.running[unique]
 	delete(j.running, unique)

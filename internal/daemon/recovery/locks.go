@@ -2,10 +2,12 @@ package recovery
 
 import (
 	"github.com/rlfs/rlfs/internal/daemon/locks"
+	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
 	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
 	"github.com/rlfs/rlfs/internal/locate"
 	"github.com/rlfs/rlfs/internal/statelog"
 	"github.com/rlfs/rlfs/internal/sys/backing"
+	"github.com/rlfs/rlfs/internal/sys/crash"
 	"github.com/rlfs/rlfs/internal/table"
 )
 
@@ -55,8 +57,56 @@ func decodeFile(node uint64, stored []byte) locks.FileSnapshot {
 	return f
 }
 
+// GuardChanged implements locks.Recorder.
+func (s *lockStore) GuardChanged(node uint64, guard locks.GuardSnapshot) {
+	parts := [][]byte{statelog.Bytes(&guard.Page)}
+	for lockOwner, doubt := range guard.Doubts {
+		record := statelog.Doubt{LockOwner: lockOwner, Holds: uint32(doubt.Holds), Handles: uint32(len(doubt.Among))}
+		parts = append(parts, statelog.Bytes(&record))
+		for i := range doubt.Among {
+			parts = append(parts, statelog.Bytes(&doubt.Among[i]))
+		}
+	}
+	s.bucket.Put(statelog.KindGuard, node, parts...)
+}
+
+// decodeGuard undoes GuardChanged. It returns nil if there is no record.
+func decodeGuard(stored []byte) *locks.GuardSnapshot {
+	if stored == nil {
+		return nil
+	}
+	guard := &locks.GuardSnapshot{Doubts: map[uint64]ownership.Doubt{}}
+	guard.Page, stored = statelog.Cut[dblocks.LockPage](stored)
+	for len(stored) > 0 {
+		var record statelog.Doubt
+		record, stored = statelog.Cut[statelog.Doubt](stored)
+		among := make([]uint64, record.Handles)
+		for i := range among {
+			among[i], stored = statelog.Cut[uint64](stored)
+		}
+		guard.Doubts[record.LockOwner] = ownership.Doubt{Among: among, Holds: int(record.Holds)}
+	}
+	return guard
+}
+
 // FileReleased implements locks.Recorder.
-func (s *lockStore) FileReleased(node uint64) { s.bucket.Delete(statelog.KindFile, node) }
+func (s *lockStore) FileReleased(node uint64) {
+	s.bucket.Update(func(tx statelog.Tx) {
+		tx.Delete(statelog.KindFile, node)
+		tx.Delete(statelog.KindGuard, node)
+	})
+}
+
+// UnlockBegun implements locks.Recorder.
+func (s *lockStore) UnlockBegun(unique uint64) {
+	s.journal.expectRecords(unique)
+	s.bucket.Put(statelog.KindIntent, unique, statelog.Bytes(new(uint64)))
+}
+
+// WasUnlockBegun implements locks.Recorder.
+func (s *lockStore) WasUnlockBegun(unique uint64) bool {
+	return s.bucket.Get(statelog.KindIntent, unique) != nil && !crash.Planted("ignore intents")
+}
 
 // BackingLocksChanged implements locks.Recorder.
 func (s *lockStore) BackingLocksChanged(b locks.BackingSnapshot) {
@@ -72,7 +122,9 @@ func (s *lockStore) BackingLocksClosed(handle uint64) {
 func (s *lockStore) restore() error {
 	var files []locks.FileSnapshot
 	for _, node := range s.bucket.Keys(statelog.KindFile) {
-		files = append(files, decodeFile(node, s.bucket.Get(statelog.KindFile, node)))
+		file := decodeFile(node, s.bucket.Get(statelog.KindFile, node))
+		file.Guard = decodeGuard(s.bucket.Get(statelog.KindGuard, node))
+		files = append(files, file)
 	}
 	var backings []locks.BackingSnapshot
 	for _, handle := range s.bucket.Keys(statelog.KindBackingLocks) {

@@ -37,6 +37,9 @@ func (r Range) Len() int64 {
 // Overlaps reports whether two ranges have a byte in common.
 func (r Range) Overlaps(other Range) bool { return r.Start <= other.End && other.Start <= r.End }
 
+// Covers reports whether r has every byte of another range.
+func (r Range) Covers(other Range) bool { return r.Start <= other.Start && other.End <= r.End }
+
 // Everything is all bytes.
 var Everything = Range{0, Infinity}
 

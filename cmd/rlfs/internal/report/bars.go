@@ -121,28 +121,52 @@ func (s *Survey) Map(screen Screen) string {
 	if screen.Width > 0 {
 		labelWidth = min(labelWidth, room/3)
 	}
-	indent := strings.Repeat(" ", labelWidth+2*len(gap))
 	var b strings.Builder
 	for _, f := range s.files {
-		a := axisOf(f.entries, max(min(room-len(indent), 120), 1))
 		title := f.title()
 		if screen.Width > 0 {
 			title = screen.tail(title, screen.Width)
 		}
-		fmt.Fprintf(&b, "%s\n%s%s\n", screen.paint(bold, title), indent, screen.paint(dim, a.labels(screen)))
-		for _, row := range f.rows() {
-			e := row[0]
-			b.WriteString(gap + runewidth.FillRight(screen.head(labelOf(e), labelWidth), labelWidth) + gap + a.bar(screen, row) + "\n")
-			remark := e.remark()
-			if e.Waiting {
-				remark = strings.TrimSuffix(fmt.Sprintf("to %s %s: %s", e.Type, e.span(), remark), ": ")
-			}
-			if remark != "" {
-				b.WriteString(screen.paint(choose(e.Waiting, yellow, ""), screen.Clip(indent+remark)) + "\n")
-			}
+		b.WriteString(screen.paint(bold, title) + "\n")
+		if len(f.entries) > 0 {
+			b.WriteString(f.bars(screen, room, labelWidth))
+		}
+		for i := range f.refusals {
+			r := &f.refusals[i]
+			line := fmt.Sprintf("%s%s, to %s %s: %s", gap, labelOf(&r.entry), r.Type, r.span(), r.remark())
+			b.WriteString(screen.paint(yellow, screen.Clip(line)) + "\n")
 		}
 		b.WriteString("\n")
 	}
 	g := screen.glyphs()
 	return b.String() + screen.paint(dim, screen.Clip(fmt.Sprintf("%s write  %s read  %s waiting  (not to scale)", g.write, g.read, g.waiting))) + "\n"
+}
+
+// bars draws a file's axis, and under it a bar for each row.
+func (f *file) bars(screen Screen, room, labelWidth int) string {
+	indent := strings.Repeat(" ", labelWidth+2*len(gap))
+	a := axisOf(f.entries, max(min(room-len(indent), 120), 1))
+	var b strings.Builder
+	b.WriteString(indent + screen.paint(dim, a.labels(screen)) + "\n")
+	for _, row := range f.rows() {
+		e := row[0]
+		b.WriteString(gap + runewidth.FillRight(screen.head(labelOf(e), labelWidth), labelWidth) + gap + a.bar(screen, row) + "\n")
+		if remark := remarkOnRow(row); remark != "" {
+			b.WriteString(screen.paint(choose(e.Waiting, yellow, ""), screen.Clip(indent+remark)) + "\n")
+		}
+	}
+	return b.String()
+}
+
+func remarkOnRow(row []*entry) string {
+	first := row[0]
+	if first.Waiting {
+		return strings.TrimSuffix(fmt.Sprintf("to %s %s: %s", first.Type, first.span(), first.remark()), ": ")
+	}
+	var remarks []string
+	for _, e := range row {
+		remarks = append(remarks, e.sqlite)
+	}
+	remarks = append(remarks, first.remark())
+	return strings.Join(slices.DeleteFunc(remarks, func(remark string) bool { return remark == "" }), "; ")
 }

@@ -31,6 +31,16 @@ type jsonLock struct {
 	Exited     bool      `json:"exited,omitempty"`
 	StillOpens []process `json:"open_by,omitzero"`
 	Cure       string    `json:"cure,omitempty"`
+	SQLite     string    `json:"sqlite,omitempty"`
+}
+
+// jsonRefusal is in a list of its own, since programs take each of "locks" for a holder or a waiter.
+type jsonRefusal struct {
+	jsonLock
+	Count     int      `json:"count"`
+	Polled    float64  `json:"polled_seconds"`
+	RefusedBy *process `json:"refused_by,omitempty"`
+	Granted   bool     `json:"granted"`
 }
 
 func choose(first bool, a, b string) string {
@@ -42,33 +52,48 @@ func choose(first bool, a, b string) string {
 
 func (e *entry) state() string { return choose(e.Waiting, "waiting", "held") }
 
-// WriteJSON writes {"locks": [...]}.
+func milliseconds(seconds float64) float64 { return math.Round(seconds*1000) / 1000 }
+
+func (f *file) jsonOf(e *entry) jsonLock {
+	l := jsonLock{
+		Path: f.path, Deleted: f.deleted, State: e.state(), Type: e.Type.String(), Kind: choose(e.Flock, "flock", "range"),
+		Start: e.Start, Length: e.Len(), PID: e.PID, Command: e.Command, UID: e.UID, User: e.user,
+		Age: milliseconds(e.age), Via: choose(e.Mount != 0, "mount", "library"), Owner: e.Owner,
+		WaitsFor: e.waitsFor, Exited: e.Exited, StillOpens: e.openBy, Cure: e.cure, SQLite: e.sqlite,
+	}
+	if outside(&e.Lock) {
+		l.Via = "kernel"
+		l.Age = 0
+	}
+	if !utf8.ValidString(f.path) {
+		l.PathBytes = []byte(f.path)
+	}
+	return l
+}
+
+// WriteJSON writes {"locks": [...]}, with "refusals" beside that if there are any.
 func (s *Survey) WriteJSON(w io.Writer) error {
-	locks := []jsonLock{}
+	all := struct {
+		Locks    []jsonLock    `json:"locks"`
+		Refusals []jsonRefusal `json:"refusals,omitempty"`
+	}{Locks: []jsonLock{}}
 	for _, f := range s.files {
 		for i := range f.entries {
-			e := &f.entries[i]
-			l := jsonLock{
-				Path: f.path, Deleted: f.deleted, State: e.state(), Type: e.Type.String(), Kind: choose(e.Flock, "flock", "range"),
-				Start: e.Start, Length: e.Len(), PID: e.PID, Command: e.Command, UID: e.UID, User: e.user,
-				Age: math.Round(e.age*1000) / 1000, Via: choose(e.Mount != 0, "mount", "library"), Owner: e.Owner,
-				WaitsFor: e.waitsFor, Exited: e.Exited, StillOpens: e.openBy, Cure: e.cure,
-			}
-			if outside(&e.Lock) {
-				l.Via = "kernel"
-				l.Age = 0
-			}
-			if !utf8.ValidString(f.path) {
-				l.PathBytes = []byte(f.path)
-			}
-			locks = append(locks, l)
+			all.Locks = append(all.Locks, f.jsonOf(&f.entries[i]))
+		}
+		for i := range f.refusals {
+			r := &f.refusals[i]
+			asked := f.jsonOf(&r.entry)
+			asked.State = "refused"
+			asked.Via = "mount"
+			all.Refusals = append(all.Refusals, jsonRefusal{asked, r.count, milliseconds(r.polled), r.by, r.granted})
 		}
 	}
 	var plain bytes.Buffer
 	encoder := json.NewEncoder(&plain)
 	encoder.SetIndent("", "  ")
 	encoder.SetEscapeHTML(false)
-	if err := encoder.Encode(map[string][]jsonLock{"locks": locks}); err != nil {
+	if err := encoder.Encode(all); err != nil {
 		return err
 	}
 	_, err := io.WriteString(w, text.JSON(plain.String()))

@@ -1,5 +1,5 @@
-// Package report is what 'rlfs locks' and 'rlfs watch' show. [Take] reads every table and
-// /proc/locks into a [Survey], which is then printed as a table, a map or JSON.
+// Package report is what 'rlfs locks' and 'rlfs watch' show. [Take] reads every table,
+// /proc/locks and the mounts' refusals into a [Survey], which is then printed as a table, a map or JSON.
 //
 // It only reads. A table that is damaged or closed to the user becomes one of the survey's
 // problems, and the rest is still shown. Every path and command name is escaped before it reaches a
@@ -20,9 +20,11 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
 	"github.com/rlfs/rlfs/internal/mounts"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/sys/text"
+	"github.com/rlfs/rlfs/internal/table"
 	"github.com/rlfs/rlfs/shm"
 )
 
@@ -43,16 +45,18 @@ type Survey struct {
 }
 
 type file struct {
-	path    string
-	deleted bool
-	paths   []string     // every name by which a filter may find it
-	inodes  []proc.Inode // likewise
-	entries []entry
+	path     string
+	deleted  bool
+	paths    []string     // every name by which a filter may find it
+	inodes   []proc.Inode // likewise
+	entries  []entry
+	refusals []refusal
 }
 
 type entry struct {
 	shm.Lock
 	user     string
+	sqlite   string  // SQLite's own term for the lock, if it is one of those
 	age      float64 // in seconds
 	waitsFor []process
 	openBy   []process // for a lock whose taker has exited
@@ -90,6 +94,7 @@ func Take(filter *Filter) *Survey {
 			s.add(shm.Key{Dev: inode.Dev, Ino: inode.Ino}, "", nil, filter)
 		}
 	}
+	s.addRefusals(filter)
 	if closed > 0 {
 		s.Problems = append(s.Problems, fmt.Errorf("tables of other users, not shown: %d; run as root", closed))
 	}
@@ -105,14 +110,14 @@ func (s *Survey) addProblem(err error) {
 }
 
 func (s *Survey) read(key shm.Key, filter *Filter) error {
-	table, err := shm.Inspect(key)
+	inspected, err := shm.Inspect(key)
 	if err != nil {
 		return err
 	}
-	defer table.Close()
-	locks, err := table.Locks()
+	defer inspected.Close()
+	locks, err := inspected.Locks()
 	if err == nil {
-		s.add(key, table.Path(), locks, filter)
+		s.add(key, inspected.Path(), locks, filter)
 	}
 	return err
 }
@@ -137,6 +142,7 @@ func (s *Survey) add(key shm.Key, stored string, locks []shm.Lock, filter *Filte
 		}
 		e := entry{Lock: *l, user: s.userName(l.UID), age: max(now-l.Since, 0).Seconds()}
 		e.Command = s.command(l)
+		e.sqlite = sqliteName(l, f.path)
 		for _, blocker := range l.Blockers {
 			if unlikePOSIX(l, &locks[blocker]) {
 				e.cure = s.cure(f.path)
@@ -147,6 +153,9 @@ func (s *Survey) add(key shm.Key, stored string, locks []shm.Lock, filter *Filte
 		}
 		if l.Exited && l.Classic {
 			e.cure = s.cure(f.path)
+		}
+		if e.sqlite != "" {
+			e.cure = "" // that option would let two copies of SQLite corrupt the file
 		}
 		if l.Exited {
 			if _, known := openers[l.Mount]; !known {
@@ -159,6 +168,10 @@ func (s *Survey) add(key shm.Key, stored string, locks []shm.Lock, filter *Filte
 	if len(f.entries) > 0 {
 		s.files = append(s.files, f)
 	}
+}
+
+func sqliteName(l *shm.Lock, path string) string {
+	return dblocks.SQLiteName(table.Range(l.Range), table.Type(l.Type), path)
 }
 
 // unlikePOSIX reports whether a wait is for a lock that POSIX would have let it pass:
@@ -298,8 +311,9 @@ func (s *Survey) userName(uid uint32) string {
 
 // Summary counts the locks in a few words.
 func (s *Survey) Summary() string {
-	var held, waiting int
+	var held, waiting, refused int
 	for _, f := range s.files {
+		refused += len(f.refusals)
 		for i := range f.entries {
 			if f.entries[i].Waiting {
 				waiting++
@@ -308,10 +322,14 @@ func (s *Survey) Summary() string {
 			}
 		}
 	}
-	return fmt.Sprintf("files: %d, held: %d, waiting: %d", len(s.files), held, waiting)
+	summary := fmt.Sprintf("files: %d, held: %d, waiting: %d", len(s.files), held, waiting)
+	if refused > 0 {
+		summary += fmt.Sprint(", lately refused: ", refused)
+	}
+	return summary
 }
 
-// State changes when anything but an age does.
+// State changes when anything but an age or a count does.
 func (s *Survey) State() string {
 	var b strings.Builder
 	fmt.Fprintln(&b, s.Problems)
@@ -319,6 +337,10 @@ func (s *Survey) State() string {
 		for i := range f.entries {
 			e := &f.entries[i]
 			fmt.Fprintln(&b, f.path, e.Range, e.Type, e.Waiting, e.PID, e.Command, e.waitsFor, e.openBy)
+		}
+		for i := range f.refusals {
+			r := &f.refusals[i]
+			fmt.Fprintln(&b, f.path, r.Range, r.Type, r.PID, r.by, r.granted)
 		}
 	}
 	return b.String()

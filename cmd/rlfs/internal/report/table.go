@@ -15,7 +15,7 @@ const none = "no locks\n"
 func (f *file) title() string { return text.Name(f.path) + choose(f.deleted, " (deleted)", "") }
 
 func (e *entry) span() string {
-	return choose(e.Flock, "flock", fmt.Sprintf("%d+%d", e.Start, e.Len()))
+	return choose(e.Flock, "flock", strings.TrimSpace(fmt.Sprintf("%d+%d %s", e.Start, e.Len(), e.sqlite)))
 }
 
 func (e *entry) color() string {
@@ -78,7 +78,7 @@ const (
 	gap           = "  "
 )
 
-// Table returns a row for each lock and waiter. On a narrow screen, paths lose
+// Table returns a row for each lock, waiter and refusal. On a narrow screen, paths lose
 // their beginning and a note moves to a line of its own.
 func (s *Survey) Table(screen Screen) string {
 	if len(s.files) == 0 {
@@ -94,6 +94,13 @@ func (s *Survey) Table(screen Screen) string {
 				title, e.state(), e.Type.String(), e.span(), strconv.Itoa(e.PID), text.Name(e.Command), text.Name(e.user), choose(outside(&e.Lock), "-", ageOf(e.age)), e.remark(),
 			})
 			colors = append(colors, choose(e.Waiting, yellow, ""))
+		}
+		for i := range f.refusals {
+			r := &f.refusals[i]
+			rows = append(rows, []string{
+				title, "refused", r.Type.String(), r.span(), strconv.Itoa(r.PID), text.Name(r.Command), text.Name(r.user), ageOf(r.age), r.remark(),
+			})
+			colors = append(colors, yellow)
 		}
 	}
 	widths, notesBelow := fit(rows, screen.Width)

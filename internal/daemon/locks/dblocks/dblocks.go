@@ -16,12 +16,6 @@ import (
 	"github.com/rlfs/rlfs/internal/table"
 )
 
-// SQLite's lock bytes in a database.
-var (
-	SQLitePending = table.Range{Start: 0x40000000, End: 0x40000000}
-	SQLiteShared  = table.Range{Start: 0x40000002, End: 0x40000002 + 509}
-)
-
 // A Use is how the users of one kind of file show themselves.
 type Use struct {
 	// What names the file in the log.
@@ -38,7 +32,7 @@ var (
 	// sqliteIndex is what keeps two sides apart. A newcomer that it refuses tries again for ten seconds, though.
 	sqliteIndex = &Use{What: "SQLite's WAL index", Held: table.Range{Start: 128, End: 128}, Entry: table.Range{Start: 128, End: 128}, SharedMemory: true}
 	// sqliteWAL comes before that, and gives a newcomer "database is locked" at once.
-	sqliteWAL = &Use{What: "a SQLite database in WAL mode", Held: SQLiteShared, Entry: SQLitePending}
+	sqliteWAL = &Use{What: "a SQLite database in WAL mode", Held: UsualLockPage.Shared(), Entry: UsualLockPage.Pending()}
 	lmdb      = &Use{What: "LMDB's lock file", Held: table.Range{}, Entry: table.Range{}, SharedMemory: true}
 )
 
@@ -75,18 +69,4 @@ func inWALMode(header []byte) bool {
 func isLMDB(header []byte) bool {
 	const magic = 0xbeefc0de
 	return len(header) >= 4 && binary.NativeEndian.Uint32(header) == magic
-}
-
-// IsSQLite reports whether a lock on a range is one of SQLite's, on a database or on its WAL index.
-func IsSQLite(at table.Range, name func() string) bool {
-	return SQLitePending.Start <= at.Start && at.End <= SQLiteShared.End || isInWALIndex(at, name)
-}
-
-// ProvesSQLite is IsSQLite without the single bytes of a database, which another program might lock by chance.
-func ProvesSQLite(at table.Range, name func() string) bool {
-	return at == SQLiteShared || isInWALIndex(at, name)
-}
-
-func isInWALIndex(at table.Range, name func() string) bool {
-	return 120 <= at.Start && at.End <= 128 && strings.HasSuffix(name(), "-shm")
 }

@@ -4,11 +4,12 @@
 // A taker is one process that locks through one open file description, with one lock_owner. That is
 // the kernel's token for the process in a classic fcntl call, and for the description in an F_OFD_*
 // call or a flock. The table stores both the description and the lock_owner of each taker. A mode
-// is the table.Scope that says which takers count as one.
+// has the table.Scope that says which takers count as one.
+//
+// sqlite.go has the further rules of the SQLite guard.
 package ownership
 
 import (
-	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
 	"github.com/rlfs/rlfs/internal/table"
 )
 
@@ -22,7 +23,20 @@ const (
 	Auto             = Mode(table.SameBoth)
 	Description      = Mode(table.SameDescription)
 	Process          = Mode(table.SameLockOwner)
+	// SQLite is what Auto becomes on a file of SQLite's. No option asks for it.
+	SQLite Mode = 4
 )
+
+func (m Mode) scope() table.Scope {
+	if m == SQLite {
+		return table.SameBoth
+	}
+	return table.Scope(m)
+}
+
+// endsWithTaker reports whether a taker's locks end when it closes, whoever else has its description.
+// SQLite counts on a dead writer's locks going.
+func (m Mode) endsWithTaker() bool { return m == Process || m == SQLite }
 
 // Request is what a decision needs to know of a lock request.
 type Request struct {
@@ -32,6 +46,8 @@ type Request struct {
 	// Path returns the file's name from the mount's root. Idle reports whether the file has no locks and no other requests.
 	Path func() string
 	Idle func() bool
+	// ReadsOnly reports whether the taker has a read lock on exactly that range.
+	ReadsOnly func(table.Range) bool
 }
 
 // Decide returns the scope of a request on a file that is in a mode, and the file's mode from then on.
@@ -44,12 +60,10 @@ func (r *Rules) Decide(mode Mode, request *Request) (table.Scope, Mode) {
 	if mode == undecided || request.Takes && mayDiffer && request.Idle() {
 		mode = r.modeOf(request.Path)
 	}
-	// This is the SQLite guard. SQLite locks through one connection's descriptor and unlocks through
-	// another's, and it counts on a dead writer's locks going.
-	if request.Takes && mode == Auto && dblocks.ProvesSQLite(request.Range, request.Path) {
-		mode = Process
+	if request.Takes && mode == Auto && provesSQLite(request) {
+		mode = SQLite
 	}
-	return table.Scope(mode), mode
+	return mode.scope(), mode
 }
 
 // Closer is who closes a descriptor of a taker's description.
@@ -70,7 +84,7 @@ func OnClose(mode Mode, closer Closer) (kind table.CloseKind, ends bool) {
 	case closer == TakerItself && mode == Auto:
 		// The fork guard ends here: whoever else has the description may now take the locks over.
 		return table.Abandoned, false
-	case closer == TakerItself && mode == Process:
+	case closer == TakerItself && mode.endsWithTaker():
 		return table.ClosedByTaker, true
 	}
 	return table.ClosedByTaker, false
@@ -86,7 +100,7 @@ type Access struct {
 // Owns reports whether the lock is the accessor's own.
 func (a Access) Owns(mode Mode) bool {
 	if !a.SameDescription {
-		return mode == Process && a.SameProcess && !a.OfDescription
+		return (mode == Process || mode == SQLite) && a.SameProcess && !a.OfDescription
 	}
 	return a.SameProcess || a.OfDescription || a.Abandoned || mode == Description
 }

@@ -28,15 +28,15 @@ func TestDecide(t *testing.T) {
 		"a file with locks keeps its mode":    {Process, "renamed", some, takes, busy, Process},
 		"an idle one is judged again":         {Process, "renamed", some, takes, idle, Auto},
 		"but not at a query":                  {Process, "renamed", some, asks, idle, Process},
-		"SQLite's database":                   {Auto, "f", dblocks.SQLiteShared, takes, busy, Process},
-		"a query does not mark it":            {Auto, "f", dblocks.SQLiteShared, asks, busy, Auto},
-		"SQLite's index":                      {0, "f-shm", walWriter, takes, idle, Process},
+		"SQLite's database":                   {Auto, "f", dblocks.UsualLockPage.Shared(), takes, busy, SQLite},
+		"a query does not mark it":            {Auto, "f", dblocks.UsualLockPage.Shared(), asks, busy, Auto},
+		"SQLite's index":                      {0, "f-shm", walWriter, takes, idle, SQLite},
 		"those bytes of another file":         {0, "f", walWriter, takes, idle, Auto},
 		"other bytes of the index":            {0, "f-shm", table.Range{Start: 120, End: 129}, takes, idle, Auto},
-		"description makes no such exception": {0, "f.d", dblocks.SQLiteShared, takes, idle, Description},
+		"description makes no such exception": {0, "f.d", dblocks.UsualLockPage.Shared(), takes, idle, Description},
 	} {
 		request := Request{Range: c.at, Takes: c.takes, Path: func() string { return c.path }, Idle: func() bool { return c.idle }}
-		if scope, mode := rules.Decide(c.before, &request); mode != c.want || scope != table.Scope(c.want) {
+		if scope, mode := rules.Decide(c.before, &request); mode != c.want || scope != c.want.scope() {
 			t.Errorf("%s: got scope %d and mode %d, want %d", name, scope, mode, c.want)
 		}
 		request.Flock = true
@@ -54,6 +54,7 @@ func TestOnClose(t *testing.T) {
 		ends   bool
 	}{
 		{Auto, TakerItself, table.Abandoned, false}, {Description, TakerItself, table.ClosedByTaker, false}, {Process, TakerItself, table.ClosedByTaker, true},
+		{SQLite, TakerItself, table.ClosedByTaker, true}, {SQLite, Another, table.ClosedByOther, false},
 		{Auto, ItsProcess, table.ClosedByTaker, false}, {Process, ItsProcess, table.ClosedByTaker, false}, {Process, Another, table.ClosedByOther, false},
 	} {
 		if how, ends := OnClose(c.mode, c.closer); how != c.how || ends != c.ends {

@@ -154,3 +154,20 @@ func pathLocked(d Dentry) string {
 	slices.Reverse(names)
 	return strings.Join(names, "/")
 }
+
+// Sibling returns the node of the file whose name is one of n's with a suffix, or nil if the kernel
+// knows no such file.
+func (t *Table) Sibling(n *Node, suffix string) *Node {
+	for _, d := range t.Dentries(n) {
+		dir, err := t.Acquire(d.Parent)
+		if err != nil {
+			continue
+		}
+		st, err := source.StatAt(dir.Num, d.Name+suffix, 0)
+		dir.Release()
+		if err == nil {
+			return t.ByInode(source.InodeOf(&st))
+		}
+	}
+	return nil
+}
