@@ -44,7 +44,7 @@ func (r *request) logHint(ctx context.Context, typ table.Type) {
 	switch {
 	case r.mode == ownership.SQLite:
 		// Any other conflict within a process is between two copies, which the option would let corrupt the file.
-		if other.pid == t.pid && other.beganExclusive.Load() && blocker.Type == table.Write {
+		if other.pid == t.pid && other.exclusiveVFS.Load() != nil && blocker.Type == table.Write {
 			say(exclusiveVFSHint)
 		}
 	case state == orphaned:

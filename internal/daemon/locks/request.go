@@ -16,13 +16,14 @@ import (
 // A request is one lock request or query on its way through the table.
 type request struct {
 	*description
-	m     *Manager
-	table *table.Table
-	taker *taker
-	at    table.Range
-	mode  ownership.Mode
-	scope table.Scope // which other takers count as this one
-	yield func()      // lets other requests be read; it is called before any wait
+	m      *Manager
+	table  *table.Table
+	taker  *taker
+	thread int // that calls
+	at     table.Range
+	mode   ownership.Mode
+	scope  table.Scope // which other takers count as this one
+	yield  func()      // lets other requests be read; it is called before any wait
 
 	sleptAt  time.Time    // when it first slept, or zero
 	reserved *dblocks.Use // the database that it has reserved for the mount, or nil
@@ -46,7 +47,7 @@ func (m *Manager) beginRequest(ctx context.Context, in *fuse.LkIn, d *descriptio
 		return nil, err
 	}
 
-	r := &request{description: d, m: m, table: tbl, at: rangeOf(in)}
+	r := &request{description: d, m: m, table: tbl, thread: int(in.Pid), at: rangeOf(in)}
 	if joined := r.joinTaker(in, takes, nil); joined {
 		return r, nil
 	}

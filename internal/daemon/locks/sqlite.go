@@ -10,7 +10,9 @@ import (
 	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
 	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/handles"
+	"github.com/rlfs/rlfs/internal/locate/recheck"
 	"github.com/rlfs/rlfs/internal/sys/crash"
+	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/table"
 )
 
@@ -68,7 +70,43 @@ func (r *request) setGuarded(ctx context.Context, unique uint64, typ table.Type,
 	if err != nil {
 		return err
 	}
+	err = r.setRange(ctx, typ, wait)
+	if !r.isOwnExclusiveVFS(recheck.Blocker(err)) {
+		return err
+	}
+	r.leaveGuard()
 	return r.setRange(ctx, typ, wait)
+}
+
+// isOwnExclusiveVFS reports whether a blocker, which may be nil, is the lock of a unix-excl connection
+// in the very copy of SQLite that makes the request. SQLite lets ordinary connections work beside such
+// a one, and their calls are those of another copy. So only the code that calls tells them apart.
+func (r *request) isOwnExclusiveVFS(blocker *table.Lock) bool {
+	if blocker == nil || blocker.Type != table.Write || blocker.LockOwner != r.taker.lockOwner {
+		return false
+	}
+	holder, _ := r.m.takerOfLock(blocker)
+	if holder == nil {
+		return false
+	}
+	library := holder.exclusiveVFS.Load()
+	return library != nil && *library != proc.Library{} && *library == r.callingLibrary()
+}
+
+func (r *request) callingLibrary() proc.Library {
+	if !proc.IsOwnNamespace() {
+		return proc.Library{}
+	}
+	return proc.CallingLibrary(r.thread)
+}
+
+// leaveGuard gives the file process ownership, for as long as it has locks.
+func (r *request) leaveGuard() {
+	r.file.mu.Lock()
+	defer r.file.mu.Unlock()
+	r.file.mode = ownership.Process
+	r.m.recordMode(r.file, ownership.Process)
+	r.decideScopeLocked(false)
 }
 
 // releaseHold carries out an unlock of the SHARED bytes, which ends one hold.
@@ -115,9 +153,13 @@ func (r *request) prepareHoldLocked(ctx context.Context, page dblocks.LockPage, 
 	if err != nil {
 		return err
 	}
-	request := ownership.SQLiteRequest{Page: page, Type: typ, Own: own, BeganExclusive: r.taker.beganExclusive.Load(), HasReadWAL: r.hasReadWAL}
+	request := ownership.SQLiteRequest{Page: page, Type: typ, Own: own, BeganExclusive: r.taker.exclusiveVFS.Load() != nil, HasReadWAL: r.hasReadWAL}
 	impliesHold := request.ImpliesHold()
-	r.taker.beganExclusive.Store(typ == table.Write && !impliesHold)
+	if typ != table.Write || impliesHold {
+		r.taker.exclusiveVFS.Store(nil)
+	} else if !request.BeganExclusive {
+		r.taker.exclusiveVFS.Store(new(r.callingLibrary()))
+	}
 
 	doubt := r.file.sqlite.doubts[r.taker.lockOwner]
 	isInDoubt := doubt.Concerns(r.handle.ID)

@@ -22,10 +22,12 @@ type taker struct {
 	lockOwner uint64
 	pid       int
 
-	closing        closingMark
-	hinted         atomic.Bool  // the log has said why it is held up
-	lastHolder     atomic.Int64 // the process that was last found to have its description; see findLiveHolder
-	beganExclusive atomic.Bool  // see ownership.SQLiteRequest
+	closing    closingMark
+	hinted     atomic.Bool  // the log has said why it is held up
+	lastHolder atomic.Int64 // the process that was last found to have its description; see findLiveHolder
+	// exclusiveVFS is set while it may be a connection of SQLite's unix-excl VFS, to the library that
+	// has called. See ownership.SQLiteRequest.BeganExclusive.
+	exclusiveVFS atomic.Pointer[proc.Library]
 	// file.mu guards these.
 	state    takerState
 	requests int          // under way
