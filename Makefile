@@ -17,7 +17,7 @@ SCRIPTS = .ci/run dist/deb dist/rlfs-generator test/check test/layers test/needs
 ROOT = $(DESTDIR)$(PREFIX)
 COMPLETIONS = bash-completion/completions/rlfs zsh/vendor-completions/_rlfs fish/vendor_completions.d/rlfs.fish
 
-TEST_PACKAGES = acl attr binutils btrfs-progs e2fsprogs fio fuse3 gcc git libc6-dev libcap2-bin man-db python3 python3-lmdb python3-tdb \
+TEST_PACKAGES = procps acl attr binutils btrfs-progs e2fsprogs fio fuse3 gcc git libc6-dev libcap2-bin man-db python3 python3-lmdb python3-tdb \
 	qemu-utils sqlite3 strace stress-ng systemd tmux
 
 .PHONY: all crashing vm run test soak bench lint share install uninstall deb clean

@@ -15,6 +15,7 @@ import (
 
 	"github.com/rlfs/rlfs/internal/daemon"
 	"github.com/rlfs/rlfs/internal/keeper"
+	"github.com/rlfs/rlfs/internal/sandbox"
 )
 
 // A daemon in the background is this program run again, with a pipe to its
@@ -52,6 +53,13 @@ func launch() error {
 	cmd.Args[0] = os.Args[0] // the name that an upgrade goes by
 	cmd.Env = append(os.Environ(), launchedVar+"=1")
 	cmd.ExtraFiles = []*os.File{theirs}
+	if sandbox.IsDaemon() {
+		brokers, err := sandbox.Prepare()
+		if err != nil {
+			return err
+		}
+		cmd.ExtraFiles = append(cmd.ExtraFiles, brokers...)
+	}
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	if err := errors.Join(cmd.Start(), theirs.Close()); err != nil {
 		return err
@@ -76,6 +84,7 @@ func (m *mountFlags) keep(level slog.Level, parent *os.File) (err error) {
 	job := keeper.Job{Args: m.args, Logging: keeper.Logging{Level: level}}
 	var warnings []string
 	job.Ready = func(more []string) {
+		startBroker()
 		if parent != nil {
 			fmt.Fprint(parent, strings.Join(append(append(warnings, more...), mounted), separator))
 			_ = parent.Close()
@@ -94,6 +103,13 @@ func (m *mountFlags) keep(level slog.Level, parent *os.File) (err error) {
 		return err
 	}
 	return clearAway(keeper.Run(job, keeperLogger))
+}
+
+// startBroker follows the start of a keeper, and its upgrade.
+func startBroker() {
+	if sandbox.IsDaemon() {
+		go sandbox.RunBroker()
+	}
 }
 
 // clearAway unmounts what a keeper has given up, unless it is in use: its users may still hold locks.

@@ -18,6 +18,7 @@ import (
 	"github.com/rlfs/rlfs/internal/keeper"
 	"github.com/rlfs/rlfs/internal/mounts"
 	"github.com/rlfs/rlfs/internal/mounts/usage"
+	"github.com/rlfs/rlfs/internal/sandbox"
 	"github.com/rlfs/rlfs/internal/sys/text"
 	"github.com/rlfs/rlfs/shm"
 )
@@ -34,13 +35,14 @@ func doctorCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "doctor",
 		Short: "Check this machine, its mounts and its lock tables",
-		Long: `Check /dev/fuse, fusermount3, kernel passthrough, FUSE's timeouts, /dev/shm, each
-rlfs mount and line of fstab, and the invariants of each table under
+		Long: `Check /dev/fuse, fusermount3, namespaces, kernel passthrough, FUSE's timeouts,
+/dev/shm, each rlfs mount and line of fstab, and the invariants of each table under
 $RL_SHM_PREFIX. Each finding says how to mend it. The exit status is 1 if any line says FAIL.`,
 		Args: between(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			e := &exam{}
 			e.fuse()
+			e.namespaces()
 			e.passthrough()
 			e.timeouts()
 			e.sharedMemory()
@@ -68,6 +70,15 @@ func (e *exam) fuse() {
 		e.say("warn", "fusermount3 not found: other users and fstab need the fuse3 package")
 	default:
 		e.say("FAIL", "%v", err)
+	}
+}
+
+// namespaces only warns, since a mount needs none.
+func (e *exam) namespaces() {
+	if err := sandbox.CheckNamespaces(); err != nil {
+		e.say("warn", "'rlfs protect' %v", err)
+	} else {
+		e.say("ok", "'rlfs protect' can make its namespaces")
 	}
 }
 

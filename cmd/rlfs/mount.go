@@ -66,6 +66,13 @@ leaves, and a second signal ends the daemon at once. SIGUSR1 is always a first.`
 		RunE:              m.run,
 		ValidArgsFunction: cobra.FixedCompletions(nil, cobra.ShellCompDirectiveFilterDirs),
 	}
+	m.addFlags(cmd)
+	cmd.Flags().BoolVarP(&m.foreground, "foreground", "f", false, "stay in the foreground, and log to standard error")
+	return cmd
+}
+
+// addFlags adds those that say how a mount behaves.
+func (m *mountFlags) addFlags(cmd *cobra.Command) {
 	f := cmd.Flags()
 	o := &m.options
 	f.SetNormalizeFunc(normalizeName)
@@ -79,7 +86,6 @@ leaves, and a second signal ends the daemon at once. SIGUSR1 is always a first.`
 	f.Lookup("mirror").NoOptDefVal = "on"
 	f.Var(&m.passthrough, "passthrough", "let the kernel move data without the daemon, where it can")
 	f.DurationVar(&o.Poll, "poll", defaultPoll, "how long to look for the next request before sleeping")
-	f.BoolVarP(&m.foreground, "foreground", "f", false, "stay in the foreground, and log to standard error")
 	f.StringVar(&m.logLevel, "log-level", "info", "debug, info, warn or error")
 	f.StringVar(&m.logFile, "log-file", "", "log to `FILE` (in the background the default is the journal, or else /var/log/rlfs.log or ~/.local/state/rlfs/rlfs.log)")
 	f.StringVar(&m.metrics, "metrics", "", "serve Prometheus metrics at http://`ADDR`/metrics")
@@ -93,7 +99,6 @@ leaves, and a second signal ends the daemon at once. SIGUSR1 is always a first.`
 	} {
 		_ = cmd.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp))
 	}
-	return cmd
 }
 
 // interpret turns the parsed flags into options.

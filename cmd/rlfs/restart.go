@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -53,12 +54,22 @@ func restartAll() error {
 	return failure
 }
 
+// restartAt restarts the mount at dir. If there is none, it restarts those of protected commands there.
 func restartAt(dir string) error {
 	mount, err := outermostAt(dir)
-	if err != nil {
+	if err == nil {
+		return restart(mount)
+	}
+	path, _ := proc.Resolve(dir)
+	private := slices.DeleteFunc(keeper.PrivateMounts(), func(m keeper.PrivateMount) bool { return m.Dir != path })
+	if len(private) == 0 {
 		return err
 	}
-	return restart(mount)
+	var failures []error
+	for _, m := range private {
+		failures = append(failures, restart(m.Mount))
+	}
+	return errors.Join(failures...)
 }
 
 // outermostAt returns the mount that was asked for, of which the one at dir may be a bind mount or an inner part.

@@ -31,6 +31,8 @@ type mountRow struct {
 	// Passthrough is nil if the daemon does not tell. Options then has only the generic ones.
 	Passthrough *bool    `json:"passthrough"`
 	Options     []string `json:"options"`
+	// Protected says that only commands under 'rlfs protect' see the mount.
+	Protected bool `json:"protected,omitempty"`
 }
 
 var healthNames = map[mounts.State]string{mounts.Responsive: "serving", mounts.Dead: "dead", mounts.Unresponsive: "silent"}
@@ -49,7 +51,8 @@ func statusCommand() *cobra.Command {
 
 The version has a mark of its build, as 'rlfs --version' has. The options are the
 generic ones in force, and those of rlfs that differ from their defaults.
-A mount without a keeper, such as one that a program embeds, shows no version.`,
+A mount without a keeper, such as one that a program embeds, shows no version.
+The mounts of your protected commands are listed too, and for root everyone's.`,
 		Args: between(0, 0),
 		RunE: func(*cobra.Command, []string) error {
 			rows, err := mountRows()
@@ -87,6 +90,12 @@ func outermostMounts() (tops []mounts.Mount, err error) {
 			tops = append(tops, mount)
 		}
 	}
+	for _, private := range keeper.PrivateMounts() {
+		isSeen := slices.ContainsFunc(all, func(m mounts.Mount) bool { return m.Dev == private.Dev })
+		if !isSeen {
+			tops = append(tops, private.Mount)
+		}
+	}
 	return tops, err
 }
 
@@ -102,7 +111,15 @@ func mountRows() ([]mountRow, error) {
 }
 
 func rowOf(mount mounts.Mount) mountRow {
-	row := mountRow{Dir: mount.Dir, Source: mount.Source, Options: genericOptions(mount)}
+	row := mountRow{Dir: mount.Dir, Source: mount.Source}
+	entries, _ := mountinfo.GetMounts(mountinfo.FSTypeFilter(mounts.Type))
+	for _, private := range keeper.PrivateMounts() {
+		if private.Dev == mount.Dev {
+			row.Protected = true
+			entries = append(entries, private.Entry)
+		}
+	}
+	row.Options = genericOptions(mount, entries)
 	status, err := keeper.GetStatus(mount)
 	if err != nil {
 		found := mount.Probe()
@@ -133,10 +150,9 @@ func rowOf(mount mounts.Mount) mountRow {
 }
 
 // genericOptions returns a mount's options as the kernel has them, less those that every rlfs mount has.
-func genericOptions(mount mounts.Mount) []string {
+func genericOptions(mount mounts.Mount, entries []*mountinfo.Info) []string {
 	options := []string{}
-	infos, _ := mountinfo.GetMounts(mountinfo.FSTypeFilter(mounts.Type))
-	for _, info := range infos {
+	for _, info := range entries {
 		if info.Mountpoint != mount.Dir || mounts.DevOf(info) != mount.Dev {
 			continue
 		}
@@ -167,6 +183,9 @@ func printMounts(rows []mountRow) error {
 		passthrough := "-"
 		if r.Passthrough != nil {
 			passthrough = (*onOff)(r.Passthrough).String()
+		}
+		if r.Protected {
+			r.Options = append(r.Options, "protected")
 		}
 		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%d\t%s\t%s\n",
 			text.Line(r.Dir), text.Line(r.Source), r.State, pid(r.PID), pid(r.Keeper), text.Line(cmp.Or(r.Version, "-")), r.Restarts,

@@ -17,8 +17,9 @@ import (
 )
 
 // The kernel offers a process's signals to its main thread first, and relayKeys must be there to take them.
+// Only the main thread can become a protected command, too.
 func init() {
-	if len(os.Args) > 1 && os.Args[1] == "run" {
+	if len(os.Args) > 1 && (os.Args[1] == "run" || os.Args[1] == "protect") {
 		runtime.LockOSThread()
 	}
 }

@@ -6,7 +6,8 @@
 // number. A request on a volume passes through these layers, from the kernel inwards:
 //
 //	fusedev.Conn       reads it, and passes a lock request straight to locks.Manager
-//	mandatoryFS        checks reads and writes against the locks, with --mandatory
+//	privateFS          keeps outsiders from locking an open directory, under 'rlfs protect'
+//	mandatoryFS checks reads and writes against the locks, with --mandatory
 //	filesystem         tells locks.Manager of closes, and answers rlfs's own ioctls
 //	recovery           makes it take effect once, if the server has a keeper
 //	passthrough.FS     carries it out on the source

@@ -143,7 +143,8 @@ func (s *Server) start() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.flags = s.settings.flags
-	if s.settings.source == s.settings.dir {
+	// Beside a private mount, other programs are meant to stay in the source.
+	if s.settings.source == s.settings.dir && !s.settings.private {
 		if err := s.checkInPlaceLocked(); err != nil {
 			return err
 		}

@@ -15,6 +15,7 @@ import (
 
 	"github.com/rlfs/rlfs/internal/daemon/locks"
 	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
+	"github.com/rlfs/rlfs/internal/mounts"
 	"github.com/rlfs/rlfs/internal/table"
 )
 
@@ -94,6 +95,7 @@ type settings struct {
 	given       string // dir, absolute, before they were followed
 	flags       uintptr
 	allowOther  bool
+	private     bool // only protected commands see the mount
 	rules       ownership.Rules
 	enforced    func(path string) bool // nil if no file is
 	prefix      string
@@ -134,6 +136,7 @@ func (s *settings) parseGeneric(options []string) error {
 }
 
 func (s *settings) parseGenericOption(option string) (known bool) {
+	s.private = s.private || option == mounts.PrivateOption
 	name, _, _ := strings.Cut(option, "=")
 	if slices.Contains(inertOptions, option) || name == "comment" || name == "user" || strings.HasPrefix(name, "x-") {
 		return true

@@ -244,7 +244,9 @@ func (s *Server) serve(v *volume) (started bool) {
 	if s.settings.enforced != nil {
 		handlers.FS = &mandatoryFS{base}
 	}
-
+	if s.settings.private {
+		handlers.FS = &privateFS{RawFileSystem: handlers.FS, files: v.files, dir: v.Dir, log: s.settings.log}
+	}
 	s.liveVolumes.Store(v, true)
 	started = v.conn.Start(handlers)
 	s.running.Go(func() {

@@ -88,7 +88,7 @@ func connect(mount mounts.Mount) (conn *os.File, keeper int) {
 	// The list can miss a socket while others come and go.
 	for range 3 {
 		for _, name := range abstract.Names(socketPrefix(mount.Dev)) {
-			conn, peer := abstract.Dial(name)
+			conn, peer := abstract.DialAsOwner(name)
 			if conn != nil && (peer.Uid == 0 || int(peer.Uid) == mount.UID) {
 				return conn, int(peer.Pid)
 			}

@@ -69,6 +69,10 @@ func Linked() *Link {
 func stopSignals() <-chan os.Signal {
 	signals := make(chan os.Signal, 4)
 	signal.Notify(signals, unix.SIGINT, unix.SIGTERM, unix.SIGUSR1)
+	// To stop a protected command, systemd signals its daemon too. The command still has to finish writing.
+	if isPrivate(os.Args) {
+		signal.Ignore(unix.SIGINT, unix.SIGTERM, unix.SIGQUIT, unix.SIGABRT)
+	}
 	signal.Ignore(unix.SIGHUP, unix.SIGPIPE, unix.SIGTTOU)
 	return signals
 }

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/sys/abstract"
 )
 
 // A client sends one of these bytes to the keeper's socket, and gets a reply.
@@ -38,8 +40,10 @@ type Status struct {
 	Settings *Settings `json:"Settings"` // nil if the keeper or its server is of release 0.2.0
 }
 
+const socketRoot = "@rlfs-keeper/"
+
 // socketPrefix begins an abstract name. The rest is random, so that nobody can take it first.
-func socketPrefix(dev uint64) string { return fmt.Sprintf("@rlfs-keeper/%d/", dev) }
+func socketPrefix(dev uint64) string { return fmt.Sprintf("%s%d/", socketRoot, dev) }
 
 // listen opens the socket on which clients reach the keeper.
 func (k *keeper) listen() {
@@ -100,7 +104,7 @@ func (k *keeper) serveClient(fd int) {
 		answer(client, reply{Status: *k.status.Load()})
 	case asked[0] != askRestart && asked[0] != askChange || err != nil:
 		_ = client.Close()
-	case peer.Uid != 0 && int(peer.Uid) != os.Geteuid():
+	case peer.Uid != 0 && !abstract.IsOwnUser(peer):
 		answer(client, reply{Error: []byte("permission denied: only root and the user who mounted it may")})
 	case asked[0] == askRestart:
 		k.clients <- &request{conn: client}

@@ -19,6 +19,9 @@ import (
 // Type is the filesystem type of a mount.
 const Type = "fuse.rlfs"
 
+// PrivateOption is among the arguments of a daemon whose mount only protected commands see.
+const PrivateOption = "x-rlfs.private"
+
 // Mount is one rlfs mount.
 type Mount struct {
 	Source, Dir string

@@ -64,10 +64,10 @@ func (l *Log) answer(client *net.UnixConn) {
 	if err != nil {
 		return
 	}
-	seesAll := peer.Uid == 0 || int(peer.Uid) == os.Geteuid()
+	seesAll := peer.Uid == 0 || abstract.IsOwnUser(peer)
 	var wire []wireEntry
 	for _, e := range l.Entries() {
-		if seesAll || e.UID == peer.Uid {
+		if seesAll || e.UID == peer.Uid && int(e.UID) != os.Geteuid() {
 			wire = append(wire, wireEntry{e, [3][]byte{[]byte(e.Path), []byte(e.Command), []byte(e.BlockerCommand)}})
 		}
 	}
@@ -90,7 +90,7 @@ func Fetch(tablePrefix string) []Entry {
 }
 
 func fetchFrom(name string) (entries []Entry) {
-	conn, peer := abstract.Dial(name)
+	conn, peer := abstract.DialAsOwner(name)
 	if conn == nil {
 		return nil
 	}

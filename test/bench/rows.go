@@ -61,6 +61,7 @@ func mountRows(p *places) []row {
 		across("Mount: untar, a file", untar, usual...),
 		across("Mount: SQLite transaction, rollback journal", sqlite("delete"), usual...),
 		across("Mount: SQLite transaction, WAL", sqlite("wal"), usual...),
+		startRow(),
 	}
 }
 

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/mounts"
+	"github.com/rlfs/rlfs/internal/sys/creds"
 )
 
 // Spec says what to mount where.
@@ -31,21 +32,21 @@ var flagNames = []struct {
 	{unix.MS_NOSYMFOLLOW, "nosymfollow"}, // a fusermount3 that is too old for it says so
 }
 
-// Mount mounts, and returns the descriptor on which requests arrive. Root calls mount(2), and other
+// Mount mounts, and returns the descriptor on which requests arrive. Whoever may calls mount(2), and other
 // users go through fusermount3.
 func Mount(spec Spec) (int, error) {
 	options := fmt.Sprintf("default_permissions,max_read=%d", MaxIO)
 	if spec.AllowOther {
 		options += ",allow_other"
 	}
-	if os.Geteuid() != 0 {
+	if !creds.MayMount() {
 		return mountByHelper(spec, options)
 	}
 	fd, err := OpenDevice()
 	if err != nil {
 		return -1, err
 	}
-	options += fmt.Sprintf(",fd=%d,rootmode=%o,user_id=0,group_id=%d", fd, spec.Kind, os.Getegid())
+	options += fmt.Sprintf(",fd=%d,rootmode=%o,user_id=%d,group_id=%d", fd, spec.Kind, os.Geteuid(), os.Getegid())
 	if err := unix.Mount(spec.Source, spec.Dir, mounts.Type, spec.Flags, options); err != nil {
 		_ = unix.Close(fd)
 		if err == unix.EPERM {
@@ -125,7 +126,7 @@ func Unmount(dir string, detach bool) error {
 		flags |= unix.MNT_DETACH
 		option = "-uz"
 	}
-	if os.Geteuid() == 0 {
+	if creds.MayMount() {
 		return unix.Unmount(dir, flags)
 	}
 	return runHelper(nil, option, "--", dir)

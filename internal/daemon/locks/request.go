@@ -142,6 +142,7 @@ func (m *Manager) Lock(ctx context.Context, in *fuse.LkIn, wait bool, yield func
 	case r.mode == ownership.SQLite:
 		err = r.setGuarded(ctx, in.Unique, typ, wait)
 	default:
+		r.expectExclusiveVFS(typ)
 		err = r.setRange(ctx, typ, wait)
 	}
 	if err == nil && takes {

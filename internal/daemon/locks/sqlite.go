@@ -93,6 +93,14 @@ func (r *request) isOwnExclusiveVFS(blocker *table.Lock) bool {
 	return library != nil && *library != proc.Library{} && *library == r.callingLibrary()
 }
 
+// expectExclusiveVFS precedes a request on a file that is not under the guard. Away from the usual
+// offset, the one lock of a unix-excl connection proves nothing, but a later request may.
+func (r *request) expectExclusiveVFS(typ table.Type) {
+	if typ == table.Write && r.mode == ownership.Auto && dblocks.LockPageOf(r.at) != 0 {
+		r.taker.exclusiveVFS.Store(new(r.callingLibrary()))
+	}
+}
+
 func (r *request) callingLibrary() proc.Library {
 	if !proc.IsOwnNamespace() {
 		return proc.Library{}

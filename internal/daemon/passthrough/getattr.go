@@ -5,16 +5,17 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/attrs"
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/inodes"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/source"
 )
 
 // attrOf returns a file's attributes as the mount shows them.
-func (fs *FS) attrOf(st *unix.Statx_t) fuse.Attr {
+func (fs *FS) attrOf(n *inodes.Node, st *unix.Statx_t) fuse.Attr {
 	return fuse.Attr{
 		Ino: fs.Source.InodeNumber(source.InodeOf(st)), Size: st.Size, Blocks: st.Blocks, Blksize: st.Blksize,
 		Atime: uint64(st.Atime.Sec), Mtime: uint64(st.Mtime.Sec), Ctime: uint64(st.Ctime.Sec),
 		Atimensec: st.Atime.Nsec, Mtimensec: st.Mtime.Nsec, Ctimensec: st.Ctime.Nsec,
-		Mode: uint32(st.Mode), Nlink: st.Nlink, Owner: fuse.Owner{Uid: st.Uid, Gid: st.Gid},
+		Mode: uint32(st.Mode), Nlink: st.Nlink, Owner: fs.ownerOf(n, st),
 		Rdev: uint32(unix.Mkdev(st.Rdev_major, st.Rdev_minor)),
 	}
 }
@@ -22,7 +23,7 @@ func (fs *FS) attrOf(st *unix.Statx_t) fuse.Attr {
 // replyWithAttributes tells the kernel a file's attributes, and records that it has them.
 func (fs *FS) replyWithAttributes(f file, st *unix.Statx_t, out *fuse.AttrOut) {
 	f.Attrs.Record(st)
-	out.Attr = fs.attrOf(st)
+	out.Attr = fs.attrOf(f.Node, st)
 	out.SetTimeout(attrs.CacheTime)
 }
 
@@ -50,6 +51,9 @@ func (fs *FS) Statx(_ <-chan struct{}, in *fuse.StatxIn, out *fuse.StatxOut) fus
 		fs.Cache.BeforeAttributes(&in.InHeader, &st)
 		f.Attrs.Record(&st)
 		st.Ino = fs.Source.InodeNumber(source.InodeOf(&st))
+		owner := fs.ownerOf(f.Node, &st)
+		st.Uid = owner.Uid
+		st.Gid = owner.Gid
 		out.FromStatx(&st)
 		out.SetTimeout(attrs.CacheTime)
 		return nil

@@ -104,7 +104,7 @@ func (fs *FS) addEntry(found *inodes.LookupResult, out *fuse.EntryOut) *inodes.N
 func (fs *FS) describeEntry(n *inodes.Node, st *unix.Statx_t, out *fuse.EntryOut) {
 	out.NodeId = n.ID
 	out.Generation = fs.config.Generation
-	out.Attr = fs.attrOf(st)
+	out.Attr = fs.attrOf(n, st)
 	out.SetEntryTimeout(attrs.CacheTime)
 	out.SetAttrTimeout(attrs.CacheTime)
 }

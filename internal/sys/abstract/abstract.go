@@ -8,11 +8,14 @@ package abstract
 import (
 	"cmp"
 	"os"
+	"runtime"
 	"slices"
 	"strings"
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/sys/creds"
 )
 
 // Names returns the names that begin with a prefix, whose first character is @. While other sockets
@@ -44,6 +47,42 @@ func Dial(name string) (*os.File, *unix.Ucred) {
 		return nil, nil
 	}
 	return os.NewFile(uintptr(fd), name), peer
+}
+
+// DialAsOwner is Dial, but root connects as the user who listens. To a daemon in a user namespace,
+// root looks like every other user who is not its own.
+func DialAsOwner(name string) (*os.File, *unix.Ucred) {
+	conn, peer := Dial(name)
+	if conn == nil || os.Geteuid() != 0 || peer.Uid == 0 {
+		return conn, peer
+	}
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	if setThreadEUID(peer.Uid) != 0 {
+		return conn, peer
+	}
+	_ = conn.Close()
+	conn, peer = Dial(name)
+	if errno := setThreadEUID(0); errno != 0 {
+		panic(errno) // the thread must not go on as that user
+	}
+	return conn, peer
+}
+
+func setThreadEUID(uid uint32) unix.Errno {
+	const unchanged = ^uintptr(0)
+	_, _, errno := unix.RawSyscall(unix.SYS_SETRESUID, unchanged, uintptr(uid), unchanged)
+	return errno
+}
+
+// IsOwnUser reports whether a peer is of this process's user.
+func IsOwnUser(peer *unix.Ucred) bool {
+	// In a user namespace, all other users have this id. Only the right to signal tells them apart then.
+	const nobody = 65534
+	if int(peer.Uid) != os.Geteuid() {
+		return false
+	}
+	return peer.Uid != nobody || creds.HasAllIDs() || peer.Pid != 0 && unix.Kill(int(peer.Pid), 0) != unix.EPERM
 }
 
 // PeerOf returns the credentials with which a client has connected.

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 	"sync"
+
+	"golang.org/x/sys/unix"
 )
 
 // An idRange is some ids that the daemon's user namespace has.
@@ -40,5 +42,13 @@ func IsMapped(uid, gid uint32) bool {
 
 // IsRealRoot reports whether the daemon is root of the whole machine, and not only of a user namespace.
 func IsRealRoot() bool {
-	return os.Geteuid() == 0 && slices.Equal(uidMap(), []idRange{{0, Unknown}})
+	return os.Geteuid() == 0 && HasAllIDs()
+}
+
+// HasAllIDs reports whether the process's user namespace has every user of the machine.
+func HasAllIDs() bool { return slices.Equal(uidMap(), []idRange{{0, Unknown}}) }
+
+// MayMount reports whether the process mounts by itself: as root, or with that right in a user namespace.
+func MayMount() bool {
+	return os.Geteuid() == 0 || Caps(daemon().caps[0].Effective).Has(unix.CAP_SYS_ADMIN)
 }

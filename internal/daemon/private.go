@@ -1,0 +1,46 @@
+package daemon
+
+import (
+	"log/slog"
+	"path"
+	"sync/atomic"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/daemon/passthrough"
+)
+
+// privateFS is for a mount that only protected commands see, while others use its source.
+//
+// FUSE is not told of a flock on a directory, so a program outside could get the same lock. A program
+// has to open a directory to lock it, though. So for as long as one is open, the backing directory has
+// a shared flock. That is on the handle's own descriptor, and ends and outlasts a server with it.
+type privateFS struct {
+	fuse.RawFileSystem
+	files *passthrough.FS
+	dir   string
+	log   *slog.Logger
+
+	lastWarning atomic.Int64 // in Unix seconds
+}
+
+// OpenDir implements fuse.RawFileSystem.
+func (p *privateFS) OpenDir(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	status := p.RawFileSystem.OpenDir(cancel, in, out)
+	if !status.Ok() {
+		return status
+	}
+	if err := unix.Flock(p.files.Handles.Get(out.Fh).FD(), unix.LOCK_SH|unix.LOCK_NB); err != unix.EWOULDBLOCK {
+		return status
+	}
+	// To refuse the open would stop a mere listing too.
+	now := time.Now().Unix()
+	if last := p.lastWarning.Load(); now-last > 60 {
+		p.lastWarning.Store(now)
+		p.log.Warn("an unprotected program has locked a directory that a protected one has opened, and would not keep that from locking it too",
+			"path", path.Join(p.dir, p.files.Nodes.Path(in.NodeId)), "cure", "protect both")
+	}
+	return status
+}
