@@ -22,8 +22,6 @@ import (
 // exitUnprotected is the status if the command was not run, as for env(1) and timeout(1).
 const exitUnprotected = 125
 
-const protectForm = "rlfs protect [flags] DIR... -- COMMAND..."
-
 func protectCommand() *cobra.Command {
 	m := newMountFlags()
 	cmd := &cobra.Command{
@@ -52,76 +50,98 @@ or 127 if COMMAND cannot be run or found, and otherwise that of COMMAND.`,
 		Example: `  rlfs protect /var/lib/app -- python3 server.py
   rlfs protect data -- sqlite3 data/app.db '.backup backup.db'`,
 		RunE: m.protect,
-		ValidArgsFunction: func(*cobra.Command, []string, string) ([]string, cobra.ShellCompDirective) {
-			// cobra adds a -- of its own while it completes, so only the arguments themselves tell.
-			if slices.Contains(os.Args[:len(os.Args)-1], "--") {
-				return nil, cobra.ShellCompDirectiveDefault
-			}
-			return nil, cobra.ShellCompDirectiveFilterDirs
-		},
 	}
-	m.addFlags(cmd)
-	// A flag that is not known is most likely the command's.
-	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return usageError("%w: use '%s'", err, protectForm) })
+	m.addProtectFlags(cmd)
 	return cmd
 }
 
-func (m *mountFlags) protect(cmd *cobra.Command, args []string) error {
-	dash := cmd.ArgsLenAtDash()
-	switch {
-	case dash < 0:
-		return usageError("put -- before the command: use '%s'", protectForm)
-	case dash == 0:
-		return usageError("no directory given: use '%s'", protectForm)
-	case dash == len(args):
-		return usageError("no command given: use '%s'", protectForm)
+// addProtectFlags readies a command that takes DIR... -- COMMAND, and the mount's flags.
+func (m *mountFlags) addProtectFlags(cmd *cobra.Command) {
+	m.addFlags(cmd)
+	cmd.ValidArgsFunction = func(*cobra.Command, []string, string) ([]string, cobra.ShellCompDirective) {
+		// cobra adds a -- of its own while it completes, so only the arguments themselves tell.
+		if slices.Contains(os.Args[:len(os.Args)-1], "--") {
+			return nil, cobra.ShellCompDirectiveDefault
+		}
+		return nil, cobra.ShellCompDirectiveFilterDirs
 	}
-	dirs, err := resolveDirs(args[:dash])
+	// A flag that is not known is most likely the command's.
+	cmd.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error { return usageError("%w: use '%s'", err, cmd.UseLine()) })
+}
+
+func (m *mountFlags) protect(cmd *cobra.Command, args []string) error {
+	dirs, command, err := m.interpretProtect(cmd, args)
 	if err != nil {
 		return err
 	}
-	environment := os.Environ()
-	if err := m.interpret(cmd.Flags(), dirs[:1]); err != nil {
-		return err
-	}
-	if _, err := parseLevel(m.logLevel); err != nil {
-		return err
-	}
-	if slices.ContainsFunc(m.options.Generic, isRemount) {
-		return usageError("option remount is for 'rlfs mount'")
-	}
-	path, err := exec.LookPath(args[dash])
-	if err != nil && !errors.Is(err, exec.ErrDot) { // PATH is the user's choice
-		return cannotRun(err)
-	}
-
 	ignored.Restore()
-	var attached []*sandbox.Mount
-	for _, dir := range dirs {
-		mount, err := m.protectDir(dir, cmd.Flags())
-		if err != nil {
-			return exitError{exitUnprotected, fmt.Errorf("protect %s: %w", dir, err)}
-		}
-		if mount != nil {
-			attached = append(attached, mount)
-		}
+	_, attached, err := m.protectDirs(dirs, cmd.Flags())
+	if err != nil {
+		return err
 	}
-	command := sandbox.Command{Path: path, Args: args[dash:], Env: environment, Status: exitUnprotected, CannotRun: exitCannotRun}
 	return exitError{exitUnprotected, sandbox.Exec(attached, command)}
 }
 
+// interpretProtect checks the arguments of such a command, and changes nothing that others see.
+func (m *mountFlags) interpretProtect(cmd *cobra.Command, args []string) (dirs []string, command sandbox.Command, err error) {
+	dash := cmd.ArgsLenAtDash()
+	switch {
+	case dash < 0:
+		return nil, command, usageError("put -- before the command: use '%s'", cmd.UseLine())
+	case dash == 0 || slices.Contains(args[:dash], ""):
+		return nil, command, usageError("no directory given: use '%s'", cmd.UseLine())
+	case dash == len(args):
+		return nil, command, usageError("no command given: use '%s'", cmd.UseLine())
+	}
+	// The environment is taken first, since interpret puts flags into it.
+	command = sandbox.Command{Args: args[dash:], Env: os.Environ(), Status: exitUnprotected, CannotRun: exitCannotRun}
+	dirs, err = resolveDirs(args[:dash], cmd.Name())
+	if err == nil {
+		err = m.interpret(cmd.Flags(), dirs[:1])
+	}
+	if err == nil {
+		_, err = parseLevel(m.logLevel)
+	}
+	if err != nil {
+		return nil, command, err
+	}
+	if slices.ContainsFunc(m.options.Generic, isRemount) {
+		return nil, command, usageError("option remount is for 'rlfs mount'")
+	}
+	command.Path, err = exec.LookPath(args[dash])
+	if err != nil && !errors.Is(err, exec.ErrDot) { // PATH is the user's choice
+		return nil, command, cannotRun(err)
+	}
+	return dirs, command, nil
+}
+
+// protectDirs returns the mount that serves each directory, and the copies that have to be attached.
+func (m *mountFlags) protectDirs(dirs []string, flags *pflag.FlagSet) (serving []mounts.Mount, attached []*sandbox.Mount, err error) {
+	for _, dir := range dirs {
+		mount, private, err := m.protectDir(dir, flags)
+		if err != nil {
+			return nil, nil, exitError{exitUnprotected, fmt.Errorf("protect %s: %w", dir, err)}
+		}
+		if private != nil {
+			attached = append(attached, private)
+		}
+		if !slices.Contains(serving, mount) {
+			serving = append(serving, mount)
+		}
+	}
+	return serving, attached, nil
+}
+
 // resolveDirs returns directories without symbolic links, less those that lie in another.
-func resolveDirs(given []string) (dirs []string, err error) {
+func resolveDirs(given []string, verb string) (dirs []string, err error) {
 	var all []string
 	for _, name := range given {
 		dir, err := proc.Resolve(name)
 		switch {
-		case name == "":
-			return nil, usageError("a directory's name is empty: use '%s'", protectForm)
 		case err != nil:
 			return nil, exitError{exitUnprotected, fmt.Errorf("protect %s: %w", name, err)}
 		case !proc.IsDir(dir):
-			return nil, usageError("%s is not a directory: name the one that it is in, as in 'rlfs protect %s -- COMMAND'", name, filepath.Dir(name))
+			return nil, usageError("%s is not a directory: name the one that it is in, as in 'rlfs %s %s -- COMMAND'", name, verb, filepath.Dir(name))
 		}
 		all = append(all, dir)
 	}
@@ -138,26 +158,30 @@ func resolveDirs(given []string) (dirs []string, err error) {
 	return dirs, nil
 }
 
-// protectDir returns the mount to attach on a directory, or nil if that is on an rlfs mount already.
-func (m *mountFlags) protectDir(dir string, flags *pflag.FlagSet) (*sandbox.Mount, error) {
+// protectDir returns the mount that serves a directory. private is the copy to attach, or nil if the
+// directory is on an rlfs mount already.
+func (m *mountFlags) protectDir(dir string, flags *pflag.FlagSet) (mount mounts.Mount, private *sandbox.Mount, err error) {
 	inode, _ := proc.InodeAt(dir)
-	present, err := mounts.OfDevice(inode.Dev)
+	all, err := mounts.List()
 	if err != nil {
-		return nil, err
+		return mount, nil, err
 	}
-	if present != nil {
-		if present.Probe().State == mounts.Dead {
-			return nil, errors.New("its rlfs mount is dead: repeat that mount's command")
+	if at := slices.IndexFunc(all, func(m mounts.Mount) bool { return m.Dev == inode.Dev }); at >= 0 {
+		if all[at].Probe().State == mounts.Dead {
+			return mount, nil, errors.New("its rlfs mount is dead: repeat that mount's command")
 		}
-		all, _ := mounts.List()
-		return nil, m.checkOptions(outermost(append(all, *present), *present), flags)
+		mount = outermost(all, all[at])
+		return mount, nil, m.checkOptions(mount, flags)
 	}
 
-	mount, err := m.join(dir, flags)
-	if err == nil && mount.InOtherUnit {
+	private, err = m.join(dir, flags)
+	if err != nil {
+		return mount, nil, err
+	}
+	if private.InOtherUnit {
 		warn(fmt.Errorf("%s is served from within another service, and a stop of that one ends the mount: bind this unit to it with BindsTo= and After=", dir))
 	}
-	return mount, err
+	return private.Shared, private, nil
 }
 
 // join returns a copy of the directory's shared mount, if that has the options that were asked for.

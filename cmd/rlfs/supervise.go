@@ -19,7 +19,7 @@ import (
 // The kernel offers a process's signals to its main thread first, and relayKeys must be there to take them.
 // Only the main thread can become a protected command, too.
 func init() {
-	if len(os.Args) > 1 && (os.Args[1] == "run" || os.Args[1] == "protect") {
+	if len(os.Args) > 1 && slices.Contains([]string{"run", "audit", "protect"}, os.Args[1]) {
 		runtime.LockOSThread()
 	}
 }
@@ -63,6 +63,11 @@ func supervise(words []string, file *rllock.File, signals <-chan os.Signal) erro
 	if err != nil {
 		return cannotRun(err)
 	}
+	return await(child, signals)
+}
+
+// await passes signals on to a command that has been started, and returns its status.
+func await(child *exec.Cmd, signals <-chan os.Signal) error {
 	for len(signals) > 0 { // the command was not there to get these from a terminal
 		_ = child.Process.Signal(<-signals)
 	}

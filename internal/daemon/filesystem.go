@@ -14,7 +14,7 @@ import (
 	"github.com/rlfs/rlfs/internal/sys/creds"
 )
 
-// filesystem is where files and locks meet. It tells the locks of closes, and answers rlfs's own ioctls.
+// filesystem is where files and locks meet. It tells the locks of closes and removals, and answers rlfs's own ioctls.
 // Every other request goes straight to the embedded filesystem.
 type filesystem struct {
 	// RawFileSystem is files, perhaps inside package recovery's decorator.
@@ -100,4 +100,24 @@ func (f *filesystem) serveControl(caller *fuse.Caller, input []byte) fuse.Status
 func encode(output []byte, answer any) fuse.Status {
 	_, err := binary.Encode(output, binary.NativeEndian, answer)
 	return fuse.ToStatus(err)
+}
+
+// Unlink tells the locks of a name that a locked file loses.
+func (f *filesystem) Unlink(cancel <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	removal := f.locks.BeforeRemoval(in.NodeId, name, int(in.Pid))
+	status := f.RawFileSystem.Unlink(cancel, in, name)
+	if status.Ok() {
+		f.locks.AfterRemoval(removal)
+	}
+	return status
+}
+
+// Rename does the same for the name that it replaces.
+func (f *filesystem) Rename(cancel <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
+	removal := f.locks.BeforeRemoval(in.Newdir, newName, int(in.Pid))
+	status := f.RawFileSystem.Rename(cancel, in, oldName, newName)
+	if status.Ok() {
+		f.locks.AfterRemoval(removal)
+	}
+	return status
 }

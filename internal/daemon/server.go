@@ -1,6 +1,8 @@
 package daemon
 
 import (
+	"cmp"
+	"io"
 	"os"
 	"slices"
 	"sync"
@@ -9,6 +11,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/daemon/audit"
+	"github.com/rlfs/rlfs/internal/daemon/audit/feed"
 	"github.com/rlfs/rlfs/internal/daemon/locks"
 	"github.com/rlfs/rlfs/internal/daemon/recovery"
 	"github.com/rlfs/rlfs/internal/refusals"
@@ -22,6 +26,7 @@ type Server struct {
 	top      *volume
 	counts   *locks.Counts
 	refusals refusals.Log
+	findings feed.Hub
 	// recovery is nil for a server that has no keeper, and so is bucket.
 	recovery *recovery.Config
 	bucket   *statelog.Bucket // for the server's own record; each volume has another
@@ -64,6 +69,9 @@ func (s *Server) Stats() Stats {
 
 // Refusals returns the log of who has lately been refused a lock.
 func (s *Server) Refusals() *refusals.Log { return &s.refusals }
+
+// Findings returns how often this server has noticed one kind of fault that a plain disk would have had.
+func (s *Server) Findings(kind audit.Kind) uint64 { return s.findings.Count(kind) }
 
 // OldestWriteLock returns how long the oldest write lock of the mount's programs has been held, or 0.
 func (s *Server) OldestWriteLock() (age time.Duration) {
@@ -125,14 +133,17 @@ func (s *Server) runLocked() {
 			s.running.Go(func() { s.followMountTable(tableFD) })
 		}
 	}
-	listener, err := s.refusals.Serve(s.settings.prefix)
-	if err != nil {
-		s.settings.log.Warn("'rlfs locks' will not show who is refused", "reason", err.Error())
+	forRefusals, refusalsErr := s.refusals.Serve(s.settings.prefix)
+	forFindings, findingsErr := s.findings.Serve(s.top.Dev)
+	if err := cmp.Or(refusalsErr, findingsErr); err != nil {
+		s.settings.log.Warn("'rlfs locks' or 'rlfs audit' will not reach this server", "reason", err.Error())
 	}
 	go func() {
 		s.running.Wait()
-		if listener != nil {
-			_ = listener.Close()
+		for _, listener := range []io.Closer{forRefusals, forFindings} {
+			if listener != nil {
+				_ = listener.Close()
+			}
 		}
 		_ = unix.Close(s.sourceFD)
 		close(s.done)

@@ -219,6 +219,7 @@ func (s *Server) locksConfig(v *volume) locks.Config {
 		Log:             s.settings.log,
 		Counts:          s.counts,
 		Refusals:        &s.refusals,
+		Findings:        &s.findings,
 		OnWait:          s.settings.OnWait,
 	}
 	if s.recovery != nil {

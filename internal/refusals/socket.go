@@ -1,10 +1,8 @@
 package refusals
 
 import (
-	"crypto/rand"
 	"crypto/sha256"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -13,6 +11,8 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/sys/abstract"
 	"github.com/rlfs/rlfs/internal/sys/proc"
@@ -38,32 +38,11 @@ type wireEntry struct {
 // Serve answers clients until the result is closed. Root and the server's user get every entry, and
 // other users those of their own processes.
 func (l *Log) Serve(tablePrefix string) (io.Closer, error) {
-	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: socketPrefix(tablePrefix) + rand.Text()})
-	if err != nil {
-		return nil, err
-	}
-	go func() {
-		for {
-			client, err := listener.AcceptUnix()
-			if errors.Is(err, net.ErrClosed) {
-				return
-			}
-			if err != nil {
-				time.Sleep(answerTime) // descriptors are short
-				continue
-			}
-			l.answer(client)
-		}
-	}()
-	return listener, nil
+	return abstract.Serve(socketPrefix(tablePrefix), l.answer)
 }
 
-func (l *Log) answer(client *net.UnixConn) {
+func (l *Log) answer(client *net.UnixConn, peer *unix.Ucred) {
 	defer func() { _ = client.Close() }()
-	peer, err := abstract.PeerOf(client)
-	if err != nil {
-		return
-	}
 	seesAll := peer.Uid == 0 || abstract.IsOwnUser(peer)
 	var wire []wireEntry
 	for _, e := range l.Entries() {

@@ -218,6 +218,49 @@ func (o *Owner) Held(ctx context.Context, r Range) (locks []Lock, err error) {
 	return locks, err
 }
 
+// FirstHeld returns the owner's lowest lock, or nil. It never waits for the table.
+func (o *Owner) FirstHeld() (first *Lock, err error) {
+	runner := o.t.runner
+	err = runner.View(context.Background(), 0, func(v *store.View) {
+		first = nil
+		if o.recordID() == 0 || o.closed.Load() {
+			return
+		}
+		tree.Disjoint(v.Records, v.Owner(o.recordID()).Root, 0, Infinity, func(n layout.ID) bool {
+			e := v.Entry(n)
+			first = new(describe(&e, runner.Session))
+			return false
+		})
+	})
+	if err != nil {
+		return nil, err
+	}
+	return first, nil
+}
+
+// SomeHeld returns the mount's locks in both spaces, or the first few of many. It never waits for the
+// table, and gives none if that is busy.
+func (h MountView) SomeHeld() []Lock {
+	const most = 64
+	var entries []store.Entry
+	err := h.t.runner.View(context.Background(), 0, func(v *store.View) {
+		entries = entries[:0]
+		for _, flock := range []bool{false, true} {
+			claim := claimOn(Everything, flock)
+			claim.Locks(v, func(n layout.ID) bool {
+				if e := v.Entry(n); h.belongsToMount(&e.Owner) {
+					entries = append(entries, e)
+				}
+				return len(entries) < most
+			})
+		}
+	})
+	if err != nil {
+		return nil
+	}
+	return h.t.sorted(entries)
+}
+
 // OldestWriteLock returns how long the mount has had its oldest write lock, in either space. It
 // gives 0 if there is none, and never waits for the table.
 func (h MountView) OldestWriteLock() time.Duration {

@@ -20,6 +20,7 @@ const stoppedHolderWait = time.Second
 
 // Flush handles the close of one descriptor.
 func (m *Manager) Flush(in *fuse.FlushIn) {
+	m.auditClose(in)
 	d := m.findDescription(in.Fh)
 	if d == nil {
 		return

@@ -8,6 +8,7 @@
 //	close.go       what a close and a release do to a description's takers
 //	sqlite.go      the SQLite guard: keeping the copies of SQLite in one process apart
 //	refusals.go    who has lately been refused, for 'rlfs locks' and the metrics
+//	audit.go       noticing what a plain disk would have done, with removals.go
 //	mirror.go the same locks, held in the kernel on the backing file
 //	caches.go      the data of one holder, handed to the next
 //	databases.go   keeping a database with a shared mapping to one side of the mount

@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/daemon/audit"
 	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
 	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/handles"
@@ -32,13 +33,15 @@ type file struct {
 	isSQLite     atomic.Bool                 // a request has shown it to be SQLite's
 	exclusiveUse atomic.Pointer[dblocks.Use] // see setExclusive
 	sqlite       sqliteGuard
+	closes       audit.Closes[*taker]
 	snapshotMu   sync.Mutex // guards snapshot, and keeps the Recorder's calls in order
 	snapshot     FileSnapshot
 
 	mu            sync.Mutex // guards what follows, and part of each description and taker of the file
 	mode          ownership.Mode
-	requests      int         // under way
-	classicTakers map[int]int // by pid; a process has one for each open that it locks through
+	requests      int                 // under way
+	classicTakers map[int]int         // by pid; a process has one for each open that it locks through
+	byLockOwner   map[uint64][]*taker // the same takers
 	ofdTakers     int
 	orphans       int // takers in the state orphaned
 }
@@ -65,7 +68,7 @@ type description struct {
 }
 
 func (m *Manager) newFile(node uint64, location locate.Location) *file {
-	f := &file{node: node, location: location, classicTakers: map[int]int{}}
+	f := &file{node: node, location: location, classicTakers: map[int]int{}, byLockOwner: map[uint64][]*taker{}}
 	f.source = m.sourceOf(f)
 	f.sqlite.mu = make(chan struct{}, 1)
 	for space := range f.mirrors {
@@ -94,6 +97,13 @@ func (m *Manager) findDescription(fh uint64) *description {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.descriptions[fh]
+}
+
+// findFile returns a node's file, or nil if none of its descriptions has been used for locking.
+func (m *Manager) findFile(node uint64) *file {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.files[node]
 }
 
 // descriptionOfLock returns the description through which one of this mount's locks was taken, or nil.
@@ -185,6 +195,7 @@ func (m *Manager) releaseFile(f *file) {
 		return
 	}
 
+	m.removals.Released(f.node)
 	for space := range f.mirrors {
 		f.mirrors[space].close()
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/daemon/audit/feed"
 	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough"
 	"github.com/rlfs/rlfs/internal/refusals"
@@ -48,7 +49,7 @@ func newFixture(t *testing.T, owner string) *fixture {
 	f.must(err)
 	f.Manager = New(Config{
 		Files: files, Mount: table.MountID{Dev: 1 << 30}, Prefix: fmt.Sprint("lockstest", os.Getpid()), PID: os.Getpid(),
-		Rules: rules, Log: log, Counts: &Counts{}, Refusals: &refusals.Log{},
+		Rules: rules, Log: log, Counts: &Counts{}, Refusals: &refusals.Log{}, Findings: &feed.Hub{},
 	})
 	t.Cleanup(func() { f.Close(files.Close) })
 

@@ -13,6 +13,8 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/daemon/audit"
+	"github.com/rlfs/rlfs/internal/daemon/audit/feed"
 	"github.com/rlfs/rlfs/internal/daemon/fusedev"
 	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough"
@@ -46,6 +48,7 @@ type Config struct {
 	Log      *slog.Logger
 	Counts   *Counts
 	Refusals *refusals.Log
+	Findings *feed.Hub
 	// OnWait is told how long each request slept, if it did. It may be nil.
 	OnWait func(time.Duration)
 	// Recorder may be nil.
@@ -62,6 +65,7 @@ type Manager struct {
 	callers      callerCache
 	closing      closingMarks
 	loggedOnce   loggedOnce
+	removals     audit.Removals
 	sourceCalls  limiter
 	kernelLocks  mirror.Support // of the source
 	lastErrorLog atomic.Int64   // when an ENOLCK was last logged, in Unix seconds

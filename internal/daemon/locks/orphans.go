@@ -49,7 +49,7 @@ func (r *request) waitForOwnClosedLock(ctx context.Context, blocker *table.Lock)
 	if left <= 0 {
 		return stillThere
 	}
-	closedOnlyACopy := r.searchFor(blocker).HeldBy(r.taker.pid)
+	closedOnlyACopy := r.m.searchFor(r.description, blocker).HeldBy(r.taker.pid)
 	if closedOnlyACopy {
 		return stillThere
 	}
@@ -74,7 +74,7 @@ func (r *request) findLiveHolder(blocker *table.Lock) (pid int, found bool) {
 	case blocker.Mount == 0 || !blocker.Exited:
 		return blocker.PID, true
 	}
-	pid = r.searchFor(blocker).Find()
+	pid = r.m.searchFor(r.description, blocker).Find()
 	return pid, pid != 0
 }
 
@@ -84,7 +84,7 @@ func (r *request) findHolderOfOwnMount(blocker *table.Lock) (pid int, found bool
 	if t == nil || state == active {
 		return blocker.PID, true
 	}
-	search := r.searchFor(blocker)
+	search := r.m.searchFor(r.description, blocker)
 	search.Likely = int(t.lastHolder.Load())
 	search.Unrelated = r.m.usersOfOtherDescriptions(r.file, blocker.DescriptionID)
 	pid = search.Find()
@@ -95,8 +95,9 @@ func (r *request) findHolderOfOwnMount(blocker *table.Lock) (pid int, found bool
 	return pid, true
 }
 
-func (r *request) searchFor(lock *table.Lock) *holders.Search {
-	ino := r.m.config.Files.Source.InodeNumber(r.handle.Node.Inode)
+// searchFor returns the search for the holders of a lock on a description's file.
+func (m *Manager) searchFor(d *description, lock *table.Lock) *holders.Search {
+	ino := m.config.Files.Source.InodeNumber(d.handle.Node.Inode)
 	return &holders.Search{Lock: lock, Ino: ino, Run: selfclient.Do}
 }
 

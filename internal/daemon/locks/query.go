@@ -23,6 +23,7 @@ func (m *Manager) Query(ctx context.Context, in *fuse.LkIn, out *fuse.LkOut) fus
 	r, err := m.beginRequest(ctx, in, d, false)
 	if r != nil {
 		defer r.end()
+		r.auditCall()
 		blocker, err = r.queryWithHolder(ctx, query)
 	}
 	if err == nil && query.Type != table.Unlock && m.isMirrored(d.file) {

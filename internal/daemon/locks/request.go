@@ -132,7 +132,7 @@ func (m *Manager) Lock(ctx context.Context, in *fuse.LkIn, wait bool, yield func
 	}
 	defer r.end()
 	r.yield = yield
-
+	r.auditCall()
 	if takes {
 		m.classifyFile(d, r.at)
 	}
@@ -147,9 +147,11 @@ func (m *Manager) Lock(ctx context.Context, in *fuse.LkIn, wait bool, yield func
 	}
 	if err == nil && takes {
 		r.afterGrant()
+		r.auditGrant(ctx, typ)
 	}
 	if recheck.Blocker(err) != nil {
 		r.logHint(ctx, typ)
+		r.auditContention(ctx, typ)
 	}
 	if isConflict(err) || err == errInUseOutside {
 		r.recordRefusal(ctx, typ, recheck.Blocker(err))
@@ -261,5 +263,6 @@ func (r *request) beforeSleep(ctx context.Context, typ table.Type) {
 	if r.sleptAt.IsZero() {
 		r.sleptAt = time.Now()
 		r.logHint(ctx, typ)
+		r.auditContention(ctx, typ)
 	}
 }

@@ -118,7 +118,7 @@ func (m *Manager) restoreTaker(was *table.ResumedTaker) {
 		was.Owner.Close()
 		return
 	}
-	t := &taker{owner: was.Owner, caller: caller{was.Call, was.UID}, lockOwner: was.LockOwner, pid: was.PID, asked: new(table.Everything)}
+	t := &taker{owner: was.Owner, description: d, caller: caller{was.Call, was.UID}, lockOwner: was.LockOwner, pid: was.PID, asked: new(table.Everything)}
 
 	f := d.file
 	f.mu.Lock()

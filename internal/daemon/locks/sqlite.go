@@ -10,6 +10,7 @@ import (
 	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
 	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/handles"
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/inodes"
 	"github.com/rlfs/rlfs/internal/locate/recheck"
 	"github.com/rlfs/rlfs/internal/sys/crash"
 	"github.com/rlfs/rlfs/internal/sys/proc"
@@ -56,6 +57,9 @@ func (r *request) readsOnly(at table.Range) bool {
 func (r *request) setGuarded(ctx context.Context, unique uint64, typ table.Type, wait bool) error {
 	guard := &r.file.sqlite
 	page := dblocks.LockPage(guard.page.Load())
+	if page != 0 && r.at == page.Pending() && typ == table.Read {
+		r.auditCopies(page)
+	}
 	if !ownership.ConcernsShared(page, r.at, typ) {
 		return r.setRange(ctx, typ, wait)
 	}
@@ -261,7 +265,9 @@ func (r *request) hasReadWAL() bool {
 	files := r.m.config.Files
 	r.m.sourceCalls.enter()
 	defer r.m.sourceCalls.leave()
-	wal := files.Nodes.Sibling(r.handle.Node, "-wal")
 	isLater := func(h *handles.Handle) bool { return h.ID > r.handle.ID }
-	return wal != nil && slices.ContainsFunc(files.Handles.OfNode(wal.ID), isLater)
+	return slices.ContainsFunc(files.Nodes.Dentries(r.handle.Node), func(d inodes.Dentry) bool {
+		wal := files.Nodes.Child(d.Parent, d.Name+"-wal")
+		return wal != nil && slices.ContainsFunc(files.Handles.OfNode(wal.ID), isLater)
+	})
 }

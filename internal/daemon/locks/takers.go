@@ -17,14 +17,18 @@ import (
 
 // A taker is one process, with one lock_owner, locking through one description.
 type taker struct {
-	owner *table.Owner
+	owner       *table.Owner
+	description *description
 	caller
 	lockOwner uint64
 	pid       int
 
-	closing    closingMark
-	hinted     atomic.Bool  // the log has said why it is held up
-	lastHolder atomic.Int64 // the process that was last found to have its description; see findLiveHolder
+	closing           closingMark
+	hinted            atomic.Bool                // the log has said why it is held up
+	lastHolder        atomic.Int64               // the process that was last found to have its description; see findLiveHolder
+	auditTimer        atomic.Pointer[time.Timer] // see audit.Patience
+	hasNamedLibraries atomic.Bool                // a finding has said which copies of SQLite its process has
+
 	// exclusiveVFS is set while it may be a connection of SQLite's unix-excl VFS, to the library that
 	// has called. See ownership.SQLiteRequest.BeganExclusive.
 	exclusiveVFS atomic.Pointer[proc.Library]
@@ -136,7 +140,7 @@ func (d *description) findTakerLocked(in *fuse.LkIn) *taker {
 
 // newTaker returns a taker for a request, which is not yet one of its description's. No mutex may be held.
 func (m *Manager) newTaker(in *fuse.LkIn, d *description, tbl *table.Table) *taker {
-	t := &taker{lockOwner: in.Owner, pid: int(in.Lk.Pid)}
+	t := &taker{description: d, lockOwner: in.Owner, pid: int(in.Lk.Pid)}
 	if t.pid == 0 {
 		t.pid = proc.ProcessOfThread(int(in.Pid))
 	}
@@ -160,6 +164,18 @@ func (f *file) countTakerLocked(t *taker, count int) {
 		if f.classicTakers[t.pid] == 0 {
 			delete(f.classicTakers, t.pid)
 		}
+		f.indexTakerLocked(t, count > 0)
+	}
+}
+
+func (f *file) indexTakerLocked(t *taker, adds bool) {
+	takers := slices.DeleteFunc(f.byLockOwner[t.lockOwner], func(other *taker) bool { return other == t })
+	if adds {
+		takers = append(takers, t)
+	}
+	f.byLockOwner[t.lockOwner] = takers
+	if len(takers) == 0 {
+		delete(f.byLockOwner, t.lockOwner)
 	}
 }
 
@@ -200,7 +216,7 @@ func (m *Manager) dropTaker(d *description, t *taker) {
 	asked := t.asked
 	f.mu.Unlock()
 	m.closing.remove(t)
-
+	t.endAudit()
 	if asked == nil {
 		t.owner.Close()
 		return

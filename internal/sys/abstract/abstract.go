@@ -1,4 +1,4 @@
-// Package abstract finds and reaches Unix sockets in the abstract namespace.
+// Package abstract makes, finds and reaches Unix sockets in the abstract namespace.
 //
 // Such a socket leaves no file behind, and can be reached from any mount namespace of its network
 // namespace. Anyone can take any name, though. So rlfs ends each name with a random part, and both
@@ -7,11 +7,16 @@ package abstract
 
 import (
 	"cmp"
+	"crypto/rand"
+	"errors"
+	"io"
+	"net"
 	"os"
 	"runtime"
 	"slices"
 	"strings"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -85,8 +90,33 @@ func IsOwnUser(peer *unix.Ucred) bool {
 	return peer.Uid != nobody || creds.HasAllIDs() || peer.Pid != 0 && unix.Kill(int(peer.Pid), 0) != unix.EPERM
 }
 
-// PeerOf returns the credentials with which a client has connected.
-func PeerOf(conn syscall.Conn) (peer *unix.Ucred, err error) {
+// Serve listens on a name that begins with a prefix, until the result is closed. It calls handle for
+// one client after another, and that has to close the connection.
+func Serve(prefix string, handle func(*net.UnixConn, *unix.Ucred)) (io.Closer, error) {
+	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: prefix + rand.Text()})
+	if err != nil {
+		return nil, err
+	}
+	go func() {
+		for {
+			client, err := listener.AcceptUnix()
+			if errors.Is(err, net.ErrClosed) {
+				return
+			}
+			if err != nil {
+				time.Sleep(100 * time.Millisecond) // descriptors are short
+			} else if peer, err := peerOf(client); err == nil {
+				handle(client, peer)
+			} else {
+				_ = client.Close()
+			}
+		}
+	}()
+	return listener, nil
+}
+
+// peerOf returns the credentials with which a client has connected.
+func peerOf(conn syscall.Conn) (peer *unix.Ucred, err error) {
 	raw, err := conn.SyscallConn()
 	if err != nil {
 		return nil, err

@@ -41,6 +41,7 @@ func Read(pid int, name string) []byte {
 type Stat struct {
 	State   byte
 	Parent  int
+	Exiting bool // it is inside exit, where the kernel closes its descriptors
 	Threads int
 	Start   int64           // in Ticks of CLOCK_BOOTTIME
 	Exit    unix.WaitStatus // of a zombie
@@ -56,6 +57,9 @@ func ReadStat(pid int) (Stat, error) {
 	}
 	stat := Stat{State: fields[0][0]}
 	stat.Parent, _ = strconv.Atoi(fields[1])
+	const exiting = 0x4 // PF_EXITING
+	flags, _ := strconv.ParseUint(fields[6], 10, 64)
+	stat.Exiting = flags&exiting != 0
 	stat.Threads, _ = strconv.Atoi(fields[17])
 	stat.Start, _ = strconv.ParseInt(fields[19], 10, 64)
 	if len(fields) > 49 {

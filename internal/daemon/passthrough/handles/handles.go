@@ -25,6 +25,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -34,6 +35,7 @@ import (
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/source"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/writeback"
 	"github.com/rlfs/rlfs/internal/sys/periodic"
+	"github.com/rlfs/rlfs/internal/sys/proc"
 )
 
 // Kernel is what this package asks of the kernel. Package fusedev describes the methods.
@@ -112,8 +114,11 @@ type openFile struct {
 
 // A Handle is one open file description of the mount.
 type Handle struct {
-	ID      uint64
-	Node    *inodes.Node
+	ID   uint64
+	Node *inodes.Node
+	// OpenedAt is on the clock of proc.Uptime, or 0 if an earlier server has opened it.
+	OpenedAt time.Duration
+
 	table   *Table
 	file    *openFile
 	fd      *source.FD
@@ -221,7 +226,9 @@ func (t *Table) Add(n *inodes.Node, fd *source.FD, flags int) *Handle {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.lastID++
-	return t.addLocked(t.lastID, n, fd, flags)
+	h := t.addLocked(t.lastID, n, fd, flags)
+	h.OpenedAt = proc.Uptime()
+	return h
 }
 
 func (t *Table) addLocked(id uint64, n *inodes.Node, fd *source.FD, flags int) *Handle {

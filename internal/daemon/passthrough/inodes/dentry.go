@@ -155,19 +155,16 @@ func pathLocked(d Dentry) string {
 	return strings.Join(names, "/")
 }
 
-// Sibling returns the node of the file whose name is one of n's with a suffix, or nil if the kernel
-// knows no such file.
-func (t *Table) Sibling(n *Node, suffix string) *Node {
-	for _, d := range t.Dentries(n) {
-		dir, err := t.Acquire(d.Parent)
-		if err != nil {
-			continue
-		}
-		st, err := source.StatAt(dir.Num, d.Name+suffix, 0)
-		dir.Release()
-		if err == nil {
-			return t.ByInode(source.InodeOf(&st))
-		}
+// Child returns the node of a name in a directory, or nil if the kernel knows no such file.
+func (t *Table) Child(parent *Node, name string) *Node {
+	dir, err := t.Acquire(parent)
+	if err != nil {
+		return nil
 	}
-	return nil
+	defer dir.Release()
+	st, err := source.StatAt(dir.Num, name, unix.AT_STATX_DONT_SYNC)
+	if err != nil {
+		return nil
+	}
+	return t.ByInode(source.InodeOf(&st))
 }

@@ -1,0 +1,105 @@
+package audit
+
+import (
+	"fmt"
+	"testing"
+
+	"github.com/rlfs/rlfs/internal/table"
+)
+
+const (
+	process, pid        = 1, 10
+	locking, other      = 2, 3 // handles
+	taker, secondTaker  = "taker", "second"
+	exiting, notExiting = true, false
+)
+
+func closeOf(handle uint64, version int64) *Close {
+	return &Close{Process: process, Handle: handle, Version: Version{Size: version}, Details: Finding{PID: pid}}
+}
+
+func TestWhatConfirmsAClose(t *testing.T) {
+	type closes = Closes[string]
+	for name, c := range map[string]struct {
+		then             func(*closes) []Suspicion
+		stray, duplicate bool // whether it confirms the close of another description, and of the locking one
+	}{
+		"a call through the description": {func(c *closes) []Suspicion { return c.Called(process, pid, locking) }, true, true},
+		"a call through a new one":       {func(c *closes) []Suspicion { return c.Called(process, pid, 9) }, true, false},
+		"another process's call":         {func(c *closes) []Suspicion { return c.Called(process+1, pid+1, locking) }, false, false},
+		"a reused lock_owner's call":     {func(c *closes) []Suspicion { return c.Called(process, pid+1, locking) }, false, false},
+		"the next close":                 {func(c *closes) []Suspicion { return c.Changed(closeOf(locking, 0), notExiting) }, false, false},
+		"a write, and a close":           {func(c *closes) []Suspicion { return c.Changed(closeOf(locking, 1), notExiting) }, true, true},
+		"a write, and an exit":           {func(c *closes) []Suspicion { return c.Changed(closeOf(locking, 1), exiting) }, true, false},
+		"a refusal":                      {func(c *closes) []Suspicion { return c.Contended(taker, true) }, true, false},
+		"a refusal amid its closes":      {func(c *closes) []Suspicion { return c.Contended(taker, false) }, false, false},
+		"a refusal by another lock":      {func(c *closes) []Suspicion { return c.Contended(secondTaker, true) }, false, false},
+		"a moment":                       {func(c *closes) []Suspicion { return c.Expired(taker, Patience-1, true) }, false, false},
+		"a second":                       {func(c *closes) []Suspicion { return c.Expired(taker, Patience, true) }, true, true},
+		"a second in a child's hands":    {func(c *closes) []Suspicion { return c.Expired(taker, Patience, false) }, true, false},
+		"a call after the lock's end":    {func(c *closes) []Suspicion { c.Ended(taker); return c.Called(process, pid, locking) }, false, false},
+	} {
+		for handle, want := range map[uint64]bool{other: c.stray, locking: c.duplicate} {
+			var pending closes
+			pending.Closed(taker, locking, closeOf(handle, 0))
+			if got := c.then(&pending); (len(got) == 1) != want || want && pending.Any() {
+				t.Errorf("%s, after a close of handle %d: got %v", name, handle, got)
+			}
+		}
+	}
+}
+
+func TestManyClosesOfManyLocksAreOneSuspicion(t *testing.T) {
+	var closes Closes[string]
+	for range 1000 {
+		closes.Closed(taker, locking, closeOf(other, 0))
+		closes.Closed(secondTaker, 7, closeOf(other, 0))
+	}
+	if size := len(closes.pending); size != 2 {
+		t.Fatal(size)
+	}
+	if got := closes.Called(process, pid, locking); len(got) != 1 || got[0].Confirmed(ByCall, 0).Count != 1000 {
+		t.Fatal(got)
+	}
+}
+
+func TestWhoIsARivalOnAReplacedFile(t *testing.T) {
+	lock := func(pid int, typ table.Type, flock bool) table.Lock {
+		return table.Lock{Type: typ, Identity: table.Identity{PID: pid, DescriptionID: uint64(pid), Flock: flock}}
+	}
+	first := lock(1, table.Read, false)
+	for name, c := range map[string]struct {
+		remover      int
+		now, granted table.Lock
+		want         bool
+	}{
+		"a writer":                 {9, first, lock(2, table.Write, false), true},
+		"another reader":           {9, first, lock(2, table.Read, false), false},
+		"a flock":                  {9, first, lock(2, table.Write, true), false},
+		"the holder itself":        {9, first, lock(1, table.Write, false), false},
+		"the holder removed it":    {1, first, lock(2, table.Write, false), false},
+		"a waiter has the old one": {9, lock(3, table.Write, false), lock(2, table.Write, false), false},
+	} {
+		var removals Removals
+		removals.Removed("/lock", Removal{Node: 5, RemoverPID: c.remover, Held: []table.Lock{first}})
+		removal, _ := removals.At("/lock")
+		if got := removal.Rival(&c.granted, []table.Lock{c.now}); (got != nil) != c.want {
+			t.Errorf("%s: got %v", name, got)
+		}
+		if removals.Released(5); removals.Any() {
+			t.Errorf("%s: it outlasts its file", name)
+		}
+	}
+}
+
+func TestASetIsBoundedAndAcceptedFindingsLeaveRoom(t *testing.T) {
+	var set Set
+	for i := range 2 * maxFindings {
+		set.Add(&Finding{Path: fmt.Sprint(i), Count: 1, Accepted: true})
+	}
+	isNew := set.Add(&Finding{Path: "new", Count: 2})
+	isRepeat := !set.Add(&Finding{Path: "new", Count: 3})
+	if last := set.Findings[len(set.Findings)-1]; !isNew || !isRepeat || last.Count != 5 || len(set.Findings)+set.LeftOut != 2*maxFindings+1 {
+		t.Fatalf("%+v, %d kept, %d left out", last, len(set.Findings), set.LeftOut)
+	}
+}

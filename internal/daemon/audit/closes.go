@@ -1,0 +1,173 @@
+package audit
+
+import (
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// A correct program also closes descriptors while it has a lock: when it exits, or closes each in turn.
+// So such a close is only a suspicion. It becomes a finding when something shows that the lock was still
+// needed, and is forgotten when the lock ends first.
+
+// Evidence is what has shown that a lock was still needed.
+type Evidence string
+
+// The kinds of evidence.
+const (
+	ByCall    Evidence = "lock call"
+	ByChange  Evidence = "change"
+	ByRefusal Evidence = "contention"
+	ByTime    Evidence = "time"
+)
+
+var evidencePhrases = map[Evidence]string{
+	ByCall:    "the process made another lock call on the file",
+	ByChange:  "the file had changed",
+	ByRefusal: "another program asked for it",
+	ByTime:    "the process still held it",
+}
+
+// Patience is how long a lock has to outlast a close for that alone to be evidence.
+const Patience = time.Second
+
+// A Version changes when a file's data does.
+type Version struct{ Size, Modified int64 }
+
+// A Close is one of a descriptor, by a process that has a classic lock on the file.
+type Close struct {
+	// Process is the closer's lock_owner, and Handle the description that is closed.
+	Process, Handle uint64
+	At              time.Duration
+	Version         Version
+	// Details has what a finding would say of the descriptor and the thread.
+	Details Finding
+}
+
+// A Suspicion is the first close that would have dropped one taker's locks, with a count of such closes.
+type Suspicion struct {
+	Close
+	// Locked is the description through which the locks were taken.
+	Locked uint64
+	Count  int
+}
+
+// IsOfDuplicate reports whether the locking description itself was closed. That is nearly always its
+// last close, and matters only if the process has another descriptor of it.
+func (s *Suspicion) IsOfDuplicate() bool { return s.Handle == s.Locked }
+
+// Confirmed returns the finding that a suspicion becomes.
+func (s *Suspicion) Confirmed(evidence Evidence, now time.Duration) Finding {
+	f := s.Details
+	f.Kind = StrayClose
+	f.Count = s.Count
+	f.Evidence = evidence
+	f.NeededAfter = (now - s.At).Seconds()
+	return f
+}
+
+// Closes has the suspicions on one file, by taker. Its zero value has none.
+type Closes[Taker comparable] struct {
+	count atomic.Int32 // len(pending), so that a request on a file without any takes no mutex
+
+	mu      sync.Mutex // guards pending
+	pending map[Taker]*Suspicion
+}
+
+// Any reports whether there is a suspicion.
+func (c *Closes[Taker]) Any() bool { return c.count.Load() > 0 }
+
+// Closed records a close that would have dropped the locks which a taker has through a description.
+// It reports whether that is a new suspicion, for which the caller has to call Expired after Patience.
+func (c *Closes[Taker]) Closed(taker Taker, locked uint64, event *Close) (isNew bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	earlier := c.pending[taker]
+	if earlier != nil && (!earlier.IsOfDuplicate() || event.Handle == locked) {
+		earlier.Count++
+		return false
+	}
+	// The close of another description needs less evidence, and so takes the place of a duplicate's.
+	if c.pending == nil {
+		c.pending = map[Taker]*Suspicion{}
+	}
+	c.pending[taker] = &Suspicion{Close: *event, Locked: locked, Count: 1}
+	c.count.Store(int32(len(c.pending)))
+	return true
+}
+
+// take removes the suspicions that a function chooses. It returns them, but only one for each process:
+// a close that drops the locks of several takers is one close.
+func (c *Closes[Taker]) take(chosen func(Taker, *Suspicion) bool) (taken []Suspicion) {
+	if !c.Any() {
+		return nil
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for taker, s := range c.pending {
+		if !chosen(taker, s) {
+			continue
+		}
+		delete(c.pending, taker)
+		if !slices.ContainsFunc(taken, func(other Suspicion) bool { return other.Process == s.Process }) {
+			taken = append(taken, *s)
+		}
+	}
+	c.count.Store(int32(len(c.pending)))
+	return taken
+}
+
+// Called returns the suspicions that a process confirms by a lock call through a description. After
+// its last close of one description, it may well begin again with another.
+func (c *Closes[Taker]) Called(process uint64, pid int, handle uint64) []Suspicion {
+	return c.take(func(_ Taker, s *Suspicion) bool {
+		return s.Process == process && s.Details.PID == pid && (!s.IsOfDuplicate() || s.Locked == handle)
+	})
+}
+
+// Changed precedes Closed, and returns the suspicions that the file's version at that close confirms.
+// A process that is exiting closes each duplicate in turn, while others may write.
+func (c *Closes[Taker]) Changed(event *Close, isExiting bool) []Suspicion {
+	return c.take(func(_ Taker, s *Suspicion) bool {
+		provesDuplicate := event.Handle == s.Locked && !isExiting
+		return s.Process == event.Process && s.Version != event.Version && (!s.IsOfDuplicate() || provesDuplicate)
+	})
+}
+
+// Peek returns a taker's suspicion.
+func (c *Closes[Taker]) Peek(taker Taker) (s Suspicion, found bool) {
+	if !c.Any() {
+		return s, false
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if pending := c.pending[taker]; pending != nil {
+		return *pending, true
+	}
+	return s, false
+}
+
+// Contended returns the suspicion that is confirmed when a taker's lock holds up another program. A
+// closer that is still busy may be about to close its next descriptor, which would end the lock.
+func (c *Closes[Taker]) Contended(taker Taker, closerHasMovedOn bool) []Suspicion {
+	return c.take(func(other Taker, s *Suspicion) bool { return other == taker && closerHasMovedOn && !s.IsOfDuplicate() })
+}
+
+// Expired returns a taker's suspicion if that has lasted for Patience. A description that only
+// another process still has is no loss to the closer.
+func (c *Closes[Taker]) Expired(taker Taker, now time.Duration, closerHasDescription bool) []Suspicion {
+	expired := c.take(func(other Taker, s *Suspicion) bool { return other == taker && now-s.At >= Patience })
+	return slices.DeleteFunc(expired, func(s Suspicion) bool { return s.IsOfDuplicate() && !closerHasDescription })
+}
+
+// Ended forgets a taker, whose locks have ended.
+func (c *Closes[Taker]) Ended(taker Taker) {
+	if !c.Any() {
+		return
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	delete(c.pending, taker)
+	c.count.Store(int32(len(c.pending)))
+}

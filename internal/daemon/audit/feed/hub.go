@@ -1,0 +1,161 @@
+package feed
+
+import (
+	"encoding/gob"
+	"io"
+	"net"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/daemon/audit"
+	"github.com/rlfs/rlfs/internal/sys/abstract"
+	"github.com/rlfs/rlfs/internal/sys/proc"
+)
+
+const (
+	maxClients = 256
+	maxRequest = 1 << 20
+)
+
+// A Hub counts a server's findings, and passes them to its clients. Its zero value has none.
+type Hub struct {
+	aborting atomic.Int32 // clients that have asked for Abort
+
+	mu      sync.Mutex // guards these, and each client's pending
+	counts  map[audit.Kind]uint64
+	clients []*client
+}
+
+type client struct {
+	Request
+	peer    *unix.Ucred
+	pending audit.Set
+	wake    chan struct{}
+}
+
+// Serve takes clients for the mount with a device number, until the result is closed.
+func (h *Hub) Serve(dev uint64) (io.Closer, error) {
+	slots := make(chan struct{}, maxClients)
+	return abstract.Serve(socketPrefix(dev), func(conn *net.UnixConn, peer *unix.Ucred) {
+		select {
+		case slots <- struct{}{}:
+			go func() {
+				h.serveClient(conn, peer)
+				<-slots
+			}()
+		default:
+			_ = conn.Close()
+		}
+	})
+}
+
+func (h *Hub) serveClient(conn *net.UnixConn, peer *unix.Ucred) {
+	defer func() { _ = conn.Close() }()
+	c := &client{peer: peer, wake: make(chan struct{}, 1)}
+	_ = conn.SetReadDeadline(time.Now().Add(answerTime))
+	// A client in another pid namespace has no descendants that can be told.
+	if err := gob.NewDecoder(io.LimitReader(conn, maxRequest)).Decode(&c.Request); err != nil || peer.Pid == 0 {
+		return
+	}
+	_ = conn.SetReadDeadline(time.Time{})
+	h.add(c)
+	defer h.remove(c)
+
+	shutDown := make(chan struct{})
+	go func() {
+		_, _ = conn.Read(make([]byte, 1)) // whatever ends it ends the client
+		close(shutDown)
+	}()
+	encoder := gob.NewEncoder(conn)
+	for final := false; ; {
+		h.mu.Lock()
+		next := batch{c.pending.Findings, c.pending.LeftOut, final}
+		c.pending = audit.Set{}
+		h.mu.Unlock()
+		if err := encoder.Encode(next); err != nil || final {
+			return
+		}
+		select {
+		case <-c.wake:
+		case <-shutDown:
+			final = true
+		}
+	}
+}
+
+func (h *Hub) add(c *client) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.clients = append(slices.Clone(h.clients), c)
+	if c.Abort {
+		h.aborting.Add(1)
+	}
+}
+
+func (h *Hub) remove(c *client) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.clients = slices.DeleteFunc(slices.Clone(h.clients), func(other *client) bool { return other == c })
+	if c.Abort {
+		h.aborting.Add(-1)
+	}
+}
+
+// watchersOf returns the clients that a process descends from.
+func (h *Hub) watchersOf(pid int) (watchers []*client) {
+	h.mu.Lock()
+	clients := h.clients // it is replaced, and never changed in place
+	h.mu.Unlock()
+	for len(clients) > 0 && pid > 0 {
+		stat, _ := proc.ReadStat(pid) // a process that is gone has no parent
+		pid = stat.Parent
+		for _, c := range clients {
+			if int(c.peer.Pid) == pid {
+				watchers = append(watchers, c)
+			}
+		}
+	}
+	return watchers
+}
+
+// Publish takes a finding.
+func (h *Hub) Publish(f audit.Finding) {
+	for _, c := range h.watchersOf(f.PID) {
+		f.Accepted = c.accepts(&f)
+		h.mu.Lock()
+		c.pending.Add(&f)
+		h.mu.Unlock()
+		select {
+		case c.wake <- struct{}{}:
+		default:
+		}
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.counts == nil {
+		h.counts = map[audit.Kind]uint64{}
+	}
+	h.counts[f.Kind] += uint64(f.Count)
+}
+
+// Count returns how often something of a kind has been found.
+func (h *Hub) Count(kind audit.Kind) uint64 {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.counts[kind]
+}
+
+// MayAbort is a quick check that precedes WantsAbort.
+func (h *Hub) MayAbort() bool { return h.aborting.Load() > 0 }
+
+// WantsAbort reports whether a client has asked to stop the process of a finding, which runs as uid. A
+// root server must not signal for a user whom the kernel would refuse.
+func (h *Hub) WantsAbort(f *audit.Finding, uid uint32) bool {
+	return slices.ContainsFunc(h.watchersOf(f.PID), func(c *client) bool {
+		return c.Abort && !c.accepts(f) && (c.peer.Uid == 0 || c.peer.Uid == uid)
+	})
+}
