@@ -61,6 +61,7 @@ func mountRows(p *places) []row {
 		across("Mount: untar, a file", untar, usual...),
 		across("Mount: SQLite transaction, rollback journal", sqlite("delete"), usual...),
 		across("Mount: SQLite transaction, WAL", sqlite("wal"), usual...),
+		across("Mount: SQLite cached read, WAL", sqliteReads, usual...),
 		startRow(),
 	}
 }
@@ -205,6 +206,13 @@ func sqlite(journal string) func(place) sample {
 	script := "pragma journal_mode=" + journal + "; pragma synchronous=off; create table t(x);\n" +
 		strings.Repeat("insert into t values(randomblob(100));\n", transactions)
 	return func(p place) sample { return program(p, transactions, script, "sqlite3", "-bail", "db") }
+}
+
+// sqliteReads makes enough of them that opening the database counts for little.
+func sqliteReads(p place) sample {
+	const reads = 3000
+	script := "pragma journal_mode=wal; pragma synchronous=off; create table t(x);\n" + strings.Repeat("select x from t;\n", reads)
+	return program(p, reads, script, "sqlite3", "-bail", "db")
 }
 
 func cpuTime(pid int) (total time.Duration) {

@@ -2,6 +2,7 @@ package audit
 
 import (
 	"fmt"
+	"slices"
 	"testing"
 
 	"github.com/rlfs/rlfs/internal/table"
@@ -46,6 +47,15 @@ func TestWhatConfirmsAClose(t *testing.T) {
 				t.Errorf("%s, after a close of handle %d: got %v", name, handle, got)
 			}
 		}
+	}
+}
+
+func TestClosingEachInTurnIsSilentWhileTheLockLingers(t *testing.T) {
+	var closes Closes[string]
+	closes.Closed(taker, locking, closeOf(other, 0))
+	closes.Closed(taker, locking, closeOf(locking, 0))
+	if got := slices.Concat(closes.Contended(taker, true), closes.Called(process, pid, 9), closes.Expired(taker, Patience, false)); len(got) > 0 {
+		t.Fatal(got)
 	}
 }
 

@@ -83,12 +83,12 @@ func (c *Closes[Taker]) Any() bool { return c.count.Load() > 0 }
 func (c *Closes[Taker]) Closed(taker Taker, locked uint64, event *Close) (isNew bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	earlier := c.pending[taker]
-	if earlier != nil && (!earlier.IsOfDuplicate() || event.Handle == locked) {
+	if earlier := c.pending[taker]; earlier != nil && earlier.IsOfDuplicate() == (event.Handle == locked) {
 		earlier.Count++
 		return false
 	}
-	// The close of another description needs less evidence, and so takes the place of a duplicate's.
+	// The other kind of close begins anew. Above all, a process that now closes the locking description
+	// has closed each in turn, even if its lock outlasts that for a moment, or in a child.
 	if c.pending == nil {
 		c.pending = map[Taker]*Suspicion{}
 	}

@@ -41,10 +41,13 @@ func (m *Manager) auditClose(in *fuse.FlushIn) {
 	isExiting := false
 	for _, t := range takers {
 		lock := t.firstLock()
+		isOwn := t.description.handle == closed
 		if lock == nil {
+			if isOwn {
+				f.closes.Ended(t) // the table may only have been busy
+			}
 			continue
 		}
-		isOwn := t.description.handle == closed
 		if event == nil {
 			// The usual close is the only one of the description that has the lock, and needs no look at /proc.
 			event, isExiting = m.describeClose(in, closed, !isOwn || len(takers) > 1 || f.closes.Any() || m.config.Findings.MayAbort())
