@@ -104,12 +104,12 @@ type argsKey struct{}
 func execute(root *cobra.Command, args []string) error {
 	args = withMountHelperForm(root, args)
 	cmd, rest, _ := root.Find(args)
-	if cmd.Name() == "mount" {
+	if cmd.Flags().Lookup("mandatory") != nil { // it takes the flags of a mount
 		var err error
 		if rest, err = joinValues(cmd.Flags(), rest); err != nil {
 			return err
 		}
-		args = append([]string{"mount"}, rest...)
+		args = append([]string{cmd.Name()}, rest...)
 	}
 	root.SetArgs(args)
 	return root.ExecuteContext(context.WithValue(context.Background(), argsKey{}, rest))

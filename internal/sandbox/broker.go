@@ -52,12 +52,12 @@ func Prepare() ([]*os.File, error) {
 // RunBroker serves commands beside a keeper whose mount works. After the last has gone, it stops the
 // keeper. The keeper runs it anew after an upgrade.
 func RunBroker() {
-	dir := os.Getenv(dirVar)
-	// Filesystems that are mounted inside the source later are to reach the copies. The mount's parent is a slave, so they go no further.
-	_ = unix.Mount("", dir, "", unix.MS_REC|unix.MS_SHARED, "")
+	// Filesystems that are mounted inside the source later are to reach the copies. The mount's parent
+	// is a slave, so they go no further.
+	_ = unix.Mount("", mountPoint(), "", unix.MS_REC|unix.MS_SHARED, "")
 	fds := []unix.PollFd{{Fd: listenerFD, Events: unix.POLLIN}, {Fd: inotifyFD, Events: unix.POLLIN}}
 	for {
-		serveClients(dir)
+		serveClients()
 		// The events only say that the number of watches has changed.
 		for events := make([]byte, 4096); ; {
 			if n, _ := unix.Read(inotifyFD, events); n <= 0 {
@@ -74,6 +74,18 @@ func RunBroker() {
 	_ = unix.Kill(os.Getpid(), unix.SIGUSR1)
 }
 
+// mountPoint returns where the daemon's mount is now, since a directory can be renamed under it. If it
+// has gone, the result is empty, and no call takes that for a path.
+func mountPoint() string {
+	all, _ := mounts.List()
+	for _, m := range slices.Backward(all) {
+		if m.Source == os.Getenv(dirVar) {
+			return m.Dir
+		}
+	}
+	return ""
+}
+
 // hasSentinels reports whether any is left. In doubt it answers yes.
 func hasSentinels() bool {
 	watches, err := os.ReadFile(fmt.Sprint("/proc/self/fdinfo/", inotifyFD))
@@ -81,7 +93,7 @@ func hasSentinels() bool {
 }
 
 // serveClients answers those that are waiting.
-func serveClients(dir string) {
+func serveClients() {
 	for {
 		client, _, err := unix.Accept4(listenerFD, unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK)
 		if err != unix.EAGAIN && shortage.Is(err) {
@@ -93,7 +105,7 @@ func serveClients(dir string) {
 		}
 		peer, err := unix.GetsockoptUcred(client, unix.SOL_SOCKET, unix.SO_PEERCRED)
 		if err == nil && abstract.IsOwnUser(peer) {
-			sendOffer(client, dir)
+			sendOffer(client, mountPoint())
 		}
 		_ = unix.Close(client)
 	}
