@@ -33,6 +33,14 @@ func (s *Survey) addRefusals(filter *Filter) {
 
 func (s *Survey) addRefusal(e *refusals.Entry, filter *Filter) {
 	inode := proc.Inode{Dev: e.Dev, Ino: e.Ino}
+	exited := e.PID != 0 && proc.CanNoLongerAct(e.PID)
+	// Once the holder has gone too, this is of no more interest. A live process that has polled still is.
+	isOver := exited || e.Granted && e.Count == 1
+	holderStays := slices.ContainsFunc(s.holders[inode], func(pid int) bool { return pid == e.BlockerPID || e.BlockerPID == 0 })
+	if isOver && !holderStays {
+		return
+	}
+
 	f := &file{path: e.Path, paths: []string{e.Path, s.inSource(e.Path)}, inodes: []proc.Inode{inode}}
 	if at := slices.IndexFunc(s.files, func(f *file) bool { return f.inodes[0] == inode }); at >= 0 {
 		f = s.files[at]
@@ -47,7 +55,7 @@ func (s *Survey) addRefusal(e *refusals.Entry, filter *Filter) {
 	r.Type = shm.Type(e.Type)
 	r.Identity = shm.Identity{PID: e.PID, UID: e.UID, Flock: e.Flock}
 	r.Command = e.Command
-	r.Exited = e.PID != 0 && proc.CanNoLongerAct(e.PID)
+	r.Exited = exited
 	r.user = s.userName(e.UID)
 	r.age = max(proc.BootClock()-e.Last, 0).Seconds()
 	r.sqlite = sqliteName(&r.Lock, f.path)

@@ -39,6 +39,7 @@ type Survey struct {
 	mounts      []mounts.Mount
 	kernel      map[proc.Inode][]kernelLock  // of the files that have not been read yet
 	descriptors map[lockKey]lockedDescriptor // nil until it is needed
+	holders     map[proc.Inode][]int         // the pids of each file's locks, whatever the filter
 	open        map[int]map[proc.Inode]string
 	users       map[uint32]string
 	names       map[int]string
@@ -70,7 +71,7 @@ type process struct {
 
 // Take reads the tables.
 func Take(filter *Filter) *Survey {
-	s := &Survey{open: map[int]map[proc.Inode]string{}, users: map[uint32]string{}, names: map[int]string{}}
+	s := &Survey{holders: map[proc.Inode][]int{}, open: map[int]map[proc.Inode]string{}, users: map[uint32]string{}, names: map[int]string{}}
 	s.mounts, _ = mounts.List()
 	s.readKernelLocks()
 	keys, err := shm.Keys()
@@ -128,6 +129,9 @@ func (s *Survey) add(key shm.Key, stored string, locks []shm.Lock, filter *Filte
 	delete(s.kernel, inode)
 	if len(locks) == 0 {
 		return
+	}
+	for i := range locks {
+		s.holders[inode] = append(s.holders[inode], locks[i].PID)
 	}
 	f := s.locate(key, stored, locks)
 	if !filter.wantsFile(f) {
