@@ -105,8 +105,7 @@ func (m *Manager) describeClose(in *fuse.FlushIn, closed *handles.Handle, inFull
 		return event, false
 	}
 	details.ThreadName = proc.Command(details.Thread)
-	stat, _ := proc.ReadStat(details.Thread) // one that cannot be seen counts as running
-	return event, stat.Exiting
+	return event, proc.IsExiting(details.Thread)
 }
 
 // abortIfAsked stops a closer at its close, if 'rlfs audit --abort' wants that. It reports whether it has.
@@ -119,7 +118,10 @@ func (m *Manager) abortIfAsked(t *taker, event *audit.Close) (aborted bool) {
 	finding.Kind = audit.StrayClose
 	finding.Count = 1
 	finding.Path = m.pathOf(f)
-	if !m.config.Findings.WantsAbort(&finding, t.uid) || event.Handle == t.description.handle.ID && !m.hasDescription(t) {
+	if !m.config.Findings.WantsAbort(&finding, t.uid) {
+		return false
+	}
+	if event.Handle == t.description.handle.ID && !m.closerHasDuplicate(t) {
 		return false
 	}
 	m.publish(f, finding)
@@ -130,6 +132,19 @@ func (m *Manager) abortIfAsked(t *taker, event *audit.Close) (aborted bool) {
 func (m *Manager) hasDescription(t *taker) bool {
 	lock := t.firstLock()
 	return lock != nil && m.searchFor(t.description, lock).HeldBy(t.pid)
+}
+
+// closerHasDuplicate is hasDescription for a process that waits in its close. If that is part of an
+// exec, a look at its descriptors may wait until the close has been answered.
+func (m *Manager) closerHasDuplicate(t *taker) bool {
+	answer := make(chan bool, 1)
+	go func() { answer <- m.hasDescription(t) }()
+	select {
+	case has := <-answer:
+		return has
+	case <-time.After(250 * time.Millisecond):
+		return false
+	}
 }
 
 func (m *Manager) auditExpiry(t *taker) {
@@ -170,7 +185,7 @@ func hasMovedOn(thread int) bool {
 	}
 	number, _, known := proc.CurrentSyscall(thread)
 	isClosing := number == unix.SYS_CLOSE || number == unix.SYS_CLOSE_RANGE || number == unix.SYS_EXECVE
-	return stat.State == 'S' && !stat.Exiting && known && !isClosing
+	return stat.State == 'S' && known && !isClosing && !proc.IsExiting(thread)
 }
 
 func (m *Manager) confirm(f *file, evidence audit.Evidence, suspicions []audit.Suspicion) {

@@ -41,7 +41,6 @@ func Read(pid int, name string) []byte {
 type Stat struct {
 	State   byte
 	Parent  int
-	Exiting bool // it is inside exit, where the kernel closes its descriptors
 	Threads int
 	Start   int64           // in Ticks of CLOCK_BOOTTIME
 	Exit    unix.WaitStatus // of a zombie
@@ -57,9 +56,6 @@ func ReadStat(pid int) (Stat, error) {
 	}
 	stat := Stat{State: fields[0][0]}
 	stat.Parent, _ = strconv.Atoi(fields[1])
-	const exiting = 0x4 // PF_EXITING
-	flags, _ := strconv.ParseUint(fields[6], 10, 64)
-	stat.Exiting = flags&exiting != 0
 	stat.Threads, _ = strconv.Atoi(fields[17])
 	stat.Start, _ = strconv.ParseInt(fields[19], 10, 64)
 	if len(fields) > 49 {
@@ -153,3 +149,18 @@ var started, bootClockAtStart = time.Now(), BootClock()
 // Uptime is BootClock without a system call. It is derived from the runtime's monotonic clock,
 // so it falls behind by the length of any suspend since this process began.
 func Uptime() time.Duration { return bootClockAtStart + time.Since(started) }
+
+// The next two read a thread's status and not its stat. On some kernels a read of stat waits for an
+// exec to end, while that exec waits for the mount to close its descriptors.
+
+// ParentOf returns a process's parent, or 0 if it has none or is gone.
+func ParentOf(pid int) int {
+	parent, _ := strconv.Atoi(Field(Read(pid, "status"), "PPid"))
+	return parent
+}
+
+// IsExiting reports whether a thread is inside exit, where it gives up its memory and then its descriptors.
+func IsExiting(thread int) bool {
+	status := Read(thread, "status")
+	return len(status) > 0 && Field(status, "VmSize") == ""
+}

@@ -111,8 +111,7 @@ func (h *Hub) watchersOf(pid int) (watchers []*client) {
 	clients := h.clients // it is replaced, and never changed in place
 	h.mu.Unlock()
 	for len(clients) > 0 && pid > 0 {
-		stat, _ := proc.ReadStat(pid) // a process that is gone has no parent
-		pid = stat.Parent
+		pid = proc.ParentOf(pid)
 		for _, c := range clients {
 			if int(c.peer.Pid) == pid {
 				watchers = append(watchers, c)
