@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/spf13/pflag"
@@ -123,6 +124,11 @@ func (m *mountFlags) settings() []setting {
 		{"shm-prefix", unless("rl", cmp.Or(os.Getenv("RL_SHM_PREFIX"), "rl")), false},
 		{"shm-group", unless("", os.Getenv("RL_SHM_GROUP")), false},
 	}
+}
+
+// givenSettings returns those that the command line has named, even with their default values.
+func (m *mountFlags) givenSettings(flags *pflag.FlagSet) []setting {
+	return slices.DeleteFunc(m.settings(), func(s setting) bool { return !flags.Changed(s.name) })
 }
 
 // options returns the setting as -o takes it.

@@ -210,7 +210,7 @@ func (m *mountFlags) join(dir string, flags *pflag.FlagSet) (*sandbox.Mount, err
 
 // checkOptions fails if a flag that was given differs from a running mount's.
 func (m *mountFlags) checkOptions(mount mounts.Mount, flags *pflag.FlagSet) error {
-	named := slices.DeleteFunc(m.settings(), func(s setting) bool { return !flags.Changed(s.name) })
+	named := m.givenSettings(flags)
 	if len(named) == 0 && len(m.options.Generic) == 0 {
 		return nil
 	}

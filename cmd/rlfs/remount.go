@@ -20,7 +20,7 @@ func isRemount(option string) bool { return strings.EqualFold(option, "remount")
 // remount changes the options of a running mount. mount(8) repeats those of its fstab line, so one that keeps its value is no change.
 func (m *mountFlags) remount(flags *pflag.FlagSet) error {
 	dir := m.options.Dir
-	named := slices.DeleteFunc(m.settings(), func(s setting) bool { return !flags.Changed(s.name) })
+	named := m.givenSettings(flags)
 	if len(named) == 0 {
 		return daemon.Remount(dir, m.options.Generic)
 	}

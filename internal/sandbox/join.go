@@ -29,7 +29,7 @@ type Mount struct {
 	Dir string
 	// Shared is the mount, with the user and the device that lead to its keeper.
 	Shared mounts.Mount
-	// Started says that this process has started the daemon, which so has its options.
+	// Started says that this process has started the daemon, which therefore has this process's options.
 	Started bool
 	// InOtherUnit says that this process is a systemd service, and the daemon part of another one.
 	InOtherUnit bool
@@ -70,7 +70,7 @@ func Join(dir string, flags []string) (*Mount, error) {
 
 // checkDirectoryLocks fails if an unprotected program has a lock that the mount would grant again.
 func checkDirectoryLocks(dir string) error {
-	// Searching every process takes long, and is needless while the machine has no such lock at all.
+	// Searching every process takes long, and is needless while the machine has no lock at all.
 	if all, err := os.ReadFile("/proc/locks"); err == nil && len(all) == 0 {
 		return nil
 	}
@@ -126,7 +126,7 @@ func listen(name string) (*os.File, error) {
 // serviceVars are the command's. A daemon that had them would speak to systemd in its name.
 var serviceVars = []string{"NOTIFY_SOCKET", "WATCHDOG_PID", "WATCHDOG_USEC", "LISTEN_PID", "LISTEN_FDS", "LISTEN_FDNAMES"}
 
-// start runs 'rlfs mount' in new namespaces, and returns when that has. It closes the listener.
+// start runs 'rlfs mount' in new namespaces, and waits for it to end. It closes the listener.
 func start(dir string, flags []string, listener *os.File) error {
 	defer listener.Close()
 	fd, err := unix.InotifyInit1(unix.IN_CLOEXEC)
@@ -161,7 +161,9 @@ func start(dir string, flags []string, listener *os.File) error {
 	if said.Len() == 0 {
 		return fmt.Errorf("start its daemon: %w", err)
 	}
-	return errors.New(strings.TrimPrefix(strings.TrimPrefix(strings.TrimSpace(said.String()), "rlfs: "), "mount "+dir+": "))
+	// The caller names the program and the directory itself.
+	cause := strings.TrimPrefix(strings.TrimSpace(said.String()), "rlfs: ")
+	return errors.New(strings.TrimPrefix(cause, "mount "+dir+": "))
 }
 
 // receive takes a broker's offer.

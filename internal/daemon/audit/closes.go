@@ -135,8 +135,8 @@ func (c *Closes[Taker]) Changed(event *Close, isExiting bool) []Suspicion {
 	})
 }
 
-// Peek returns a taker's suspicion.
-func (c *Closes[Taker]) Peek(taker Taker) (s Suspicion, found bool) {
+// SuspicionOf returns a taker's suspicion.
+func (c *Closes[Taker]) SuspicionOf(taker Taker) (s Suspicion, found bool) {
 	if !c.Any() {
 		return s, false
 	}

@@ -149,7 +149,7 @@ func (m *Manager) closerHasDuplicate(t *taker) bool {
 
 func (m *Manager) auditExpiry(t *taker) {
 	f := t.description.file
-	if s, found := f.closes.Peek(t); found {
+	if s, found := f.closes.SuspicionOf(t); found {
 		hasDescription := !s.IsOfDuplicate() || m.hasDescription(t)
 		m.confirm(f, audit.ByTime, f.closes.Expired(t, proc.Uptime(), hasDescription))
 	}
@@ -172,7 +172,7 @@ func (r *request) auditContention(ctx context.Context, typ table.Type) {
 		return
 	}
 	holder, _ := r.m.takerOfLock(blocker)
-	if s, found := r.file.closes.Peek(holder); found {
+	if s, found := r.file.closes.SuspicionOf(holder); found {
 		r.m.confirm(r.file, audit.ByRefusal, r.file.closes.Contended(holder, hasMovedOn(s.Details.Thread)))
 	}
 }

@@ -110,8 +110,8 @@ func (fm *fileMirror) reserveLocked(d *description, locks tableLocks, use *dbloc
 // refreshed. The daemon cannot tell when the kernel refuses an outsider, so it logs now that it would.
 func (r *request) beginExclusiveUse() {
 	fm := &r.file.mirrors[rangeSpace]
-	fm.lock()
-	defer fm.unlock()
+	fm.mu.lock()
+	defer fm.mu.unlock()
 	use := fm.database
 	if use == nil || !use.SharedMemory {
 		return

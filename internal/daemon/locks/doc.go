@@ -32,8 +32,9 @@
 //  1. sqliteGuard.mu, which is held across a whole unlock.
 //  2. fileMirror.mu, backingLocks.mu, closingMark.mu. Each is held across calls into a table.
 //  3. A place in Manager.sourceCalls, held across calls on the source.
-//  4. file.mu, which is held across only such calls into a table as soon give up.
-//  5. Manager.mu, file.snapshotMu, closingMarks.mu, callerCache.mu, loggedOnce.mu.
+//  4. file.mu, which is held across a call into a table only if that has a short time limit.
+//  5. Manager.mu, file.snapshotMu, closingMarks.mu, callerCache.mu, loggedOnce.mu, and the mutexes of
+//     packages audit, feed and refusals.
 //
 // The mutexes of package passthrough and its parts come after the fourth.
 package locks

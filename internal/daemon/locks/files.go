@@ -70,7 +70,7 @@ type description struct {
 func (m *Manager) newFile(node uint64, location locate.Location) *file {
 	f := &file{node: node, location: location, classicTakers: map[int]int{}, byLockOwner: map[uint64][]*taker{}}
 	f.source = m.sourceOf(f)
-	f.sqlite.mu = make(chan struct{}, 1)
+	f.sqlite.mu = newCancelableMutex()
 	for space := range f.mirrors {
 		f.mirrors[space].init(m, f, lockSpace(space))
 	}

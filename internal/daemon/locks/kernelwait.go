@@ -47,10 +47,10 @@ func (w *kernelWaiter) Reopen(typ table.Type) (mirror.Kernel, error) {
 // WithUnion implements mirror.Holder.
 func (w *kernelWaiter) WithUnion(ctx context.Context, work func(*mirror.Union)) error {
 	fm := w.mirror
-	if err := fm.lockContext(ctx); err != nil {
+	if err := fm.mu.lockContext(ctx); err != nil {
 		return err
 	}
-	defer fm.unlock()
+	defer fm.mu.unlock()
 	// A flock brings its own descriptor.
 	if !w.flock {
 		fm.ensureFDLocked(w.description, w.tableLocks, table.Write)
@@ -62,8 +62,8 @@ func (w *kernelWaiter) WithUnion(ctx context.Context, work func(*mirror.Union)) 
 // WithUnionEventually implements mirror.Holder.
 func (w *kernelWaiter) WithUnionEventually(ctx context.Context, work func(*mirror.Union)) {
 	fm := w.mirror
-	if err := fm.lockContext(ctx); err == nil {
-		defer fm.unlock()
+	if err := fm.mu.lockContext(ctx); err == nil {
+		defer fm.mu.unlock()
 		work(&fm.union)
 		fm.afterChangeLocked(w.tableLocks)
 		return
@@ -73,8 +73,8 @@ func (w *kernelWaiter) WithUnionEventually(ctx context.Context, work func(*mirro
 	fm.m.retainFile(fm.file)
 	go func() {
 		defer fm.m.releaseFile(fm.file)
-		fm.lock()
-		defer fm.unlock()
+		fm.mu.lock()
+		defer fm.mu.unlock()
 		work(&fm.union)
 		fm.afterChangeLocked(w.tableLocks)
 	}()

@@ -54,9 +54,7 @@ type fileMirror struct {
 	file  *file
 	space lockSpace
 
-	// mu guards what follows. It is a mutex whose wait can be given up, since its holder may be
-	// waiting for a table that a stopped process has.
-	mu       chan struct{}
+	mu       cancelableMutex // guards what follows
 	union    mirror.Union
 	fd       mirrorFD      // the union's descriptor; see mirrorfd.go
 	database *dblocks.Use  // the one that the mount has reserved, or nil; see databases.go
@@ -68,27 +66,8 @@ func (fm *fileMirror) init(m *Manager, f *file, space lockSpace) {
 	fm.m = m
 	fm.file = f
 	fm.space = space
-	fm.mu = make(chan struct{}, 1)
+	fm.mu = newCancelableMutex()
 }
-
-// lockContext takes the mutex, unless it would have to wait and ctx ends first.
-func (fm *fileMirror) lockContext(ctx context.Context) error {
-	select {
-	case fm.mu <- struct{}{}:
-		return nil // a request that has no need to wait never fails for a signal
-	default:
-	}
-	select {
-	case fm.mu <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-func (fm *fileMirror) lock() { fm.mu <- struct{}{} }
-
-func (fm *fileMirror) unlock() { <-fm.mu }
 
 // tableLocks are the locks that a fileMirror is to hold, as one request reads them.
 type tableLocks struct {
@@ -119,10 +98,10 @@ func (l tableLocks) Count() int {
 
 // grant takes a request's lock in the kernel, and then by grantInTable in the table.
 func (fm *fileMirror) grant(ctx context.Context, r *request, lock table.Request, grantInTable func() error) error {
-	if err := fm.lockContext(ctx); err != nil {
+	if err := fm.mu.lockContext(ctx); err != nil {
 		return err
 	}
-	defer fm.unlock()
+	defer fm.mu.unlock()
 	fm.m.sourceCalls.enter()
 	defer fm.m.sourceCalls.leave()
 	locks := fm.locks(ctx)
@@ -141,10 +120,10 @@ func (fm *fileMirror) grant(ctx context.Context, r *request, lock table.Request,
 // release takes a range from a taker, and from those that its scope counts as the same owner. It
 // does so in the kernel, and then by releaseInTable in the table.
 func (fm *fileMirror) release(ctx context.Context, t *taker, at table.Range, scope table.Scope, releaseInTable func() error) error {
-	if err := fm.lockContext(ctx); err != nil {
+	if err := fm.mu.lockContext(ctx); err != nil {
 		return err
 	}
-	defer fm.unlock()
+	defer fm.mu.unlock()
 	if !fm.fd.isOpen() {
 		return releaseInTable()
 	}
@@ -183,10 +162,10 @@ func (fm *fileMirror) askedByOthers(except *taker) (asked []table.Lock) {
 
 // lowestBlocker returns the lower of the table's blocker of a query, which may be nil, and the kernel's.
 func (fm *fileMirror) lowestBlocker(ctx context.Context, d *description, query table.Request, inTable *table.Lock) (*table.Lock, error) {
-	if err := fm.lockContext(ctx); err != nil {
+	if err := fm.mu.lockContext(ctx); err != nil {
 		return nil, err
 	}
-	defer fm.unlock()
+	defer fm.mu.unlock()
 	fm.m.sourceCalls.enter()
 	defer fm.m.sourceCalls.leave()
 

@@ -133,8 +133,8 @@ func (fm *fileMirror) closeFDIfIdleLocked(locks tableLocks) (closed bool) {
 // afterRelease follows the release of a description. If the mirror is then alone with its descriptor,
 // it closes that, or else changes to a read-only one: a file that is open for writing cannot be run.
 func (fm *fileMirror) afterRelease(d *description) {
-	fm.lock()
-	defer fm.unlock()
+	fm.mu.lock()
+	defer fm.mu.unlock()
 	if fm.fd.owner == d {
 		fm.fd.owner = nil
 	}
@@ -156,8 +156,8 @@ func (fm *fileMirror) afterRelease(d *description) {
 
 // close ends the kernel locks of a file that nobody uses any more. Any are left only if its table is damaged.
 func (fm *fileMirror) close() {
-	fm.lock()
-	defer fm.unlock()
+	fm.mu.lock()
+	defer fm.mu.unlock()
 	if !fm.fd.isOpen() {
 		return
 	}

@@ -153,11 +153,11 @@ func (m *Manager) repairMirrors(f *file) {
 			continue
 		}
 		// The mutex is taken here and released by repair, so that no request can come before it.
-		fm.lock()
+		fm.mu.lock()
 		fd := d.handle.RetainFD()
 		repair := func() {
 			fm.repairLocked(d)
-			fm.unlock()
+			fm.mu.unlock()
 			fd.Release()
 		}
 		if f.table.Load().MutexIsHeld() {

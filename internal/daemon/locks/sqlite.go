@@ -25,9 +25,8 @@ type sqliteGuard struct {
 	page       atomic.Int64
 	isRecorded bool // file.mu guards it
 
-	// mu guards doubts, and is held from the move of a hold until the end of its unlock. It is a mutex
-	// whose wait can be given up.
-	mu     chan struct{}
+	// mu guards doubts, and is held from the move of a hold until the end of its unlock.
+	mu     cancelableMutex
 	doubts map[uint64]ownership.Doubt // by lock_owner; file.snapshotMu has to be held for a change too
 }
 
@@ -66,11 +65,11 @@ func (r *request) setGuarded(ctx context.Context, unique uint64, typ table.Type,
 	if typ == table.Unlock {
 		return r.releaseHold(ctx, page, unique)
 	}
-	if err := guard.lock(ctx); err != nil {
+	if err := guard.mu.lockContext(ctx); err != nil {
 		return err
 	}
 	err := r.prepareHoldLocked(ctx, page, typ)
-	guard.unlock()
+	guard.mu.unlock()
 	if err != nil {
 		return err
 	}
@@ -124,10 +123,10 @@ func (r *request) leaveGuard() {
 // releaseHold carries out an unlock of the SHARED bytes, which ends one hold.
 func (r *request) releaseHold(ctx context.Context, page dblocks.LockPage, unique uint64) error {
 	guard := &r.file.sqlite
-	if err := guard.lock(ctx); err != nil {
+	if err := guard.mu.lockContext(ctx); err != nil {
 		return err
 	}
-	defer guard.unlock()
+	defer guard.mu.unlock()
 
 	// Once the taker's lock has gone, the same request would move another copy's hold, and end that too.
 	recorder := r.m.config.Recorder
@@ -142,22 +141,6 @@ func (r *request) releaseHold(ctx context.Context, page dblocks.LockPage, unique
 	crash.Point("hold released")
 	return err
 }
-
-func (g *sqliteGuard) lock(ctx context.Context) error {
-	select {
-	case g.mu <- struct{}{}:
-		return nil
-	default:
-	}
-	select {
-	case g.mu <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-func (g *sqliteGuard) unlock() { <-g.mu }
 
 // prepareHoldLocked makes the request's taker the one that has its copy's hold, if that copy has any.
 func (r *request) prepareHoldLocked(ctx context.Context, page dblocks.LockPage, typ table.Type) error {
@@ -190,10 +173,10 @@ func (r *request) prepareHoldLocked(ctx context.Context, page dblocks.LockPage, 
 func (r *request) moveHoldLocked(ctx context.Context, shared table.Range, doubt ownership.Doubt) error {
 	// The kernel's lock needs no change. The mirror's mutex keeps a close from ending it meanwhile.
 	fileMirror := &r.file.mirrors[rangeSpace]
-	if err := fileMirror.lockContext(ctx); err != nil {
+	if err := fileMirror.mu.lockContext(ctx); err != nil {
 		return err
 	}
-	defer fileMirror.unlock()
+	defer fileMirror.mu.unlock()
 	holders, others, err := r.holdersOfProcess(shared)
 	if len(holders) == 0 {
 		return err

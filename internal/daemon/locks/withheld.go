@@ -59,8 +59,8 @@ func (fm *fileMirror) trimLater() {
 }
 
 func (fm *fileMirror) tryTrim() (done bool) {
-	fm.lock()
-	defer fm.unlock()
+	fm.mu.lock()
+	defer fm.mu.unlock()
 	if len(fm.withheld) > 0 && fm.hasUnwritten() {
 		return false
 	}
