@@ -70,6 +70,7 @@ $(LINTER):
 # Earlier releases are built from this repository's history, for the tests of upgrades.
 RELEASE_0.2.0 = bef3db1
 RELEASE_0.3.0 = a50b3ee
+RELEASE_0.4.0 = c362b80
 build/releases/%/rlfs:
 	rm -rf $(@D) && mkdir -p $(@D)
 	git archive --output=$(@D).tar $(RELEASE_$*)
