@@ -38,10 +38,9 @@ func (d *description) trimUntilClosed() {
 		if err != nil || m.viaMount != nil {
 			continue
 		}
-		locks := mirroring{m, f}
 		// If this fails, the File has been closed or the next round tries again.
-		_ = locks.withUnion(func(u *mirror.Union) error {
-			u.Trim(locks, table.Everything)
+		_ = m.withUnion(func(u *mirror.Union) error {
+			u.Trim(m, table.Everything)
 			return nil
 		})
 	}

@@ -223,7 +223,7 @@ func (f *File) clone(fd int) (*File, error) {
 	if m == nil {
 		return duplicate, err
 	}
-	owner, err := m.owner.Clone(uint32(fd))
-	duplicate.joined.Store(&membership{location: m.location, table: m.table, owner: owner})
+	owner, err := m.self.Clone(uint32(fd))
+	duplicate.joined.Store(&membership{file: duplicate, location: m.location, table: m.table, self: owner, mirrored: m.mirrored})
 	return duplicate, err
 }

@@ -97,7 +97,7 @@ func prepare(files map[int]*File) (_ *handover, err error) {
 			return nil, f.pathError("hand over", err)
 		}
 		if joined != nil {
-			ticket, err := h.Add(joined.owner)
+			ticket, err := h.Add(joined.self)
 			if err != nil {
 				return nil, f.pathError("hand over", err)
 			}

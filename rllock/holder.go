@@ -54,14 +54,19 @@ func (f *File) holder(ctx context.Context, typ table.Type, start, length int64) 
 		return nil, os.ErrClosed
 	}
 	lock, err := f.blocker(ctx, typ, start, length)
+	return holderOf(lock), err
+}
+
+// holderOf describes a lock, unless that is nil.
+func holderOf(lock *table.Lock) *Holder {
 	if lock == nil {
-		return nil, err
+		return nil
 	}
 	h := &Holder{Start: lock.Start, Length: lock.Len(), Exclusive: lock.Type == table.Write, PID: max(lock.PID, 0), Command: lock.Command}
 	if h.Command == "" && h.PID != 0 {
 		h.Command = proc.Command(proc.PIDInProc(h.PID))
 	}
-	return h, nil
+	return h
 }
 
 // WaitError is inside the error of a wait that its context has ended.
@@ -89,15 +94,26 @@ func (e *WaitError) Timeout() bool { return errors.Is(e.err, context.DeadlineExc
 // wait is set, with the error of a context that has ended explained.
 func (f *File) wait(ctx context.Context, typ table.Type, start, length int64) error {
 	err := f.set(ctx, typ, start, length, true)
-	if err == nil || ctx == nil || ctx.Err() == nil || !errors.Is(err, context.Cause(ctx)) {
-		return f.pathError("lock", err)
+	if err == nil {
+		return nil
+	}
+	return f.pathError("lock", explainWait(ctx, err, func(briefly context.Context) (*table.Lock, error) {
+		if f.joined.Load() == nil {
+			return nil, nil
+		}
+		return f.blocker(briefly, typ, start, length)
+	}))
+}
+
+// explainWait turns the error of a wait that its context has ended into a WaitError, with the lock
+// that blocker finds. It returns any other error as it is.
+func explainWait(ctx context.Context, err error, blocker func(context.Context) (*table.Lock, error)) error {
+	if ctx == nil || ctx.Err() == nil || !errors.Is(err, context.Cause(ctx)) {
+		return err
 	}
 	// What held the wait up may be a stopped process that has the table itself.
 	briefly, cancel := context.WithTimeout(context.Background(), 20*time.Millisecond)
 	defer cancel()
-	ended := &WaitError{cause: context.Cause(ctx), err: ctx.Err()}
-	if f.joined.Load() != nil {
-		ended.Holder, _ = f.holder(briefly, typ, start, length)
-	}
-	return f.pathError("lock", ended)
+	lock, _ := blocker(briefly) // the error is complete without a holder
+	return &WaitError{Holder: holderOf(lock), cause: context.Cause(ctx), err: ctx.Err()}
 }

@@ -107,7 +107,7 @@ func (f *File) adopt(entry *manifestFile) error {
 	defer tbl.Close()
 	owner, err := tbl.Adopt(ctx, table.Ticket(entry.Ticket))
 	if err == nil {
-		f.joined.Store(&membership{location: location, table: tbl, owner: owner})
+		f.joined.Store(&membership{file: f, location: location, table: tbl, self: owner, mirrored: entry.Mirrored})
 	}
 	return err
 }

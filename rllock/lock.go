@@ -14,14 +14,18 @@ import (
 
 var detectionOff atomic.Bool
 
-// SetDeadlockDetection turns deadlock detection on (the default) or off for
-// this process's later waits.
+// SetDeadlockDetection turns deadlock detection on (the default) or off for this process's later
+// waits.
 //
-// A cycle in which each blocking File is itself waiting is refused at once. Any
-// other cycle of processes is refused once all its locks and waits have stood
-// for a second. A program in which another goroutine may break a cycle later than
-// that should turn detection off. Goroutines that share a File are one owner, so
-// one's wait counts against another's lock: give each a File of its own.
+// Only a cycle of two or more processes is refused, with EDEADLK. That is immediate if each
+// blocking File in it is itself waiting. Any other is refused once all its locks and waits have
+// stood for a second. A program in which another goroutine may break a cycle later than that should
+// turn detection off.
+//
+// Files of one process that wait only for each other go on waiting, as they would for a sync.Mutex,
+// since another goroutine may unlock either. Give such waits a context with a deadline. Goroutines
+// that share a File are one owner, so one's wait counts against another's lock. They should use
+// Guards, which never count towards a deadlock.
 func SetDeadlockDetection(on bool) { detectionOff.Store(!on) }
 
 // SetFair makes f's later waits queue behind earlier waiters that they conflict
@@ -54,11 +58,14 @@ func (f *File) TryRLock(start, length int64) (bool, error) { return f.try(table.
 
 func (f *File) try(typ table.Type, start, length int64) (bool, error) {
 	err := f.set(context.Background(), typ, start, length, false)
-	if recheck.Blocker(err) != nil || err == table.ErrKernelConflict {
+	if isConflict(err) {
 		return false, nil
 	}
 	return err == nil, f.pathError("lock", err)
 }
+
+// isConflict reports whether a request that does not wait has met another owner's lock.
+func isConflict(err error) bool { return recheck.Blocker(err) != nil || err == table.ErrKernelConflict }
 
 // Unlock releases whatever f holds in the range.
 func (f *File) Unlock(start, length int64) error {
@@ -143,6 +150,17 @@ func (f *File) permits(typ table.Type) error {
 	return nil
 }
 
+// checkContext fails for a context that is nil or has ended.
+func checkContext(ctx context.Context) error {
+	if ctx == nil {
+		return fmt.Errorf("the context is nil: %w", unix.EINVAL)
+	}
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	return nil
+}
+
 // set checks a request as fcntl would, and carries it out.
 func (f *File) set(ctx context.Context, typ table.Type, start, length int64, wait bool) error {
 	if f.isClosed() {
@@ -155,11 +173,8 @@ func (f *File) set(ctx context.Context, typ table.Type, start, length int64, wai
 	if err := f.permits(typ); err != nil {
 		return err
 	}
-	if ctx == nil {
-		return fmt.Errorf("the context is nil: %w", unix.EINVAL)
-	}
-	if ctx.Err() != nil {
-		return context.Cause(ctx)
+	if err := checkContext(ctx); err != nil {
+		return err
 	}
 	m := f.joined.Load()
 	if m == nil && typ == table.Unlock {
@@ -170,10 +185,16 @@ func (f *File) set(ctx context.Context, typ table.Type, start, length int64, wai
 			return err
 		}
 	}
-	if m.tryFastPath(f, at, typ) {
+	if m.mayTakeFastPath() && m.self.TryFastPath(at, typ) {
 		return nil
 	}
-	return m.set(ctx, f, table.Request{Range: at, Type: typ, Wait: wait, Fair: f.fair.Load(), Detect: !detectionOff.Load()})
+	r := table.Request{Range: at, Type: typ, Wait: wait, Fair: f.fair.Load(), Detect: !detectionOff.Load()}
+	if typ != table.Unlock {
+		if done, err := m.own().retryIfBusy(ctx, []table.Request{r}); done {
+			return err
+		}
+	}
+	return m.own().set(ctx, r)
 }
 
 func (f *File) query(start int64, lk *unix.Flock_t) error {
@@ -203,5 +224,5 @@ func (f *File) blocker(ctx context.Context, typ table.Type, start, length int64)
 	if err != nil {
 		return nil, err
 	}
-	return m.query(ctx, f, table.Request{Range: at, Type: typ})
+	return m.own().query(ctx, table.Request{Range: at, Type: typ})
 }

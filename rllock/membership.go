@@ -9,22 +9,29 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/locate"
-	"github.com/rlfs/rlfs/internal/locate/holders"
-	"github.com/rlfs/rlfs/internal/locate/recheck"
-	"github.com/rlfs/rlfs/internal/mounts/ioctl"
 	"github.com/rlfs/rlfs/internal/sys/backing"
 	"github.com/rlfs/rlfs/internal/table"
 )
 
-// A membership is how a File reaches its locks: as an owner in a table, or else through a mount.
+// A membership is how a File reaches its locks. It always has an owner in a table. That is the
+// file's own table, or else a private one whose locks are mirrored through a mount.
 type membership struct {
+	file     *File
 	location locate.Location
 	table    *table.Table
-	owner    *table.Owner
-	viaMount *mountLocker
+	self     *table.Owner // the File as an owner
+	mirrored bool         // each lock is a kernel lock too
+	viaMount *mountLocker // nil unless the table is private
+	guards   atomic.Pointer[table.Pool]
 	// passthrough says that the mount is known to have no pages of its own to write back.
 	passthrough atomic.Bool
 }
+
+// own returns the File's own locker.
+func (m *membership) own() locker { return locker{m, m.self} }
+
+// mayTakeFastPath reports whether a request that meets nothing needs no system call.
+func (m *membership) mayTakeFastPath() bool { return !m.mirrored && m.location.Route == locate.NoMount }
 
 var pid = os.Getpid()
 
@@ -47,8 +54,8 @@ func (f *File) join(ctx context.Context, open opener) (*membership, error) {
 	if m := f.joined.Load(); m != nil {
 		return m, nil
 	}
-	m := &membership{}
-	if err := f.control(func(fd int) error { return m.begin(ctx, f, fd, open) }); err != nil {
+	m := &membership{file: f, mirrored: f.mirrored.Load()}
+	if err := f.control(func(fd int) error { return m.begin(ctx, fd, open) }); err != nil {
 		return nil, err
 	}
 	if !f.joined.CompareAndSwap(nil, m) {
@@ -61,112 +68,68 @@ func (f *File) join(ctx context.Context, open opener) (*membership, error) {
 	return m, nil
 }
 
-// begin chooses how a File reaches its locks, and joins its table if it can.
-func (m *membership) begin(ctx context.Context, f *File, fd int, open opener) (err error) {
-	if m.location, err = locate.Of(fd, f.prefix); err != nil {
+// begin chooses how a File reaches its locks, and gives it an owner.
+func (m *membership) begin(ctx context.Context, fd int, open opener) (err error) {
+	if m.location, err = locate.Of(fd, m.file.prefix); err != nil {
 		return err
 	}
-	if m.location.Route == locate.ThroughMount {
-		m.viaMount, err = f.newMountLocker(fd)
+	if err := m.openTable(ctx, fd, open); err != nil {
 		return err
 	}
-	tbl, err := open(ctx, m.location.File)
-	if errors.Is(err, unix.EACCES) || errors.Is(err, table.ErrVersion) || errors.Is(err, backing.ErrDeleted) {
-		// The table may be that of a mount that shows the file.
-		if m.viaMount = f.findMountLocker(&m.location); m.viaMount != nil {
-			return nil
-		}
-	}
-	if err != nil {
-		return err
-	}
-	defer tbl.Close()
-	m.table = tbl
+	defer m.table.Close() // the owner keeps it open
 	who := table.Identity{PID: pid, UID: uint32(os.Geteuid()), Handle: uint32(fd), DescriptionID: m.location.DescriptionID}
-	if f.mirrored.Load() {
+	if m.mirrored {
 		// The description's kernel locks are those of its group, so a copy that is not mirrored stays out of it.
-		who.LockOwner = f.description.lockOwner
+		who.LockOwner = m.file.description.lockOwner
 	}
-	m.owner = tbl.NewOwner(who)
+	m.self = m.table.NewOwner(who)
 	return nil
 }
 
-// tryFastPath carries out a request that meets nothing and needs no system call, and reports whether this was one.
-func (m *membership) tryFastPath(f *File, at table.Range, typ table.Type) bool {
-	return m.viaMount == nil && m.location.Route != locate.MountTable && !f.mirrored.Load() && m.owner.TryFastPath(at, typ)
-}
-
-// set carries out a request that is known to be valid.
-func (m *membership) set(ctx context.Context, f *File, r table.Request) error {
-	switch {
-	case m.viaMount != nil:
-		return m.viaMount.set(ctx, r)
-	case f.mirrored.Load():
-		return mirroring{m, f}.set(ctx, r)
+// openTable opens the file's table if it can, and else a private one in front of a mount.
+func (m *membership) openTable(ctx context.Context, fd int, open opener) (err error) {
+	if m.location.Route == locate.ThroughMount {
+		m.viaMount, err = m.file.newMountLocker(fd)
+	} else {
+		m.table, err = open(ctx, m.location.File)
+		if errors.Is(err, unix.EACCES) || errors.Is(err, table.ErrVersion) || errors.Is(err, backing.ErrDeleted) {
+			// The table may be that of a mount that shows the file.
+			m.viaMount = m.file.findMountLocker(&m.location)
+		}
 	}
-	if m.location.Route == locate.MountTable && r.Type != table.Write {
-		m.writeBack(f, r.Range)
+	if m.viaMount == nil {
+		return err
 	}
-	err := recheck.Lock(ctx, func() error { return m.owner.LockWith(ctx, r, table.LockOptions{}) })
-	if m.location.Route == locate.MountTable && r.Type != table.Unlock && err == nil {
-		// The last holder may have written past the mount's caches.
-		m.table.RefreshIfUsedByOthers(func() { _ = f.tellMount(ioctl.Refresh, r.Range) })
+	m.mirrored = true
+	if m.table, err = table.NewPrivate(); err != nil {
+		m.viaMount.close()
 	}
 	return err
 }
 
-// writeBack precedes an unlock or downgrade on a mount. What mappings have changed must be in the source before the lock goes.
-func (m *membership) writeBack(f *File, at table.Range) {
-	if m.passthrough.Load() {
-		return
-	}
-	// A mount of release 0.2.0 does not know the request.
-	if err := f.tellMount(ioctl.WriteBack, at); err == unix.ENOTSUP || err == unix.EINVAL {
-		m.passthrough.Store(true)
-	}
-}
-
-func (f *File) tellMount(what uint32, at table.Range) error {
-	return f.control(func(fd int) error {
-		return ioctl.Send(fd, ioctl.Backing, &ioctl.BackingRequest{Op: what, Start: at.Start, End: at.End})
-	})
-}
-
-func (m *membership) query(ctx context.Context, f *File, r table.Request) (*table.Lock, error) {
-	if m.viaMount != nil {
-		return m.viaMount.query(r)
-	}
-	blocker, err := recheck.Query(ctx, func() (*table.Lock, error) { return m.owner.Query(ctx, r) })
-	if blocker != nil && blocker.Exited && blocker.Mount != 0 {
-		search := holders.Search{Lock: blocker, Ino: m.location.Ino, Unrelated: []int{pid}}
-		blocker.PID = search.Find()
-	}
-	if err == nil && f.mirrored.Load() {
-		return mirroring{m, f}.query(r, blocker)
-	}
-	return blocker, err
-}
-
+// end closes the File's owners, with their waits and their locks in the table.
 func (m *membership) end() {
+	m.closeGuards()
+	m.self.Close()
 	if m.viaMount != nil {
 		m.viaMount.close()
-	} else {
-		m.owner.Close()
 	}
 }
 
-// release ends f's waits and locks. Its descriptor must still be open.
+// release ends f's waits and locks, and its Guards. Its descriptor must still be open.
 func (f *File) release() {
 	m := f.joined.Load()
 	if m == nil {
 		return
 	}
-	switch {
-	case m.viaMount != nil: // the mount does the rest
-	case f.mirrored.Load():
-		_ = mirroring{m, f}.unlock(context.Background(), table.Everything) // end releases what is left
-	case m.location.Route == locate.MountTable:
-		m.writeBack(f, table.Everything)
+	// An unlock through a mount is a round trip, and so is only made if there is a lock.
+	hasKernelLocks := m.mirrored && (m.viaMount == nil || !m.table.Empty())
+	m.writeBack(table.Everything)
+	m.closeGuards()
+	if hasKernelLocks {
+		// This gives up the Guards' kernel locks too. To close the descriptor would not be enough,
+		// since a child may have the description.
+		_ = m.own().unlockMirrored(context.Background(), table.Everything) // end releases what is left
 	}
 	m.end()
 }
@@ -175,7 +138,7 @@ func (f *File) release() {
 func (f *File) share() (*membership, error) {
 	m := f.joined.Load()
 	if m != nil && m.viaMount != nil {
-		if m.viaMount.holds() {
+		if !m.table.Empty() {
 			return nil, errNoCoOwners
 		}
 		m = nil // only f will lock through that description

@@ -1,6 +1,7 @@
 package rllock
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,7 +12,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/locate/recheck"
 	"github.com/rlfs/rlfs/internal/mirror"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/table"
@@ -70,33 +70,38 @@ func (f *File) reopen(fd int) error {
 	return err
 }
 
-// A mirroring is a File's part in its description's kernel locks.
-type mirroring struct {
-	*membership
-	file *File
-}
-
-var _ mirror.Locks = mirroring{}
+var _ mirror.Locks = (*membership)(nil)
 
 // Held implements mirror.Locks.
-func (m mirroring) Held(at table.Range) ([]table.Lock, error) {
+func (m *membership) Held(at table.Range) ([]table.Lock, error) {
 	return m.table.HeldByCoOwners(at, m.file.description.lockOwner, nil)
 }
 
 // Count implements mirror.Locks. A covering lock is state that co-owners in other processes could
 // not see, so the library's mirror is always exact.
-func (mirroring) Count() int { return 0 }
+func (*membership) Count() int { return 0 }
 
-func (m mirroring) kernelOn(fd int) mirror.Kernel {
+func (m *membership) kernelOn(fd int) mirror.Kernel {
+	if m.viaMount != nil {
+		return mirror.Kernel{FD: fd} // nothing else excludes other processes, so these locks have to work
+	}
 	return mirror.Kernel{FD: fd, Source: mirror.SourceOf(&m.location, &m.file.description.support)}
 }
 
+// withKernelFD runs work on the descriptor that has the kernel locks.
+func (m *membership) withKernelFD(work func(fd int) error) error {
+	if m.viaMount != nil {
+		return m.viaMount.with(work)
+	}
+	return m.file.control(work)
+}
+
 // exclusively runs work alone among all the Files that share the description, in any process.
-func (m mirroring) exclusively(work func() error) error {
+func (m *membership) exclusively(work func() error) error {
 	d := m.file.description
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.forked.Load() {
+	if d.forked.Load() && m.viaMount == nil {
 		unlock, err := m.table.LockDescription(d.lockOwner)
 		if err != nil {
 			return err
@@ -107,36 +112,39 @@ func (m mirroring) exclusively(work func() error) error {
 }
 
 // withUnion runs work alone on the description's kernel locks.
-func (m mirroring) withUnion(work func(*mirror.Union) error) error {
+func (m *membership) withUnion(work func(*mirror.Union) error) error {
 	return m.exclusively(func() error {
-		return m.file.control(func(fd int) error { return work(&mirror.Union{Kernel: m.kernelOn(fd)}) })
+		return m.withKernelFD(func(fd int) error { return work(&mirror.Union{Kernel: m.kernelOn(fd)}) })
 	})
 }
 
-// set carries out a request in the kernel and in the table.
-func (m mirroring) set(ctx context.Context, r table.Request) error {
-	if r.Type == table.Unlock {
-		return m.unlock(ctx, r.Range)
-	}
-	var options table.LockOptions
+// mirrorOptions makes the table carry a request out in the kernel too.
+func (m *membership) mirrorOptions(r table.Request) (options table.LockOptions) {
 	options.BeforeGrant = func(grant func() error) error {
 		return m.withUnion(func(u *mirror.Union) error { return u.Grant(m, r, grant) })
 	}
 	if r.Wait {
 		options.WaitInKernel = func(ctx context.Context) (func(), error) { return m.waitInKernel(ctx, r) }
 	}
-	return recheck.Lock(ctx, func() error { return m.owner.LockWith(ctx, r, options) })
+	return options
 }
 
-// unlock releases a range in the table, and in the kernel as far as no co-owner holds it.
-func (m mirroring) unlock(ctx context.Context, at table.Range) error {
-	rest := func() ([]table.Lock, error) { return m.table.HeldByCoOwners(at, m.file.description.lockOwner, m.owner) }
-	release := func() error { return m.owner.Lock(ctx, table.Request{Range: at, Type: table.Unlock}) }
-	return m.withUnion(func(u *mirror.Union) error { return u.Release(m, at, rest, release) })
+// unlockMirrored releases a range in the table, and in the kernel as far as no other owner of the
+// description holds it.
+func (l locker) unlockMirrored(ctx context.Context, at table.Range) error {
+	rest := func() ([]table.Lock, error) { return l.table.HeldByCoOwners(at, l.file.description.lockOwner, l.owner) }
+	release := func() error { return l.owner.Lock(ctx, table.Request{Range: at, Type: table.Unlock}) }
+	return l.withUnion(func(u *mirror.Union) error {
+		err := u.Release(l, at, rest, release)
+		if l.viaMount != nil {
+			err = cmp.Or(err, u.WeakenErr) // the mount's lock is the one that others see
+		}
+		return err
+	})
 }
 
-// query returns the lower of the table's blocker, which may be nil, and the kernel's.
-func (m mirroring) query(r table.Request, blocker *table.Lock) (*table.Lock, error) {
+// queryMirrored returns the lower of the table's blocker, which may be nil, and the kernel's.
+func (m *membership) queryMirrored(r table.Request, blocker *table.Lock) (*table.Lock, error) {
 	err := m.withUnion(func(u *mirror.Union) (err error) {
 		blocker, err = u.LowestBlocker(r, blocker)
 		return err
@@ -147,10 +155,16 @@ func (m mirroring) query(r table.Request, blocker *table.Lock) (*table.Lock, err
 	return blocker, err
 }
 
+// hasOneOwner reports whether the kernel locks are those of the File alone.
+func (m *membership) hasOneOwner() bool {
+	isShared := m.viaMount == nil && m.file.description.copied.Load()
+	return !isShared && m.guards.Load() == nil
+}
+
 // waitInKernel is for table.LockOptions.
-func (m mirroring) waitInKernel(ctx context.Context, r table.Request) (leave func(), err error) {
-	w := kernelWaiter{mirroring: m}
-	err = m.file.control(func(fd int) (err error) {
+func (m *membership) waitInKernel(ctx context.Context, r table.Request) (leave func(), err error) {
+	w := kernelWaiter{membership: m}
+	err = m.withKernelFD(func(fd int) (err error) {
 		w.fd, err = unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
 		return err
 	})
@@ -160,10 +174,10 @@ func (m mirroring) waitInKernel(ctx context.Context, r table.Request) (leave fun
 
 	var leaveQueue func()
 	kernel := m.kernelOn(w.fd)
-	if m.file.description.copied.Load() {
-		leaveQueue, err = mirror.Queue(ctx, w, kernel.Source, r)
-	} else {
+	if m.hasOneOwner() {
 		leaveQueue, err = mirror.QueueOnUnion(ctx, w, kernel, r)
+	} else {
+		leaveQueue, err = mirror.Queue(ctx, w, kernel.Source, r)
 	}
 	leave = func() {
 		if leaveQueue != nil {
@@ -174,9 +188,9 @@ func (m mirroring) waitInKernel(ctx context.Context, r table.Request) (leave fun
 	return leave, err
 }
 
-// A kernelWaiter is a mirroring with a descriptor of its own, since its File may be closed while it waits.
+// A kernelWaiter is a membership with a descriptor of its own, since its File may be closed while it waits.
 type kernelWaiter struct {
-	mirroring
+	*membership
 	fd int
 }
 

@@ -1,12 +1,10 @@
 package rllock
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"os"
 	"sync"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -17,16 +15,12 @@ import (
 	"github.com/rlfs/rlfs/internal/table"
 )
 
-// A mountLocker is how a File locks that cannot join a mount's table: with F_OFD_* calls, which the
-// mount answers.
+// A mountLocker is the descriptor through which a File locks that cannot join a mount's table. The
+// mount answers F_OFD_* calls on it. To the mount the File and its Guards are then one owner, so a
+// private table keeps them apart, and these locks are the mirror of that table.
 type mountLocker struct {
-	file   *os.File // a description that no other File has
-	ctx    context.Context
-	cancel context.CancelCauseFunc
-	calls  sync.RWMutex // held shared by each call, so that none outlives close
-
-	mu    sync.Mutex
-	asked *table.Range // spans all that it may hold, or is nil
+	calls sync.RWMutex // held shared by each call, so that none outlives close
+	file  *os.File     // a description that no other File has; nil after close
 }
 
 var errNoCoOwners = fmt.Errorf("the File locks through a mount whose tables this process cannot join, so its locks cannot have a co-owner: %w", errors.ErrUnsupported)
@@ -45,11 +39,7 @@ func (f *File) newMountLocker(fd int) (*mountLocker, error) {
 	return mountLockerOn(fd), nil
 }
 
-func mountLockerOn(fd int) *mountLocker {
-	t := &mountLocker{file: os.NewFile(uintptr(fd), "")}
-	t.ctx, t.cancel = context.WithCancelCause(context.Background())
-	return t
-}
+func mountLockerOn(fd int) *mountLocker { return &mountLocker{file: os.NewFile(uintptr(fd), "")} }
 
 // findMountLocker opens a file of a mount, or of its source, through that mount, or returns nil.
 func (f *File) findMountLocker(location *locate.Location) *mountLocker {
@@ -75,99 +65,41 @@ func (f *File) findMountLocker(location *locate.Location) *mountLocker {
 	return nil
 }
 
-func (t *mountLocker) holds() bool {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return t.asked != nil
-}
-
-// record records a request that has succeeded, so that holds can answer without asking the mount.
-func (t *mountLocker) record(r *table.Request) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	switch at := t.asked; {
-	case r.Type != table.Unlock && at == nil:
-		t.asked = new(r.Range)
-	case r.Type != table.Unlock:
-		*at = table.Range{Start: min(at.Start, r.Start), End: max(at.End, r.End)}
-	case at != nil && r.Start <= at.Start && at.End <= r.End:
-		t.asked = nil
-	}
-}
-
 // with runs a call on the descriptor, unless the File is closed.
-func (t *mountLocker) with(call func(mirror.Kernel) error) error {
+func (t *mountLocker) with(call func(fd int) error) error {
 	t.calls.RLock()
 	defer t.calls.RUnlock()
-	if t.ctx.Err() != nil {
+	if t.file == nil {
 		return os.ErrClosed
 	}
-	err := call(mirror.Kernel{FD: int(t.file.Fd())})
+	err := call(int(t.file.Fd()))
 	if errors.Is(err, mirror.ErrNoLocks) {
 		return fmt.Errorf("the mount cannot use the file's lock table, and its log says why: %w", unix.ENOLCK)
 	}
 	return err
 }
 
-func (t *mountLocker) set(parent context.Context, r table.Request) error {
-	return t.with(func(k mirror.Kernel) error {
-		err := k.Set(r.Type, r.Range)
-		if err == table.ErrKernelConflict && r.Wait {
-			ctx, cancel := context.WithCancelCause(parent)
-			defer cancel(nil)
-			defer context.AfterFunc(t.ctx, func() { cancel(os.ErrClosed) })()
-			err = waitThrough(ctx, k, &r)
-		}
-		switch err {
-		case nil:
-			t.record(&r)
-		case table.ErrKernelConflict:
-			return refusal(k, &r)
-		}
-		return err
-	})
-}
-
 // refusal returns the error for a lock that the mount has refused, with the holder if that can be
 // found.
-func refusal(k mirror.Kernel, r *table.Request) error {
-	if blocker, _ := blockerOf(k, r); blocker != nil {
+func (t *mountLocker) refusal(r table.Request) error {
+	if blocker, _ := t.query(r, nil); blocker != nil {
 		return &table.Conflict{Blocker: *blocker}
 	}
 	return table.ErrKernelConflict
 }
 
-// waitThrough asks again and again for as long as no thread can be spared to wait in the kernel.
-func waitThrough(ctx context.Context, k mirror.Kernel, r *table.Request) error {
-	for {
-		if err := k.Wait(ctx, r.Type, r.Range); err != mirror.ErrCannotWait {
-			return err
+// query returns the lower of the private table's blocker, which may be nil, and the mount's.
+func (t *mountLocker) query(r table.Request, private *table.Lock) (lowest *table.Lock, err error) {
+	err = t.with(func(fd int) error {
+		lowest, err = mirror.Kernel{FD: fd}.Get(r.Type, r.Range)
+		if lowest == nil || private != nil && private.Start <= lowest.Start {
+			lowest = private
+		} else {
+			lowest.PID = takerOf(fd, lowest)
 		}
-		select {
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case <-time.After(20 * time.Millisecond):
-		}
-		if err := k.Set(r.Type, r.Range); err != table.ErrKernelConflict {
-			return err
-		}
-	}
-}
-
-func (t *mountLocker) query(r table.Request) (blocker *table.Lock, err error) {
-	err = t.with(func(k mirror.Kernel) error {
-		blocker, err = blockerOf(k, &r)
 		return err
 	})
-	return blocker, err
-}
-
-func blockerOf(k mirror.Kernel, r *table.Request) (*table.Lock, error) {
-	blocker, err := k.Get(r.Type, r.Range)
-	if blocker != nil {
-		blocker.PID = takerOf(k.FD, blocker)
-	}
-	return blocker, err
+	return lowest, err
 }
 
 // takerOf asks the mount again, in the classic way: the kernel leaves the pid out of its answer to an OFD query.
@@ -183,23 +115,20 @@ func takerOf(fd int, lock *table.Lock) int {
 	return max(int(found.Pid), 0)
 }
 
-// close unlocks, since a child that was started by other means may have the description too.
+// close closes the descriptor. It may be repeated.
 func (t *mountLocker) close() {
-	t.cancel(os.ErrClosed)
 	t.calls.Lock()
 	defer t.calls.Unlock()
-	if t.holds() {
-		_ = mirror.Kernel{FD: int(t.file.Fd())}.Set(table.Unlock, table.Everything)
-	}
-	_ = t.file.Close()
+	_ = t.file.Close() // it has written nothing, and so has nothing to report
+	t.file = nil
 }
 
 // whileInheritable runs start without close-on-exec on the descriptor. The programs that it
 // starts so inherit the description, and keep its locks alive without owning them.
 func (t *mountLocker) whileInheritable(start func() error) error {
-	return t.with(func(k mirror.Kernel) error {
-		_, _ = unix.FcntlInt(uintptr(k.FD), unix.F_SETFD, 0) // it cannot fail on an open descriptor
-		defer unix.CloseOnExec(k.FD)
+	return t.with(func(fd int) error {
+		_, _ = unix.FcntlInt(uintptr(fd), unix.F_SETFD, 0) // it cannot fail on an open descriptor
+		defer unix.CloseOnExec(fd)
 		return start()
 	})
 }

@@ -30,6 +30,8 @@ type Union struct {
 	pins []table.Lock
 	// Stale says that the kernel may have more than the table, since that could not be read. Trim mends it.
 	Stale bool
+	// WeakenErr is the kernel's first refusal to give something up, as by a mount whose daemon has died.
+	WeakenErr error
 	// queued counts the requests that have their lock on the description and not yet in the table.
 	queued int
 }
@@ -100,6 +102,29 @@ func (u *Union) Grant(locks Locks, r table.Request, grant func() error) error {
 	return err
 }
 
+// GrantAll is Grant for requests whose ranges do not overlap, which grant takes all at once. If the
+// kernel refuses one, it returns that one's index.
+func (u *Union) GrantAll(locks Locks, requests []table.Request, grant func() error) (refused int, err error) {
+	// The kernel cannot take several ranges at once. To ask first keeps a request that is bound to
+	// fail from holding its other ranges for a moment, and so from refusing someone else.
+	for i := 1; i < len(requests); i++ {
+		if blocker, _ := u.getAny(requests[i].Type, requests[i].Range); blocker != nil {
+			return i, table.ErrKernelConflict
+		}
+	}
+	// Each Grant runs inside the one before it, and so all are undone if the last step fails.
+	var grantFrom func(i int) error
+	grantFrom = func(i int) error {
+		if i == len(requests) {
+			return grant()
+		}
+		refused = i
+		return u.Grant(locks, requests[i], func() error { return grantFrom(i + 1) })
+	}
+	err = grantFrom(0)
+	return refused, err
+}
+
 func hasWriteLock(locks []table.Lock) bool {
 	return slices.ContainsFunc(locks, func(l table.Lock) bool { return l.Type == table.Write })
 }
@@ -159,10 +184,10 @@ func (u *Union) Match(locks Locks, at table.Range) {
 }
 
 // match weakens the kernel's locks in a range to those that are held. Each step only gives
-// something up, which no other lock can stand in the way of, so errors are not looked at.
+// something up, which no other lock can stand in the way of, so it goes on after an error.
 func (u *Union) match(at table.Range, held []table.Lock) {
 	if len(held) == 0 {
-		_ = u.Set(table.Unlock, at)
+		u.weaken(table.Unlock, at)
 		return
 	}
 	for _, weak := range uncovered(at, held, table.Write) {
@@ -170,12 +195,17 @@ func (u *Union) match(at table.Range, held []table.Lock) {
 		unlocked := make([]table.Lock, len(free))
 		for i, gap := range free {
 			unlocked[i].Range = gap
-			_ = u.Set(table.Unlock, gap)
+			u.weaken(table.Unlock, gap)
 		}
 		for _, read := range uncovered(weak, unlocked, table.Read) {
-			_ = u.Set(table.Read, read)
+			u.weaken(table.Read, read)
 		}
 	}
+}
+
+func (u *Union) weaken(to table.Type, at table.Range) {
+	err := u.Set(to, at)
+	u.WeakenErr = cmp.Or(u.WeakenErr, err)
 }
 
 // Resume takes up kernel locks that an earlier process may have left in mid-change.

@@ -7,6 +7,7 @@
 // This package only puts the following ones together. Each imports only those below it.
 //
 //	registry   finds, makes and removes the one table of a file
+//	backoff    paces the retries that keep a busy file from forming a lock convoy
 //	waits      follows waits from table to table, to find deadlocks
 //	cycle      finds a cycle in a graph
 //	reap       removes what dead processes have left

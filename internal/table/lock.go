@@ -11,7 +11,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/sys/proc"
-	"github.com/rlfs/rlfs/internal/table/fastpath"
 	"github.com/rlfs/rlfs/internal/table/layout"
 	"github.com/rlfs/rlfs/internal/table/queue"
 	"github.com/rlfs/rlfs/internal/table/rules"
@@ -62,25 +61,6 @@ func (o *Owner) Lock(ctx context.Context, r Request) error {
 	}
 	c := operation{o, r, LockOptions{}}
 	return c.lock(ctx)
-}
-
-// TryFastPath carries out a valid request without a transaction if it can, and reports whether it
-// did. It is never for a file that was opened through a mount, since [Table.RefreshIfUsedByOthers]
-// learns of other users from their transactions.
-func (o *Owner) TryFastPath(at Range, typ Type) bool {
-	slot := layout.Slot{Start: at.Start, End: at.End, Owner: o.recordID()}
-	run := o.t.runner
-	if slot.Owner == 0 || o.space != layout.Ranges || o.record.DescriptionID != 0 || o.record.Mount != 0 {
-		return false
-	}
-	if typ == Unlock {
-		return run.TryFastPath(func() bool { return !o.closed.Load() && fastpath.Unlock(&run.Store.View, run.Session, &slot) })
-	}
-	slot.Since = now()
-	if typ == Write {
-		slot.Flags = layout.Write
-	}
-	return run.TryFastPath(func() bool { return !o.closed.Load() && fastpath.Lock(&run.Store.View, run.Session, &slot) })
 }
 
 // LockWith is Lock with further options, and without the fast path.
@@ -217,37 +197,53 @@ func (c *operation) take(ctx context.Context, w *waiter) (*store.Entry, error) {
 // ifUnblocked runs free, in the same transaction, if nothing is in the request's way. Otherwise it
 // returns a copy of the lock that conflicts, or of the waiter that goes first.
 func (c *operation) ifUnblocked(ctx context.Context, w *waiter, free func(rules.Claim) error) (obstacle *store.Entry, err error) {
-	t := c.t
+	err = c.transactRegistered(ctx, func() error {
+		claim := c.claim()
+		n := c.obstacle(&claim, w)
+		if n == 0 {
+			return free(claim)
+		}
+		obstacle = new(c.t.queue.Entry(n))
+		return w.keepWaiting(&claim, n)
+	})
+	return obstacle, err
+}
+
+// transactRegistered is transact for a step that may grant a lock, and so needs the owner's record.
+func (c *operation) transactRegistered(ctx context.Context, step func() error) error {
 	limit := txn.RequestTimeout
-	sweepDue := false
 	if c.request.Wait {
 		limit = txn.NoTimeout
 	}
-	err = c.transact(ctx, limit, func() error {
+	sweepDue := false
+	err := c.transact(ctx, limit, func() error {
 		if c.recordID() == 0 {
 			if err := c.register(); err != nil {
 				return err
 			}
-			sweepDue = t.reaper.SweepDue()
+			sweepDue = c.t.reaper.SweepDue()
 		}
-		claim := c.claim()
-		n := claim.Blocker(&t.queue.View)
-		if c.request.Wait {
-			queued := w.queuedClaim(queue.QueuedClaim{Claim: claim, Fair: c.request.Fair, Age: queue.Newcomer})
-			if n == 0 {
-				n = queued.Ahead(&t.queue.View)
-			}
-		}
-		if n == 0 {
-			return free(claim)
-		}
-		obstacle = new(t.queue.Entry(n))
-		return w.keepWaiting(&claim, n)
+		return step()
 	})
 	if sweepDue {
-		t.reaper.Sweep(ctx)
+		c.t.reaper.Sweep(ctx)
 	}
-	return obstacle, err
+	return err
+}
+
+// obstacle runs within a transaction. It returns a lock that conflicts with the request, or a waiter
+// that goes first, or 0. w is the request's waiter, or nil.
+func (c *operation) obstacle(claim *rules.Claim, w *waiter) layout.ID {
+	v := &c.t.queue.View
+	n := claim.Blocker(v)
+	if !c.request.Wait {
+		return n
+	}
+	queued := w.queuedClaim(queue.QueuedClaim{Claim: *claim, Fair: c.request.Fair, Age: queue.Newcomer})
+	if n == 0 {
+		n = queued.Ahead(v)
+	}
+	return n
 }
 
 // grant runs within a transaction. It gives the owner its range, and ends w's wait unless w is nil.
@@ -268,6 +264,7 @@ func (c *operation) grant(claim *rules.Claim, stamp rules.Stamp, w *waiter) erro
 	if err != nil {
 		return err
 	}
+	t.load.CountGrant(stamp.Since)
 	// An owner that takes a lock is in use again, whatever it has closed before.
 	t.queue.Owner(claim.Owner).Flags &^= layout.TakerClosed
 	if w != nil {

@@ -2,10 +2,14 @@ package table
 
 import (
 	"context"
+	"fmt"
 	"sync"
 	"sync/atomic"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/rlfs/rlfs/internal/sys/backing"
+	"github.com/rlfs/rlfs/internal/table/backoff"
 	"github.com/rlfs/rlfs/internal/table/queue"
 	"github.com/rlfs/rlfs/internal/table/reap"
 	"github.com/rlfs/rlfs/internal/table/registry"
@@ -40,7 +44,8 @@ type Table struct {
 	plan        rules.Plan
 	ownerCounts rules.OwnerCounts
 
-	offers    reap.Offers // only the periodic check uses it
+	load      backoff.Load // the runner's local mutex guards its count of grants
+	offers    reap.Offers  // only the periodic check uses it
 	waitEdges atomic.Pointer[Table]
 	sweep     sync.Once // of the dead owners that a handover leaves
 }
@@ -76,6 +81,15 @@ func OpenFile(ctx context.Context, file backing.File) (*Table, error) {
 // FindFile is Find for such a file.
 func FindFile(ctx context.Context, file backing.File) (*Table, error) {
 	return join(ctx, registry.JoinRequest{File: file, IsUnused: isUnused})
+}
+
+// NewPrivate returns a table that only this process can reach. It needs nothing of /dev/shm.
+func NewPrivate() (*Table, error) {
+	member, err := registry.NewPrivate()
+	if err != nil {
+		return nil, fmt.Errorf("make a lock table in this process's memory: %w: %w", err, unix.ENOLCK)
+	}
+	return newTable(member)
 }
 
 // join returns the table that this process has for the file already, or else attaches to it.
@@ -215,6 +229,9 @@ func (t *Table) leave() {
 
 // openWaitEdges returns the table of wait edges, which stays open for as long as t does.
 func (t *Table) openWaitEdges(ctx context.Context) (*waits.Table, error) {
+	if t.member.IsPrivate() {
+		return &t.waitTable, nil // no wait in another table can depend on one here
+	}
 	if t.waitEdges.Load() == nil {
 		edges, err := Open(ctx, registry.WaitEdgesKey(t.member.File.Prefix, t.member.Group), "")
 		if err != nil {

@@ -56,6 +56,8 @@ func (c *operation) asWaiter(parent context.Context, work func(*waiter, context.
 		c.waits[w] = struct{}{}
 	})
 	defer w.leave()
+	t.load.Blocked.Add(1)
+	defer t.load.Blocked.Add(-1)
 	return work(w, ctx)
 }
 

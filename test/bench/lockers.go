@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"os"
 
 	"golang.org/x/sys/unix"
@@ -18,10 +19,12 @@ func openFD(path string) int {
 	return fd
 }
 
-func setLock(fd, cmd int, typ int16, offset int64) {
+func setLock(fd, cmd int, typ int16, offset int64) { setRange(fd, cmd, typ, offset, 1) }
+
+func setRange(fd, cmd int, typ int16, offset, length int64) {
 	err := error(unix.EINTR)
 	for err == unix.EINTR {
-		err = unix.FcntlFlock(uintptr(fd), cmd, &unix.Flock_t{Type: typ, Start: offset, Len: 1})
+		err = unix.FcntlFlock(uintptr(fd), cmd, &unix.Flock_t{Type: typ, Start: offset, Len: length})
 	}
 	check(err)
 }
@@ -37,10 +40,25 @@ func byOFD(path string) locker {
 	return func(typ int16, offset int64) { setLock(fd, unix.F_OFD_SETLKW, typ, offset) }
 }
 
-func byLibrary(path string) locker {
+func openLibrary(path string) *rllock.File {
 	f, err := rllock.Open(path, os.O_RDWR|os.O_CREATE, 0o666)
 	check(err)
 	cleanup(func() { _ = f.Close() })
+	return f
+}
+
+// acquireAndRelease returns the work of one Guard that meets nothing.
+func acquireAndRelease(p place) func() {
+	f := openLibrary(p.path())
+	return func() {
+		guard, err := f.Acquire(context.Background(), 1, 1)
+		check(err)
+		check(guard.Release())
+	}
+}
+
+func byLibrary(path string) locker {
+	f := openLibrary(path)
 	return func(typ int16, offset int64) {
 		check(f.Fcntl(unix.F_SETLKW, &unix.Flock_t{Type: typ, Start: offset, Len: 1}))
 	}

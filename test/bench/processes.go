@@ -30,7 +30,7 @@ const (
 	stop            // tells them to end
 	turn            // who held the range last
 	released        // the last round whose waiter has unlocked
-	counts          // and the next: rounds done by each helper
+	counts          // and those after it: rounds done by each helper
 )
 
 func openBoard(path string) board {
@@ -69,10 +69,14 @@ func helper(role string, args []string) {
 }
 
 func lockingHelper(role string, args []string) {
-	lock := lockers[args[0]](args[1])
 	b := openBoard(args[2])
 	number, err := strconv.ParseInt(args[3], 10, 64)
 	check(err)
+	if role == "store" {
+		b.runStore(args[0], args[1], number)
+		return
+	}
+	lock := lockers[args[0]](args[1])
 	switch role {
 	case "turns", "contend", "disjoint":
 		b.loop(role, lock, number)
@@ -114,23 +118,35 @@ func pair(how string, p place, role string) contender {
 	return contender{how, func() sample {
 		return func() float64 {
 			defer unwind(len(cleanups))
-			b := openBoard(p.path())
-			path := p.path()
-			first := b.start(role, how, path, 0)
-			second := b.start(role, how, path, 1)
-			done := func() int64 { return b.words[counts].Load() + b.words[counts+1].Load() }
-			b.await(ready, 2)
-			time.Sleep(*slice / 5) // for the scheduler to give each a CPU
-			before := done()
-			start := time.Now()
-			time.Sleep(*slice)
-			each := float64(time.Since(start)) / float64(done()-before)
-			b.words[stop].Store(1)
-			check(first.Wait())
-			check(second.Wait())
-			return each
+			return timeHelpers(p, 2, *slice, role, how, p.path())
 		}
 	}}
+}
+
+// timeHelpers runs so many helpers on a file for a while, and returns the time for a round of any.
+func timeHelpers(p place, count int, length time.Duration, role, how, path string) float64 {
+	b := openBoard(p.path())
+	var helpers []*exec.Cmd
+	for number := range count {
+		helpers = append(helpers, b.start(role, how, path, number))
+	}
+	done := func() (rounds int64) {
+		for number := range count {
+			rounds += b.words[counts+number].Load()
+		}
+		return rounds
+	}
+	b.await(ready, int64(count))
+	time.Sleep(length / 5) // for the scheduler to spread them over the CPUs
+	before := done()
+	start := time.Now()
+	time.Sleep(length)
+	each := float64(time.Since(start)) / float64(done()-before)
+	b.words[stop].Store(1)
+	for _, helper := range helpers {
+		check(helper.Wait())
+	}
+	return each
 }
 
 // waitAgainAndAgain takes a byte whenever the benchmark releases it, and waits

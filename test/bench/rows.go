@@ -20,7 +20,13 @@ func libraryRows(p *places) []row {
 	growth := func(work string, scattered bool) row {
 		return row{work, []contender{libraryBeside("", p, 1_000_000, scattered), libraryBeside("1,000 ranges", p, 1000, scattered)}}
 	}
+	guard := contender{"", func() sample { return timed(acquireAndRelease(p.native)) }}
+	inKernel := store("kernel", p.native)
 	return []row{
+		{"Record store: `AcquireAll` on one File", []contender{store("AcquireAll", p.native), inKernel, store("no locks", p.native)}},
+		{"Record store: nested `Acquire` on one File", []contender{store("Acquire", p.native), inKernel}},
+		{"Record store: nested `Lock`, a File each", []contender{store("Lock", p.native), inKernel}},
+		{"Library: acquire and release", []contender{guard, fcntlBeside(p.native, 0)}},
 		{"Library: lock and unlock", []contender{libraryBeside("", p, 0, false), fcntlBeside(p.native, 0)}},
 		{"Library: beside 10,000 ranges", []contender{libraryBeside("", p, 10_000, false), fcntlBeside(p.native, 10_000)}},
 		{"Library: open, lock and close", []contender{byOpening(p.native), byFlock(p.native)}},
@@ -228,7 +234,8 @@ func footprint(p *places) {
 	defer unwind(len(cleanups))
 	lock := byLibrary(p.native.path())
 	allocations := testing.AllocsPerRun(10_000, func() { lock(unix.F_WRLCK, 0); lock(unix.F_UNLCK, 0) })
-	fmt.Printf("- Allocations in a library lock and unlock: %v.\n", allocations)
+	ofGuard := testing.AllocsPerRun(10_000, acquireAndRelease(p.native))
+	fmt.Printf("- Allocations in a library lock and unlock: %v. In an acquire and release: %v.\n", allocations, ofGuard)
 
 	const ranges = 1_000_000
 	var before, after unix.Statfs_t

@@ -5,8 +5,8 @@
 // which Go cannot preempt the goroutine, which is what the nosplit functions are for. A process
 // with more work than processors so never keeps another waiting for its run queue.
 //
-// Invariant: a lock in a slot overlaps no waiter and no access, and does not touch its owner's
-// other locks. Each transaction first moves it to a record, so nothing else has to know of slots.
+// Invariant: a lock in a slot overlaps no waiter and no access, and could not be merged with
+// another of its owner's. Each transaction first moves it to a record, so nothing else has to know of slots.
 package fastpath
 
 import (
@@ -23,24 +23,53 @@ import (
 // stopAtFirst makes a tree search report whether there is no record at all.
 func stopAtFirst(layout.ID) bool { return false }
 
-// Lock takes a lock, or returns false and changes nothing.
-func Lock(v *store.View, session uint64, lock *layout.Slot) bool {
+// An Outcome is the result of an attempt to lock. Any but Taken has changed nothing.
+type Outcome uint8
+
+// The outcomes.
+const (
+	Declined Outcome = iota // only a transaction can carry the request out
+	Blocked                 // a lock, a waiter or a change under way is in its way
+	Taken
+)
+
+// Lock takes all of one owner's locks, or none. They must not overlap each other, and two of one
+// type must not adjoin.
+func Lock(v *store.View, session uint64, locks []layout.Slot) Outcome {
 	h := v.Header
 	committed := atomic.LoadUint64(&h.Committed)
-	if !idle(h) || int(h.Capacity) != len(v.Records) || !untouched(v, lock) {
-		return false
+	if !idle(h) {
+		return Blocked
 	}
-	for _, trees := range [][]layout.ID{h.Roots[layout.HeldWrite:layout.Following], h.Roots[layout.Accesses.Tree(0):][:layout.Waiting]} {
-		for _, root := range trees {
-			if root != 0 && !tree.Overlaps(v.Records, root, lock.Start, lock.End, 0, stopAtFirst) {
-				return false
+	if int(h.Capacity) != len(v.Records) {
+		return Declined
+	}
+	// Most tables have no lock or waiter outside the slots, and so no tree to search.
+	if h.Ranges|h.Waiters != 0 {
+		for i := range locks {
+			if !untouched(v, &locks[i]) {
+				return Declined
+			}
+			if meetsRecord(v, &locks[i]) {
+				return Blocked
 			}
 		}
 	}
-	if lock.Flags&layout.Write != 0 && !tree.Overlaps(v.Records, v.Root(layout.Ranges, layout.HeldRead), lock.Start, lock.End, 0, stopAtFirst) {
-		return false
+	return fill(v, session, committed, locks)
+}
+
+// meetsRecord reports whether a lock conflicts with one that has a record, or overlaps a waiter or
+// an access.
+func meetsRecord(v *store.View, lock *layout.Slot) bool {
+	h := v.Header
+	for _, trees := range [][]layout.ID{h.Roots[layout.HeldWrite:layout.Following], h.Roots[layout.Accesses.Tree(0):][:layout.Waiting]} {
+		for _, root := range trees {
+			if root != 0 && !tree.Overlaps(v.Records, root, lock.Start, lock.End, 0, stopAtFirst) {
+				return true
+			}
+		}
 	}
-	return fill(v, session, committed, lock)
+	return lock.Flags&layout.Write != 0 && !tree.Overlaps(v.Records, v.Root(layout.Ranges, layout.HeldRead), lock.Start, lock.End, 0, stopAtFirst)
 }
 
 // Unlock releases the owner's locks in a range if all are in slots and wholly
@@ -63,7 +92,8 @@ func idle(h *layout.Header) bool {
 
 // untouched reports whether no record of the owner overlaps or adjoins the range.
 func untouched(v *store.View, at *layout.Slot) bool {
-	return tree.Disjoint(v.Records, v.Owner(at.Owner).Root, at.Start-1, max(at.End, at.End+1), stopAtFirst)
+	root := v.Owner(at.Owner).Root
+	return root == 0 || tree.Disjoint(v.Records, root, at.Start-1, max(at.End, at.End+1), stopAtFirst)
 }
 
 // enter takes the mutex, unless the trees have changed since transaction committed.
@@ -83,35 +113,52 @@ func enter(h *layout.Header, session, committed uint64) bool {
 	return true
 }
 
-// fill puts a lock in a free slot, unless it meets the lock of another slot or the table is too
-// full.
+// fill puts the locks in free slots. One store then makes all of them count.
 //
 //go:nosplit
-func fill(v *store.View, session, committed uint64, lock *layout.Slot) bool {
+func fill(v *store.View, session, committed uint64, locks []layout.Slot) Outcome {
 	h := v.Header
 	if !enter(h, session, committed) {
-		return false
+		return Blocked
 	}
 	slots := v.Slots()
-	count := bits.OnesCount16(slots) + 1
-	// The next transaction must find a record for each slot.
-	fits := count <= layout.Slots && int(h.Used)+1+count+store.UnlockReserve <= len(v.Records) && int(h.Ranges)+count <= store.MaxRanges
-	for rest := slots; rest != 0 && fits; rest &= rest - 1 {
-		other := &h.Slots[bits.TrailingZeros16(rest)%layout.Slots]
-		if other.Owner == lock.Owner {
-			fits = other.End < lock.Start-1 || lock.End < other.Start-1
-		} else if (other.Flags|lock.Flags)&layout.Write != 0 {
-			fits = other.End < lock.Start || lock.End < other.Start
+	outcome := judge(v, slots, locks)
+	if outcome == Taken {
+		for i := range locks {
+			free := bits.TrailingZeros16(^slots) % layout.Slots
+			h.Slots[free] = locks[i]
+			slots |= 1 << free
+			crash.Point("fill slot")
 		}
-	}
-	if fits {
-		free := bits.TrailingZeros16(^slots) % layout.Slots
-		h.Slots[free] = *lock
-		crash.Point("fill slot")
-		h.Filled = committed<<layout.Slots | uint64(slots|1<<free)
+		h.Filled = committed<<layout.Slots | uint64(slots)
 	}
 	mutex.Unlock(&h.Mutex)
-	return fits
+	return outcome
+}
+
+// judge says whether the locks can go beside those in the slots.
+//
+//go:nosplit
+func judge(v *store.View, slots uint16, locks []layout.Slot) Outcome {
+	h := v.Header
+	for rest := slots; rest != 0; rest &= rest - 1 {
+		other := &h.Slots[bits.TrailingZeros16(rest)%layout.Slots]
+		for i := range locks {
+			lock := &locks[i]
+			if other.Owner == lock.Owner && other.End >= lock.Start-1 && lock.End >= other.Start-1 {
+				return Declined // the two would have to be merged
+			}
+			if (other.Flags|lock.Flags)&layout.Write != 0 && other.End >= lock.Start && lock.End >= other.Start {
+				return Blocked
+			}
+		}
+	}
+	// The next transaction must find a record for each slot.
+	count := bits.OnesCount16(slots) + len(locks)
+	if count > layout.Slots || int(h.Used)+1+count+store.UnlockReserve > len(v.Records) || int(h.Ranges)+count > store.MaxRanges {
+		return Declined
+	}
+	return Taken
 }
 
 // empty frees the owner's slots in a range, unless one of them reaches beyond it.

@@ -249,16 +249,7 @@ func (j *JoinRequest) create(ctx context.Context, name int) (*Member, error) {
 		return nil, err
 	}
 	m := j.member(seg, name)
-	h, _ := layout.View(m.Bytes(0), 0)
-	h.Magic = layout.Magic
-	h.Version = layout.Version
-	h.Dev = j.File.Dev
-	h.Ino = j.File.Ino
-	h.Capacity = layout.Fit(store.Page)
-	h.Top = 1
-	if j.File.Path != nil {
-		h.PathLen = uint32(copy(h.Path[:], j.File.Path()))
-	}
+	h := m.writeHeader()
 	if err = m.Link(); err == unix.EEXIST {
 		err = errChanged
 	} else if err == nil {
@@ -276,6 +267,21 @@ func (j *JoinRequest) create(ctx context.Context, name int) (*Member, error) {
 		return nil, err
 	}
 	return j.register(ctx, m)
+}
+
+// writeHeader makes a new object an empty table, which is not yet ready.
+func (m *Member) writeHeader() *layout.Header {
+	h, _ := layout.View(m.Bytes(0), 0)
+	h.Magic = layout.Magic
+	h.Version = layout.Version
+	h.Dev = m.File.Dev
+	h.Ino = m.File.Ino
+	h.Capacity = layout.Fit(store.Page)
+	h.Top = 1
+	if m.File.Path != nil {
+		h.PathLen = uint32(copy(h.Path[:], m.File.Path()))
+	}
+	return h
 }
 
 // register makes a member, which has the name lock, a user of its table. It sets the marker, and
@@ -365,7 +371,7 @@ func inspector(seg *segment.Segment, key Key) *Member {
 // Leave ends a membership. The last user removes the table, even a damaged one:
 // it knows the object for a table, as nobody after it can.
 func (m *Member) Leave() {
-	if m.Session >= live.Inspectors {
+	if m.Session >= live.Inspectors || m.IsPrivate() {
 		m.Close()
 		return
 	}

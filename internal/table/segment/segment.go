@@ -115,6 +115,22 @@ func Create(name string, size int, access Access, metadata Metadata) (*Segment, 
 	return s, nil
 }
 
+// CreateAnonymous makes an object of that size outside live.Dir. Its Name is empty.
+func CreateAnonymous(size int) (*Segment, error) {
+	fd, err := unix.MemfdCreate("rllock", unix.MFD_CLOEXEC)
+	if err != nil {
+		return nil, err
+	}
+	s := &Segment{fd: fd}
+	err = errors.Join(reserve(fd, 0, size), s.Map())
+	s.Linked()
+	if err != nil {
+		s.Close()
+		return nil, err
+	}
+	return s, nil
+}
+
 // reserve allocates pages now: on a full tmpfs a first touch would be SIGBUS.
 func reserve(fd, from, to int) error {
 	for {
