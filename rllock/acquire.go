@@ -106,7 +106,10 @@ func (a *acquisition) lockInOrder(ctx context.Context, limit time.Duration) (tim
 	defer cancel()
 	for a.awaited+1 < len(a.requests) && err == nil {
 		a.awaited++
-		err = a.set(limited, a.requests[a.awaited])
+		// It has had its turn in the queue. To let others go first now could close a cycle through them.
+		next := a.requests[a.awaited]
+		next.Fair = false
+		err = a.set(limited, next)
 	}
 	return errors.Is(err, errHeldTooLong), err
 }

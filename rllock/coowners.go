@@ -17,7 +17,7 @@ const coOwnerCheck = 250 * time.Millisecond
 // watchCoOwners starts those checks, if the File's description needs them and has none yet.
 func (f *File) watchCoOwners() {
 	d := f.description
-	if !f.mirrored.Load() || !d.forked.Load() {
+	if !d.forked.Load() || !f.isMirrored() {
 		return
 	}
 	wasWatched := d.watched.Swap(true)
@@ -26,7 +26,7 @@ func (f *File) watchCoOwners() {
 	}
 }
 
-// trimUntilClosed gives up, again and again, the description's kernel locks that no living owner holds.
+// trimUntilClosed trims the description's kernel locks again and again.
 func (d *description) trimUntilClosed() {
 	for {
 		time.Sleep(coOwnerCheck)
@@ -34,16 +34,22 @@ func (d *description) trimUntilClosed() {
 		if f == nil {
 			return
 		}
-		m, err := f.join(context.Background(), table.OpenFile)
-		if err != nil || m.viaMount != nil {
-			continue
+		if m, err := f.join(context.Background(), table.OpenFile); err == nil {
+			m.trim()
 		}
-		// If this fails, the File has been closed or the next round tries again.
-		_ = m.withUnion(func(u *mirror.Union) error {
-			u.Trim(m, table.Everything)
-			return nil
-		})
 	}
+}
+
+// trim gives up the description's kernel locks that no living owner holds.
+func (m *membership) trim() {
+	if !m.mirrored || m.viaMount != nil {
+		return
+	}
+	// If this fails, the File has been closed or the next round tries again.
+	_ = m.withUnion(func(u *mirror.Union) error {
+		u.Trim(m, table.Everything)
+		return nil
+	})
 }
 
 // anyMirroredFile returns an open File of the description. If there is none, the watch has ended.
@@ -51,7 +57,7 @@ func (d *description) anyMirroredFile() *File {
 	open.Lock()
 	defer open.Unlock()
 	for _, f := range open.files {
-		if f.description == d && f.mirrored.Load() {
+		if f.description == d && f.isMirrored() {
 			return f
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/table"
+	"github.com/rlfs/rlfs/internal/table/dirmarker"
 )
 
 // How the package is built, for those who change it:
@@ -158,7 +159,7 @@ func (f *File) Close() error {
 }
 
 // Dup returns a new descriptor, which co-owns each of f's present locks and
-// shares f's offset.
+// shares f's offset. It has no part in f's Guards.
 func (f *File) Dup() (*File, error) {
 	open.Lock()
 	defer open.Unlock()
@@ -190,7 +191,7 @@ func (f *File) Dup2(newfd int) (*File, error) {
 		return f, nil
 	case newfd < 0 || newfd != int(int32(newfd)):
 		return nil, f.pathError("dup2", unix.EBADF)
-	case table.Keeps(newfd):
+	case table.Keeps(newfd) || dirmarker.Keeps(newfd):
 		return nil, f.pathError("dup2", fmt.Errorf("descriptor %d keeps this process's locks alive: %w", newfd, unix.EBUSY))
 	}
 	duplicate, err := f.clone(newfd)
@@ -224,6 +225,12 @@ func (f *File) clone(fd int) (*File, error) {
 		return duplicate, err
 	}
 	owner, err := m.self.Clone(uint32(fd))
-	duplicate.joined.Store(&membership{file: duplicate, location: m.location, table: m.table, self: owner, mirrored: m.mirrored})
-	return duplicate, err
+	if err != nil {
+		return nil, err
+	}
+	if m.marker != nil {
+		m.marker.Retain() // it cannot fail while f is open
+	}
+	duplicate.joined.Store(&membership{file: duplicate, location: m.location, table: m.table, self: owner, mirrored: m.mirrored, marker: m.marker})
+	return duplicate, nil
 }

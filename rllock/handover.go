@@ -14,10 +14,11 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/table"
+	"github.com/rlfs/rlfs/internal/table/dirmarker"
 )
 
-// A recipient inherits the Files, the descriptor of a table.Handover, and a memfd
-// with a manifest of both, whose number is in the environment.
+// A recipient inherits the Files, the descriptors of a table.Handover and a dirmarker.Handover, and a
+// memfd with a manifest of all these, whose number is in the environment.
 const (
 	manifestVar     = "RLLOCK_HANDOVER"
 	manifestName    = "rllock-handover"
@@ -30,6 +31,7 @@ type manifest struct {
 	Parent     int            `json:"Parent"` // the pid that wrote it
 	HandoverFD int            `json:"Keeper"` // the table.Handover's descriptor
 	Files      []manifestFile `json:"Files"`
+	MarkerFDs  []int          `json:"MarkerFDs,omitempty"` // the dirmarker.Handover's descriptors
 }
 
 type manifestFile struct {
@@ -63,6 +65,7 @@ type manifestTicket struct {
 
 type handover struct {
 	*table.Handover
+	markers  dirmarker.Handover
 	files    map[int]*File
 	manifest *os.File
 }
@@ -98,15 +101,20 @@ func prepare(files map[int]*File) (_ *handover, err error) {
 		}
 		if joined != nil {
 			ticket, err := h.Add(joined.self)
+			if err == nil {
+				err = h.markers.Add(joined.marker)
+			}
 			if err != nil {
 				return nil, f.pathError("hand over", err)
 			}
+			entry.Mirrored = joined.mirrored
 			entry.Ticket = manifestTicket(ticket)
 			entry.Key = manifestKey{Prefix: joined.location.Prefix, Dev: joined.location.Dev, Ino: joined.location.Ino}
 			entry.Generation = joined.location.Generation
 		}
 		m.Files = append(m.Files, entry)
 	}
+	m.MarkerFDs = h.markers.FDs()
 	fd, err := unix.MemfdCreate(manifestName, unix.MFD_CLOEXEC)
 	if err != nil {
 		return nil, os.NewSyscallError("memfd_create", err)
@@ -118,6 +126,14 @@ func prepare(files map[int]*File) (_ *handover, err error) {
 func (h *handover) cancel() {
 	_ = h.manifest.Close()
 	h.Cancel()
+	h.markers.Close()
+}
+
+// finish leaves everything to the recipient.
+func (h *handover) finish() {
+	_ = h.manifest.Close()
+	h.Finish()
+	h.markers.Close()
 }
 
 // setRecipient says which process the handover is for. That also keeps the recipient's own
@@ -132,16 +148,20 @@ func (h *handover) environ(env []string) []string {
 	return append(env, manifestVar+"="+strconv.Itoa(int(h.manifest.Fd())))
 }
 
+// descriptors returns all that the recipient inherits.
 func (h *handover) descriptors() []int {
-	return append(slices.Collect(maps.Keys(h.files)), h.FD(), int(h.manifest.Fd()))
+	return slices.Concat(slices.Collect(maps.Keys(h.files)), h.keepAliveFDs(), []int{int(h.manifest.Fd())})
 }
+
+// keepAliveFDs returns those of them that show the recipient's locks to be in use.
+func (h *handover) keepAliveFDs() []int { return append(h.markers.FDs(), h.FD()) }
 
 // Fork starts cmd, as cmd.Start does, and gives it every open File under the
 // same number. The child co-owns each present lock from before its first
 // instruction until it exits, and needs [Init] only to change them.
 //
-// The child gets two more descriptors, which it must leave open unless it calls
-// Init. Fork fails if cmd.ExtraFiles, Stdin, Stdout or Stderr puts another file
+// The child gets a few more descriptors, which it must leave open unless it calls
+// Init. It has no part in any [Guard]. Fork fails if cmd.ExtraFiles, Stdin, Stdout or Stderr puts another file
 // at a File's number.
 func Fork(cmd *exec.Cmd) error {
 	open.Lock()
@@ -203,8 +223,7 @@ func fork(cmd *exec.Cmd, files map[int]*File, keepAlive bool) error {
 		return err
 	}
 	h.setRecipient(cmd.Process.Pid)
-	_ = h.manifest.Close()
-	h.Finish()
+	h.finish()
 	return nil
 }
 
@@ -238,8 +257,9 @@ func (h *handover) start(cmd *exec.Cmd) error {
 	}
 	files[h.manifest.Fd()] = h.manifest
 	// os/exec closes the gaps, where it would otherwise pass inheritable descriptors on.
+	keepAlive := h.keepAliveFDs()
 	for fd := 3 + len(extra); fd < len(files); fd++ {
-		if flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); files[fd] == nil && err == nil && (flags&unix.FD_CLOEXEC == 0 || fd == h.FD()) {
+		if flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); files[fd] == nil && err == nil && (flags&unix.FD_CLOEXEC == 0 || slices.Contains(keepAlive, fd)) {
 			duplicate, err := unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
 			if err != nil {
 				return os.NewSyscallError("dup", err)
@@ -263,8 +283,8 @@ func (h *handover) start(cmd *exec.Cmd) error {
 }
 
 // Exec replaces this process's program, as [syscall.Exec] does, and keeps every
-// open File with its locks. The new program finds them with [Init]. Exec
-// returns only if it fails, and then nothing has changed.
+// open File with its locks. The new program finds them with [Init]. Guards
+// end, as they do at exit. Exec returns only if it fails, and then nothing has changed.
 func Exec(path string, argv, env []string) error {
 	open.Lock()
 	defer open.Unlock()

@@ -17,6 +17,7 @@ import (
 	"github.com/rlfs/rlfs/internal/locate"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/table"
+	"github.com/rlfs/rlfs/internal/table/dirmarker"
 )
 
 // Init returns the Files that [Fork] or [Exec] handed to this process, in order
@@ -77,13 +78,29 @@ var inherit = sync.OnceValues(func() (files []*File, err error) {
 		f.watchCoOwners()
 		files = append(files, f)
 	}
+	// After an Exec, the kernel still has the locks of the Guards that have ended with it.
+	for _, f := range files {
+		if joined := f.joined.Load(); joined != nil && m.Parent == os.Getpid() {
+			joined.trim()
+		}
+	}
 	_ = unix.Close(fd)
 	// Locks that could not be adopted, as from a parent of another format version, last for as long as this process.
-	if name, _ := os.Readlink(proc.FDPath(m.HandoverFD)); err == nil && name == "/dev/shm" && !table.Keeps(m.HandoverFD) {
-		_ = unix.Close(m.HandoverFD)
+	if err == nil {
+		m.closeKeepAliveFDs()
 	}
 	return files, err
 })
+
+// closeKeepAliveFDs closes the descriptors that have kept the locks alive until they were adopted.
+func (m *manifest) closeKeepAliveFDs() {
+	if name, _ := os.Readlink(proc.FDPath(m.HandoverFD)); name == "/dev/shm" && !table.Keeps(m.HandoverFD) {
+		_ = unix.Close(m.HandoverFD)
+	}
+	for _, fd := range m.MarkerFDs {
+		dirmarker.CloseInherited(fd)
+	}
+}
 
 // adopt makes the owner that a manifest names the File's own.
 func (f *File) adopt(entry *manifestFile) error {
@@ -105,9 +122,17 @@ func (f *File) adopt(entry *manifestFile) error {
 		return err
 	}
 	defer tbl.Close()
-	owner, err := tbl.Adopt(ctx, table.Ticket(entry.Ticket))
-	if err == nil {
-		f.joined.Store(&membership{file: f, location: location, table: tbl, self: owner, mirrored: entry.Mirrored})
+	m := &membership{file: f, location: location, table: tbl, mirrored: entry.Mirrored}
+	if location.Names > 0 {
+		m.marker, err = dirmarker.Resume(m.markedFile(), m.mirrored)
+		if err != nil && err != dirmarker.ErrUnmarkable {
+			return err
+		}
 	}
-	return err
+	if m.self, err = tbl.Adopt(ctx, table.Ticket(entry.Ticket)); err != nil {
+		m.marker.Release()
+		return err
+	}
+	f.joined.Store(m)
+	return nil
 }

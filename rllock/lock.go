@@ -213,11 +213,7 @@ func (f *File) blocker(ctx context.Context, typ table.Type, start, length int64)
 	if err != nil {
 		return nil, err
 	}
-	find := table.FindFile
-	if f.mirrored.Load() {
-		find = table.OpenFile // the kernel may have locks on a file that has no table
-	}
-	m, err := f.join(ctx, find)
+	m, err := f.join(ctx, table.FindFile)
 	if err == table.ErrNoTable {
 		return nil, nil
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"os"
+	"sync"
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
@@ -11,6 +12,7 @@ import (
 	"github.com/rlfs/rlfs/internal/locate"
 	"github.com/rlfs/rlfs/internal/sys/backing"
 	"github.com/rlfs/rlfs/internal/table"
+	"github.com/rlfs/rlfs/internal/table/dirmarker"
 )
 
 // A membership is how a File reaches its locks. It always has an owner in a table. That is the
@@ -19,9 +21,11 @@ type membership struct {
 	file     *File
 	location locate.Location
 	table    *table.Table
-	self     *table.Owner // the File as an owner
-	mirrored bool         // each lock is a kernel lock too
-	viaMount *mountLocker // nil unless the table is private
+	self     *table.Owner      // the File as an owner
+	mirrored bool              // each lock is a kernel lock too
+	viaMount *mountLocker      // nil unless the table is private
+	marker   *dirmarker.Marker // nil on a mount, and for a file that cannot be marked
+	ended    sync.Once
 	guards   atomic.Pointer[table.Pool]
 	// passthrough says that the mount is known to have no pages of its own to write back.
 	passthrough atomic.Bool
@@ -65,6 +69,7 @@ func (f *File) join(ctx context.Context, open opener) (*membership, error) {
 	if f.isClosed() {
 		m.end()
 	}
+	f.watchCoOwners()
 	return m, nil
 }
 
@@ -73,7 +78,14 @@ func (m *membership) begin(ctx context.Context, fd int, open opener) (err error)
 	if m.location, err = locate.Of(fd, m.file.prefix); err != nil {
 		return err
 	}
+	if err := m.mark(ctx); err != nil {
+		return err
+	}
+	if m.mirrored {
+		open = table.OpenFile // the kernel may have locks on a file that has no table
+	}
 	if err := m.openTable(ctx, fd, open); err != nil {
+		m.marker.Release()
 		return err
 	}
 	defer m.table.Close() // the owner keeps it open
@@ -84,6 +96,33 @@ func (m *membership) begin(ctx context.Context, fd int, open opener) (err error)
 	}
 	m.self = m.table.NewOwner(who)
 	return nil
+}
+
+// mark sets the file's directory marker. Where a marker is not enough to keep processes with
+// another /dev/shm out, the File mirrors, so that the kernel does.
+func (m *membership) mark(ctx context.Context) (err error) {
+	if m.location.Names == 0 {
+		return nil
+	}
+	// Others have the description of a File from FromFile, and their own kernel locks on it.
+	canMirror := !m.file.description.borrowed
+	if m.location.Names > 1 && canMirror {
+		m.mirrored = true // another user may reach the file in another directory
+	}
+	m.marker, err = dirmarker.Set(ctx, m.markedFile(), m.mirrored)
+	if err == dirmarker.ErrOthersMirror && canMirror {
+		m.mirrored = true
+		m.marker, err = dirmarker.Set(ctx, m.markedFile(), true)
+	}
+	if err == dirmarker.ErrUnmarkable {
+		m.mirrored = canMirror
+		return nil
+	}
+	return err
+}
+
+func (m *membership) markedFile() dirmarker.File {
+	return dirmarker.File{File: m.location.File, Name: m.file.name}
 }
 
 // openTable opens the file's table if it can, and else a private one in front of a mount.
@@ -107,13 +146,14 @@ func (m *membership) openTable(ctx context.Context, fd int, open opener) (err er
 	return err
 }
 
-// end closes the File's owners, with their waits and their locks in the table.
+// end closes the File's owners, with their waits and their locks in the table. It may be repeated.
 func (m *membership) end() {
 	m.closeGuards()
 	m.self.Close()
 	if m.viaMount != nil {
 		m.viaMount.close()
 	}
+	m.ended.Do(m.marker.Release)
 }
 
 // release ends f's waits and locks, and its Guards. Its descriptor must still be open.

@@ -42,7 +42,7 @@ func (f *File) Mirror() error {
 	switch {
 	case f.isClosed():
 		return f.pathError("mirror", os.ErrClosed)
-	case f.joined.Load() != nil && !f.mirrored.Load():
+	case f.joined.Load() != nil && !f.isMirrored():
 		return f.pathError("mirror", fmt.Errorf("the File has been used for locking already: %w", unix.EINVAL))
 	case f.description.borrowed:
 		if err := f.control(f.reopen); err != nil {
@@ -52,6 +52,13 @@ func (f *File) Mirror() error {
 	f.mirrored.Store(true)
 	f.watchCoOwners()
 	return nil
+}
+
+// isMirrored reports whether f's locks are kernel locks of its own description too, whether or not
+// it has asked for that.
+func (f *File) isMirrored() bool {
+	m := f.joined.Load()
+	return f.mirrored.Load() || m != nil && m.mirrored && m.viaMount == nil
 }
 
 // reopen gives f a description of its own. Whoever else had it could release f's kernel locks.

@@ -2,9 +2,6 @@ package main
 
 import (
 	"cmp"
-	"context"
-	"errors"
-	"fmt"
 	"os"
 	"os/exec"
 	"slices"
@@ -14,17 +11,14 @@ import (
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
-	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/cmd/rlfs/internal/ignored"
-	"github.com/rlfs/rlfs/internal/sys/proc"
-	"github.com/rlfs/rlfs/rllock"
 )
 
 type runFlags struct {
-	read, nonblock, fair, mirror, closes bool
-	span, timeout, script                string
-	conflictStatus                       int
+	read, nonblock, fair, mirror, closes, flock bool
+	span, timeout, script                       string
+	conflictStatus                              int
 }
 
 func runCommand() *cobra.Command {
@@ -35,8 +29,12 @@ func runCommand() *cobra.Command {
 		Long: `Lock a range of FILE, which is made if need be, and run COMMAND. It works on any
 filesystem, without a mount. The lock lasts as long as COMMAND, or any process
 that it leaves behind, even if rlfs is killed. With -o it lasts as long as rlfs.
-It is a kernel lock too, so it excludes programs that use fcntl.
+It is a kernel lock too, so it excludes programs that use fcntl. If FILE has been
+removed or replaced by the time that the lock is granted, the new FILE is locked.
 
+flock(1) takes another kind of lock, which this one does not meet. While some jobs
+still use it, give the others --flock, which takes that lock on the whole file as
+well. FILE then need only be readable, though the range then gets a read lock.
 START and LENGTH are decimal, or hexadecimal after 0x. A decimal may end in K, M,
 G, T, P or E, alone or with iB for powers of 1024, or with B for powers of 1000.
 
@@ -65,6 +63,7 @@ could not be run or found.`,
 	f.StringVarP(&r.timeout, "timeout", "w", "", "give up after `DURATION`, such as 500ms, or a number of seconds")
 	f.BoolVarP(&r.nonblock, "nonblock", "n", false, "give up at once")
 	f.BoolVarP(&r.closes, "close", "o", false, "keep the lock from the command, so that no process which it leaves behind holds it")
+	f.BoolVar(&r.flock, "flock", false, "take flock(1)'s lock as well, so that jobs which use that are excluded too")
 	f.BoolVar(&r.fair, "fair", false, "queue behind earlier waiters")
 	f.BoolVar(&r.mirror, "mirror", true, "hold it as a kernel lock too; --mirror=off uses the table alone")
 	return cmd
@@ -139,102 +138,15 @@ func (r *runFlags) run(cmd *cobra.Command, args []string) error {
 		return cannotRun(err)
 	}
 	inherited := ignored.Restore() // it forks, and so comes before there is a descriptor to copy
-	file, err := r.open(args[0])
-	if err != nil {
-		return err
-	}
-	defer file.Close()
-
 	signals := signalsToPass(inherited)
-	locked := make(chan error, 1)
-	go func() { locked <- r.lock(file, start, length, patience) }()
-	select {
-	case s := <-signals:
-		_ = file.Close()
-		_ = <-locked //nolint:staticcheck // only its end matters, which frees the table
-		return exitError{status: exitSignalBase + int(s.(unix.Signal))}
-	case err := <-locked:
-		if err != nil {
-			return err
-		}
+	l := &runLock{runFlags: r, path: args[0], start: start, length: length, patience: patience}
+	defer l.release()
+	if err := l.takeUnlessSignalled(signals); err != nil {
+		return err
 	}
 	if r.closes {
 		return supervise(words, nil, signals)
 	}
-	return supervise(words, file, signals)
-}
-
-func (r *runFlags) open(path string) (*rllock.File, error) {
-	flags := os.O_RDWR
-	if r.read {
-		flags = os.O_RDONLY
-	}
-	// In a sticky directory, fs.protected_regular refuses O_CREAT on another user's file.
-	flags |= unix.O_NOCTTY | unix.O_NONBLOCK
-	file, err := rllock.Open(path, flags, 0)
-	if errors.Is(err, unix.ENOENT) {
-		file, err = rllock.Open(path, flags|os.O_CREATE, 0o666)
-		if errors.Is(err, unix.EACCES) && !proc.Missing(path) { // another user has just made it
-			file, err = rllock.Open(path, flags, 0)
-		}
-	}
-	if info, _ := file.Stat(); info != nil && info.IsDir() {
-		_ = file.Close()
-		err = &os.PathError{Op: "open", Path: path, Err: unix.EISDIR}
-	}
-	if err != nil {
-		return nil, pointToFlock(err)
-	}
-	file.SetFair(r.fair)
-	if r.mirror {
-		return file, file.Mirror()
-	}
-	return file, nil
-}
-
-func (r *runFlags) lock(file *rllock.File, start, length int64, patience time.Duration) (err error) {
-	lock := file.Lock
-	request := unix.Flock_t{Type: unix.F_WRLCK, Start: start, Len: length}
-	if r.read {
-		lock = file.RLock
-		request.Type = unix.F_RDLCK
-	}
-	switch ctx := context.Background(); {
-	case patience < 0:
-		err = lock(ctx, start, length)
-	case patience > 0:
-		ctx, cancel := context.WithTimeout(ctx, patience)
-		defer cancel()
-		err = lock(ctx, start, length)
-	default:
-		err = file.Fcntl(unix.F_SETLK, &request)
-	}
-	var refusal *os.PathError
-	var ended *rllock.WaitError
-	switch {
-	case errors.As(err, &ended) && ended.Holder != nil:
-		return r.conflict(fmt.Errorf("%s: still locked after %v: %v", file.Name(), patience, ended.Holder))
-	case ended != nil:
-		return r.conflict(fmt.Errorf("%s: still locked after %v: see 'rlfs locks'", file.Name(), patience))
-	case errors.As(err, &refusal) && (errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EDEADLK)):
-		return r.conflict(fmt.Errorf("%s: %w", file.Name(), refusal.Err))
-	}
-	return err
-}
-
-func (r *runFlags) conflict(err error) error {
-	if r.conflictStatus == 0 {
-		err = nil
-	}
-	return exitError{r.conflictStatus, err}
-}
-
-func pointToFlock(err error) error {
-	switch {
-	case errors.Is(err, unix.EISDIR):
-		return fmt.Errorf("%w: a directory has no ranges: lock it with flock(1)", err)
-	case errors.Is(err, unix.ETXTBSY):
-		return fmt.Errorf("%w: a write lock opens its file for writing, and such a file cannot be run: lock another file, or use flock(1)", err)
-	}
-	return err
+	l.letCommandInherit()
+	return supervise(words, l.file, signals)
 }

@@ -27,6 +27,8 @@ type Location struct {
 	DescriptionID uint64
 	// Filesystem is the type of the one that the descriptor is on.
 	Filesystem int64
+	// Names is the link count of a regular file that is not on a mount, and otherwise 0.
+	Names int
 }
 
 // A Route is how a process reaches a file's locks. Routes are stored in the state log, so their
@@ -61,6 +63,7 @@ func Of(fd int, prefix string) (p Location, err error) {
 	p.Dev = st.Dev
 	p.Ino = st.Ino
 	if st.Mode&unix.S_IFMT == unix.S_IFREG {
+		p.Names = int(st.Nlink)
 		p.Generation = backing.Generation(fd, p.Filesystem)
 	}
 	return p, err

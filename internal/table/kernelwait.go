@@ -82,9 +82,14 @@ func (w *waiter) queueInKernel(ctx context.Context, since int64, pause time.Dura
 	}
 	for {
 		w.listKernelWait(ctx, since)
+		var recheck <-chan time.Time
+		// No deadlock is found in a private table, and the mount behind it would take this for polling.
+		if !t.member.IsPrivate() {
+			recheck = time.After(recheckEvery)
+		}
 		select {
 		case <-kernel.done:
-		case <-time.After(recheckEvery):
+		case <-recheck:
 			if err := again.lock(ctx); err != ErrKernelConflict {
 				return err
 			}

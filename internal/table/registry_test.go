@@ -73,7 +73,7 @@ func (countedStub) Retain() bool { return true }
 func (countedStub) Release() {}
 
 func TestCacheHasALimit(t *testing.T) {
-	cache := registry.NewCache[countedStub]()
+	cache := registry.NewCache[countedStub](registry.TableLinger)
 	for i := range registry.MaxTables + 1 {
 		if _, err := cache.Put(&backing.File{Ino: uint64(i)}, countedStub(i)); (err != nil) != (i == registry.MaxTables) {
 			t.Fatalf("table %d: %v", i, err)

@@ -58,7 +58,7 @@ func (c cachedTable) Retain() bool { return c.runner.Retain() }
 func (c cachedTable) Release() { c.runner.Release() }
 
 var (
-	tables  = registry.NewCache[cachedTable]()
+	tables  = registry.NewCache[cachedTable](registry.TableLinger)
 	reopens atomic.Uint32
 )
 

@@ -77,7 +77,8 @@ func TestKillAtEveryStepOfEveryChange(t *testing.T) {
 		}
 		before := state(w, bystander.PID)
 		alive := survives(t, victim, "open f "+w.Dir+"/file", "lock f r 10 30", "lock f u 20 5", "lock f r 20 5",
-			"lock f w 80 1", "lock f u 80 1", "lock f w 60 10", "lock f r 63 2", "dup f g", "close g", "timed f 15 100 1", "close f")
+			"lock f w 80 1", "lock f u 80 1", "lock f w 60 10", "lock f r 63 2", "dup f g", "close g",
+			"acquire f a w 90 1 w 92 1", "release f a", "acquire f a w 90 1 w 92 1", "timed f 15 100 1", "close f")
 		next.Do("open f %s/file; lock f w 50 50", w.Dir).Expect("EAGAIN", "lock f w 0 1")
 		if w.Check(); state(w, bystander.PID) != before {
 			t.Fatalf("the bystander had %s, and now has %s", before, state(w, bystander.PID))

@@ -14,14 +14,18 @@ import (
 type way struct {
 	open    string
 	mounted bool
+	guards  bool // it has goroutines that share one File
+	apart   bool // it cannot join the mount's tables
 }
 
 var (
-	bothDoors = []way{{"open", false}, {"kopen", true}}
+	bothDoors = []way{{open: "open"}, {open: "kopen", mounted: true}}
 	// A mirrored File is what 'rlfs run' locks with.
-	oneWorld = []way{{"kopen", true}, {"kopen", false}, {"mopen", false}, {"mopen", true}}
+	oneWorld           = []way{{open: "kopen", mounted: true}, {open: "kopen"}, {open: "mopen"}, {open: "mopen", mounted: true}}
+	withGuards         = []way{{open: "open", guards: true}, {open: "open", mounted: true, guards: true}, {open: "open"}}
+	withMirroredGuards = []way{{open: "mopen", guards: true}, {open: "open", mounted: true, guards: true, apart: true}, {open: "kopen"}}
 	// A File that does not mirror never meets a program with kernel locks.
-	twoWorlds = []way{{"open", false}, {"kopen", false}}
+	twoWorlds = []way{{open: "open"}, {open: "kopen"}}
 )
 
 // storm keeps six lockers churning, and kills one at a time. It returns the first complaint of any locker.
@@ -37,7 +41,15 @@ func storm(t *testing.T, ways []way, kills int, sabotage bool) string {
 	start := func(i int) {
 		peers[i] = w.Peer()
 		way := ways[i%len(ways)]
-		peers[i].Send("churn %s %d %s %s %t", way.open, r.Uint32(), map[bool]string{false: w.Dir, true: mount}[way.mounted], board, sabotage)
+		dir := map[bool]string{false: w.Dir, true: mount}[way.mounted]
+		if way.apart {
+			peers[i].Do("group %d", os.Getgid())
+		}
+		if way.guards {
+			peers[i].Do("%s f %s/churn0", way.open, dir).Send("churnguards f %d %s %t", r.Uint32(), board, sabotage)
+		} else {
+			peers[i].Send("churn %s %d %s %s %t", way.open, r.Uint32(), dir, board, sabotage)
+		}
 	}
 	end := func(p *kit.Peer) string {
 		p.Kill()
@@ -92,6 +104,22 @@ func TestRandomKillsAmongKernelLockers(t *testing.T) {
 
 func TestStormCatchesTwoWorlds(t *testing.T) {
 	if complaint := storm(t, twoWorlds, 2000, false); complaint != "two holders" {
+		t.Fatalf("got %q", complaint)
+	}
+}
+
+func TestRandomKillsAmongGuards(t *testing.T) {
+	for name, ways := range map[string][]way{"in the table": withGuards, "in the kernel": withMirroredGuards} {
+		t.Run(name, func(t *testing.T) {
+			if complaint := storm(t, ways, testutil.Scale(100, 3000), false); complaint != "" {
+				t.Fatal(complaint)
+			}
+		})
+	}
+}
+
+func TestStormCatchesAGuardThatLacksASpan(t *testing.T) {
+	if complaint := storm(t, withGuards[:1], 2000, true); complaint != "two holders" {
 		t.Fatalf("got %q", complaint)
 	}
 }

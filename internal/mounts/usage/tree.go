@@ -11,6 +11,7 @@ import (
 
 	"github.com/rlfs/rlfs/internal/mounts"
 	"github.com/rlfs/rlfs/internal/sys/proc"
+	"github.com/rlfs/rlfs/internal/table/dirmarker"
 )
 
 // A location is a path within one filesystem. It is the same from every mount namespace, whatever is mounted where.
@@ -121,7 +122,9 @@ func (t Tree) KernelOnlyLocks() (locks []Lock) {
 			if !open || ref.mode&unix.S_IFMT == unix.S_IFREG || !t.reaches(p, ref) {
 				continue
 			}
-			if proc.Field(proc.Read(p.PID, "fdinfo/"+fd), "lock") != "" {
+			// A marker stands for a regular file's locks, and those the mount does meet.
+			held := proc.ParseLocks(proc.Read(p.PID, "fdinfo/"+fd))
+			if len(slices.DeleteFunc(held, dirmarker.IsMarker)) > 0 {
 				locks = append(locks, Lock{p.User, ref.path})
 			}
 		}

@@ -44,13 +44,18 @@ func ParseLock(line string) (l Lock, ok bool) {
 	return l, true
 }
 
-// OwnLocks returns the locks that this process holds through a descriptor.
-func OwnLocks(fd int) (locks []Lock) {
-	info, _ := os.ReadFile(fmt.Sprint("/proc/self/fdinfo/", fd))
+// ParseLocks returns the locks in a descriptor's fdinfo.
+func ParseLocks(info []byte) (locks []Lock) {
 	for line := range strings.Lines(string(info)) {
 		if l, ok := ParseLock(line); ok {
 			locks = append(locks, l)
 		}
 	}
 	return locks
+}
+
+// OwnLocks returns the locks that this process holds through a descriptor.
+func OwnLocks(fd int) []Lock {
+	info, _ := os.ReadFile(fmt.Sprint("/proc/self/fdinfo/", fd))
+	return ParseLocks(info)
 }

@@ -29,7 +29,7 @@ type Outcome uint8
 // The outcomes.
 const (
 	Declined Outcome = iota // only a transaction can carry the request out
-	Blocked                 // a lock, a waiter or a change under way is in its way
+	Blocked                 // a lock or a change under way is in its way
 	Taken
 )
 
@@ -47,29 +47,34 @@ func Lock(v *store.View, session uint64, locks []layout.Slot) Outcome {
 	// Most tables have no lock or waiter outside the slots, and so no tree to search.
 	if h.Ranges|h.Waiters != 0 {
 		for i := range locks {
-			if !untouched(v, &locks[i]) {
-				return Declined
-			}
-			if meetsRecord(v, &locks[i]) {
-				return Blocked
+			if outcome := judgeRecords(v, &locks[i]); outcome != Taken {
+				return outcome
 			}
 		}
 	}
 	return fill(v, session, committed, locks)
 }
 
-// meetsRecord reports whether a lock conflicts with one that has a record, or overlaps a waiter or
-// an access.
-func meetsRecord(v *store.View, lock *layout.Slot) bool {
+// judgeRecords says whether a lock can go beside those that have a record.
+func judgeRecords(v *store.View, lock *layout.Slot) Outcome {
 	h := v.Header
-	for _, trees := range [][]layout.ID{h.Roots[layout.HeldWrite:layout.Following], h.Roots[layout.Accesses.Tree(0):][:layout.Waiting]} {
-		for _, root := range trees {
+	overlaps := func(roots ...layout.ID) bool {
+		for _, root := range roots {
 			if root != 0 && !tree.Overlaps(v.Records, root, lock.Start, lock.End, 0, stopAtFirst) {
 				return true
 			}
 		}
+		return false
 	}
-	return lock.Flags&layout.Write != 0 && !tree.Overlaps(v.Records, v.Root(layout.Ranges, layout.HeldRead), lock.Start, lock.End, 0, stopAtFirst)
+	switch {
+	case !untouched(v, lock):
+		return Declined
+	case overlaps(h.Roots[layout.HeldWrite]) || lock.Flags&layout.Write != 0 && overlaps(h.Roots[layout.HeldRead]):
+		return Blocked
+	case overlaps(h.Roots[layout.Waiting:layout.Following]...) || overlaps(h.Roots[layout.Accesses.Tree(0):][:layout.Waiting]...):
+		return Declined // whether a waiter goes first is for a transaction to say
+	}
+	return Taken
 }
 
 // Unlock releases the owner's locks in a range if all are in slots and wholly
@@ -122,7 +127,7 @@ func fill(v *store.View, session, committed uint64, locks []layout.Slot) Outcome
 		return Blocked
 	}
 	slots := v.Slots()
-	outcome := judge(v, slots, locks)
+	outcome := judgeSlots(v, slots, locks)
 	if outcome == Taken {
 		for i := range locks {
 			free := bits.TrailingZeros16(^slots) % layout.Slots
@@ -136,10 +141,10 @@ func fill(v *store.View, session, committed uint64, locks []layout.Slot) Outcome
 	return outcome
 }
 
-// judge says whether the locks can go beside those in the slots.
+// judgeSlots says whether the locks can go beside those in the slots.
 //
 //go:nosplit
-func judge(v *store.View, slots uint16, locks []layout.Slot) Outcome {
+func judgeSlots(v *store.View, slots uint16, locks []layout.Slot) Outcome {
 	h := v.Header
 	for rest := slots; rest != 0; rest &= rest - 1 {
 		other := &h.Slots[bits.TrailingZeros16(rest)%layout.Slots]

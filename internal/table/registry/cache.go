@@ -13,9 +13,8 @@ import (
 const (
 	// MaxTables bounds the tables of one process: each is a mapping, and Linux allows 65,530.
 	MaxTables = 30_000
-	// A table that is joined again within lingerFor of being left is kept for that
-	// long, since its program opens, locks and closes in a loop.
-	lingerFor    = 200 * time.Millisecond
+	// TableLinger is the time for NewCache in a cache of tables.
+	TableLinger  = 200 * time.Millisecond
 	maxLingering = 256
 )
 
@@ -35,6 +34,8 @@ func identityOf(f *backing.File) identity { return identity{KeyOf(f), f.Generati
 
 // Cache has the tables that this process uses, so that all its owners in a table have one session.
 type Cache[T Counted] struct {
+	lingerFor time.Duration
+
 	mu        sync.Mutex
 	tables    map[identity]T
 	left      map[identity]time.Time // lately
@@ -42,9 +43,10 @@ type Cache[T Counted] struct {
 	releases  sync.RWMutex // held shared while a lingering table is being released
 }
 
-// NewCache returns an empty cache.
-func NewCache[T Counted]() *Cache[T] {
-	return &Cache[T]{tables: map[identity]T{}, left: map[identity]time.Time{}, lingering: map[T]*time.Timer{}}
+// NewCache returns an empty cache. What is entered again within lingerFor of being left is kept for
+// that long, since its program opens, locks and closes in a loop.
+func NewCache[T Counted](lingerFor time.Duration) *Cache[T] {
+	return &Cache[T]{lingerFor: lingerFor, tables: map[identity]T{}, left: map[identity]time.Time{}, lingering: map[T]*time.Timer{}}
 }
 
 // Get returns a new reference to the file's table, if this process uses one.
@@ -75,9 +77,9 @@ func (c *Cache[T]) Put(f *backing.File, table T) (T, error) {
 	c.tables[id] = table
 
 	leftAt, wasLeft := c.left[id]
-	if wasLeft && time.Since(leftAt) < lingerFor && len(c.lingering) < maxLingering {
+	if wasLeft && time.Since(leftAt) < c.lingerFor && len(c.lingering) < maxLingering {
 		table.Retain() // it cannot fail, since the caller has a reference
-		c.lingering[table] = time.AfterFunc(lingerFor, func() { c.release(table) })
+		c.lingering[table] = time.AfterFunc(c.lingerFor, func() { c.release(table) })
 	}
 	return table, nil
 }

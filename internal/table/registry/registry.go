@@ -95,7 +95,7 @@ func (j JoinRequest) Join(ctx context.Context) (m *Member, err error) {
 		// only be lingering, and a process whose marker file was deleted needs a moment to notice.
 		waited := time.Since(began)
 		passing := err == segment.ErrDeleted || errors.Is(err, unix.EACCES)
-		early := passing && waited < lingerFor+100*time.Millisecond || err == errMarkerFileLost && waited < 2*repairEvery
+		early := passing && waited < TableLinger+100*time.Millisecond || err == errMarkerFileLost && waited < 2*repairEvery
 		switch {
 		case err != errChanged && !early:
 			return m, err

@@ -24,6 +24,13 @@ type hop struct {
 
 func (h *hop) queued() bool { return h.blocker.Waits() }
 
+// isPooled reports whether either side of the hop is a short-lived owner of the library, whose
+// goroutine is unknown.
+func (h *hop) isPooled() bool {
+	pooled := func(o *layout.Owner) bool { return o.Mount == 0 && o.Flags&layout.Classic == 0 }
+	return pooled(&h.waiter.Owner) || pooled(&h.blocker.Owner)
+}
+
 // A node is a wait, and whether the way to it led through a fair queue.
 type node struct {
 	wait   WaitID
@@ -62,8 +69,9 @@ func (g *graph) table(at TableID) *Table {
 }
 
 // A blockingRule says whether a hop's lock can be released while its owner waits. If not, it
-// returns the offsets of the wait edges that hold it up. queued is as in node.
-type blockingRule func(g *graph, h *hop, queued bool) (offsets rules.Range, holds bool)
+// returns the offsets of the wait edges that hold it up. harmless says that a cycle through the hop
+// would only make a waiter pass a fair queue.
+type blockingRule func(g *graph, h *hop, harmless bool) (offsets rules.Range, holds bool)
 
 // certainly follows only a lock that cannot be released while the wait lasts.
 // In the library that is one whose File itself waits. On a mount it is one whose
@@ -81,11 +89,11 @@ func certainly(g *graph, h *hop, _ bool) (rules.Range, bool) {
 
 // probably takes each process as one flow of control, as Linux does for classic
 // locks. To pass a queue in error does no harm, so there anything counts.
-func probably(_ *graph, h *hop, queued bool) (rules.Range, bool) {
+func probably(_ *graph, h *hop, harmless bool) (rules.Range, bool) {
 	waiter := &h.waiter.Owner
 	blocker := &h.blocker.Owner
 	offsets := processRange(blocker)
-	return offsets, queued || waiter.Flags&blocker.Flags&layout.Classic != 0 && offsets != processRange(waiter)
+	return offsets, harmless || waiter.Flags&blocker.Flags&layout.Classic != 0 && offsets != processRange(waiter)
 }
 
 // find returns the shortest cycle through the graph's own wait, or nil. It
@@ -101,7 +109,10 @@ func (g *graph) find(rule blockingRule) ([]*hop, error) {
 	if fair, err := g.edgeTable.anyFair(g.ctx); !fair {
 		return nil, err
 	}
-	return cycle.Find(start, node{g.wait, true}, g.edges(rule, queueHops))
+	// Pooled owners count towards no deadlock, so a cycle that a queue closes among them has to be
+	// followed from its first hop on.
+	lenient := func(g *graph, h *hop, harmless bool) (rules.Range, bool) { return rule(g, h, harmless || h.isPooled()) }
+	return cycle.Find(start, node{g.wait, true}, g.edges(lenient, queueHops))
 }
 
 // deadlockHops visits a lock of each owner that blocks waiter n, if that counts towards deadlocks.

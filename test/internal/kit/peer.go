@@ -50,6 +50,14 @@ func (w *World) ContainedPeer() *Peer {
 	return w.start(exec.Command("unshare", "--pid", "--fork", "--kill-child", "--mount-proc", w.program("test/internal/peer")), true)
 }
 
+// PeerWithOwnShm starts a peer that has a /dev/shm of its own, after some shell commands in its
+// mount namespace.
+func (w *World) PeerWithOwnShm(commands ...string) *Peer {
+	NeedRoot(w.T)
+	script := strings.Join(append(commands, "mount -t tmpfs -o mode=1777 shm /dev/shm", `exec "$0" "$1"`), " && ")
+	return w.start(exec.Command("unshare", "--mount", "sh", "-c", script, w.program("test/internal/peer")), false)
+}
+
 func (w *World) start(cmd *exec.Cmd, quiet bool) *Peer {
 	w.T.Helper()
 	if w.socket == nil {

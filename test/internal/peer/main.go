@@ -6,10 +6,11 @@
 //	timed NAME MILLISECONDS START LENGTH
 //	close NAME, fd NAME, fair NAME, dup NAME NEW, dup2 NAME NEW NUMBER
 //	write NAME OFFSET TEXT, closecopy NAME, undetected, become UID
+//	group GID                sets RL_SHM_GROUP, so that a mount's tables cannot be joined
 //	confine ERRNO            runs this program again, with pidfd_open giving that
 //	fork [sh], exec, plainexec    the new program calls its Files "0", "1" and so on
 //
-// work.go has the commands that run a workload.
+// guards.go has the commands for Guards, and work.go those that run a workload.
 package main
 
 import (
@@ -147,6 +148,8 @@ func obey(command string, args []string) (answer any, err error) {
 	case "become":
 		id := int(number(args[0]))
 		err = errors.Join(syscall.Setgroups(nil), syscall.Setgid(id), syscall.Setuid(id))
+	case "group":
+		err = os.Setenv("RL_SHM_GROUP", args[0])
 	case "confine":
 		err = confine(uint32(number(args[0])))
 	case "fd":
@@ -169,6 +172,8 @@ func obey(command string, args []string) (answer any, err error) {
 		err = rllock.Exec(os.Args[0], os.Args, os.Environ())
 	case "plainexec":
 		err = syscall.Exec(os.Args[0], os.Args, os.Environ())
+	case "acquire", "try", "release", "store", "churnguards":
+		return obeyGuards(command, f.(*rllock.File), args[1:])
 	default:
 		return work(command, f, args)
 	}

@@ -114,15 +114,10 @@ const churnFiles, churnBytes = 2, 8
 // board, in a cell for each byte, and fails if anyone changes that: then there
 // are two holders, or its lock is lost. The board's last cell counts rounds.
 func churn(how string, r *rand.Rand, dir, boardPath string, sabotage bool) error {
-	boardFile, err := os.OpenFile(boardPath, os.O_RDWR, 0)
+	board, err := mapBoard(boardPath)
 	if err != nil {
 		return err
 	}
-	mem, err := unix.Mmap(int(boardFile.Fd()), 0, 4096, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
-	if err != nil {
-		return err
-	}
-	board := unsafe.Slice((*atomic.Int32)(unsafe.Pointer(&mem[0])), 1024)
 	for {
 		which := r.Int64N(churnFiles)
 		f, err := open(how, fmt.Sprint(dir, "/churn", which))
@@ -135,6 +130,18 @@ func churn(how string, r *rand.Rand, dir, boardPath string, sabotage bool) error
 		}
 		_ = f.Close()
 	}
+}
+
+func mapBoard(path string) ([]atomic.Int32, error) {
+	board, err := os.OpenFile(path, os.O_RDWR, 0)
+	if err != nil {
+		return nil, err
+	}
+	mem, err := unix.Mmap(int(board.Fd()), 0, 4096, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err != nil {
+		return nil, err
+	}
+	return unsafe.Slice((*atomic.Int32)(unsafe.Pointer(&mem[0])), 1024), nil
 }
 
 func churnRound(f file, r *rand.Rand, board []atomic.Int32, sabotage bool) error {

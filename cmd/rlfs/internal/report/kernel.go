@@ -13,6 +13,7 @@ import (
 	"github.com/moby/sys/mountinfo"
 
 	"github.com/rlfs/rlfs/internal/sys/proc"
+	"github.com/rlfs/rlfs/internal/table/dirmarker"
 	"github.com/rlfs/rlfs/shm"
 )
 
@@ -23,7 +24,8 @@ type kernelLock struct {
 	ofd  bool // it has no pid there
 }
 
-// parseKernelLock reads a line of /proc/locks or of fdinfo.
+// parseKernelLock reads a line of /proc/locks or of fdinfo. It leaves out the library's directory
+// markers, which keep nobody from a lock.
 func parseKernelLock(line string) (l kernelLock, ok bool) {
 	found, ok := proc.ParseLock(line)
 	l = kernelLock{file: found.File, ofd: found.OFD}
@@ -35,7 +37,7 @@ func parseKernelLock(line string) (l kernelLock, ok bool) {
 	if found.Write {
 		l.Type = shm.Write
 	}
-	return l, ok
+	return l, ok && !dirmarker.IsMarker(found)
 }
 
 // readKernelLocks files each kernel lock under its file's inode, as stat gives that.
