@@ -1,6 +1,11 @@
-// Package rllock locks byte ranges of files. A lock belongs to one descriptor
-// of one process, so closing another descriptor of the file leaves it alone,
-// and two Files in one process exclude each other.
+// Package rllock locks byte ranges of files, among goroutines and processes
+// alike. Closing another descriptor of the file leaves a lock alone.
+//
+//	guard, err := f.Acquire(ctx, 4096, 512)
+//	if err != nil {
+//		return err
+//	}
+//	defer guard.Release()
 //
 // It needs no root, mount, daemon or cgo. The locks live in shared memory, and
 // an uncontended lock makes no system call.
@@ -13,17 +18,27 @@
 //
 // On a mount the package works for any user and in any container: a File that
 // cannot join the mount's tables locks through the mount, at the mount's speed.
-// Dup and Fork then refuse a File that holds locks, with [errors.ErrUnsupported].
+// Dup, Fork and Exec then refuse a File that holds locks or has Guards, with
+// [errors.ErrUnsupported].
 //
 // On a plain directory, processes meet if they share /dev/shm and $RL_SHM_PREFIX
 // (default "rl"). All users who may write a file share its table. Others, such as
 // those who may only read it, need the same $RL_SHM_GROUP as everyone else.
 //
+// Processes with different /dev/shm, as in two containers with one volume, meet
+// if the first to use the file has called Mirror. Otherwise the second gets
+// ENOLCK. They find each other through the file's directory, so a File that may be
+// reached without it, such as a file with hard links, mirrors without being asked.
+//
 // # Owners
 //
-// The owner of a lock is a [File], that is <pid, fd>. Goroutines that share a
-// File are one owner and do not exclude each other: give each its own, from
-// [Open] or [FromFile].
+// Each [Guard] is an owner, so goroutines can share a File. [File.AcquireAll] takes
+// several ranges without a risk of deadlock. [OpenLocked] is for a file that its
+// holders remove or replace.
+//
+// A [File] is an owner too, that is <pid, fd>, for the calls that follow fcntl:
+// [File.Lock], [File.Unlock] and their kin. Goroutines that share a File do not
+// exclude each other by those.
 //
 //   - A request is granted if and only if no incompatible overlapping lock has
 //     another owner. It replaces what the File had in that range.
@@ -37,15 +52,20 @@
 // # Waiting
 //
 // Waiters are served oldest first, take no thread each, and wake when their
-// blocker unlocks, closes or dies. A stopped waiter is passed over. A wait that
-// closes a cycle of two or more processes fails with EDEADLK; see
-// [SetDeadlockDetection]. One that its context ends gives a [WaitError], which
+// blocker unlocks, closes or dies. A stopped waiter is passed over. A File's wait
+// that closes a cycle of two or more processes fails with EDEADLK; see
+// [SetDeadlockDetection]. A wait that its context ends gives a [WaitError], which
 // names the holder, as [File.Blocker] does.
+//
+// While a process locks a file thousands of times a second, its blocked requests
+// retry for some milliseconds before they become waiters. That is several times
+// faster, and may serve them out of order. [File.SetFair] turns it off.
 //
 // # Errors
 //
 // Errors are *os.PathError values that match an errno under errors.Is: EAGAIN,
 // EDEADLK, EBADF, EINVAL and EOVERFLOW as for fcntl(2), and ENOLCK when the
-// table is full, damaged or another user's. A closed File gives an error that
-// matches both EBADF and os.ErrClosed. A refused request changes nothing.
+// table is full, damaged, another user's or another container's. A closed File
+// gives an error that matches both EBADF and os.ErrClosed. A refused
+// request changes nothing.
 package rllock

@@ -7,6 +7,8 @@ import (
 	"log"
 	"os"
 	"os/exec"
+	"path/filepath"
+	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -33,8 +35,63 @@ func check(err error) {
 	}
 }
 
-// Each Open is an owner, even within one process.
+// Goroutines that share a File exclude each other by Guards, as they do other processes.
 func Example() {
+	f, other := openTwice()
+	defer f.Close()
+	defer other.Close()
+
+	var group sync.WaitGroup
+	for range 100 {
+		group.Go(func() {
+			guard, err := f.Acquire(context.Background(), 512, 1)
+			check(err)
+			var count [1]byte
+			_, _ = f.ReadAt(count[:], 512) // the file is empty at first
+			_, err = f.WriteAt([]byte{count[0] + 1}, 512)
+			check(errors.Join(err, guard.Release()))
+		})
+	}
+	group.Wait()
+
+	var count [1]byte
+	_, err := other.ReadAt(count[:], 512)
+	fmt.Println(count[0], err)
+	// Output: 100 <nil>
+}
+
+// One Guard holds both records of a transfer, whichever comes first in the file.
+func ExampleFile_AcquireAll() {
+	f, other := openTwice()
+	defer f.Close()
+	defer other.Close()
+
+	from := rllock.Span{Start: 512, Length: 64}
+	to := rllock.Span{Start: 0, Length: 64}
+	guard, err := f.AcquireAll(context.Background(), from, to)
+	check(err)
+	second, err := f.TryAcquire(to)
+	fmt.Println(second == nil, err)
+	check(guard.Release())
+	// Output: true <nil>
+}
+
+// A lock file that its holder removes has to be locked by name.
+func ExampleOpenLocked() {
+	path := filepath.Join(os.TempDir(), fmt.Sprint("job", os.Getpid(), ".lock"))
+	f, err := rllock.OpenLocked(path, os.O_RDWR|os.O_CREATE, 0o666, func(f *rllock.File) error {
+		return f.Lock(context.Background(), 0, 0)
+	})
+	check(err)
+	defer f.Close()
+
+	fmt.Println("the job runs")
+	check(os.Remove(path))
+	// Output: the job runs
+}
+
+// Each Open is an owner, even within one process.
+func ExampleFile_Lock() {
 	mine, other := openTwice()
 	defer mine.Close()
 	defer other.Close()

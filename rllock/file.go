@@ -15,19 +15,20 @@ import (
 
 // How the package is built, for those who change it:
 //
-//	file.go, io.go    a File as a descriptor
-//	lock.go           the checks and the arithmetic of fcntl
-//	membership.go     the choice between the three ways to a File's locks, which follow
-//	                  (the first, an owner in the file's table, needs no file of its own)
-//	mirror.go         an owner in the table, with the same locks in the kernel
-//	mountlocker.go    kernel calls on a mount whose table cannot be joined
+//	file.go, io.go    a File as a descriptor; name.go opens and locks one by its name
+//	lock.go           a File as an owner: the checks and the arithmetic of fcntl
+//	guard.go          Guards; spans.go checks their ranges, and acquire.go waits for several
+//	membership.go     the choice of a File's table, and of whether it mirrors
+//	locker.go         one owner's requests in that table
+//	mirror.go         the same locks in the kernel
+//	mountlocker.go    the descriptor for those, on a mount whose table cannot be joined
 //	handover.go       Fork and Exec; init.go is the other end
 //
 // Invariant: a File's locks end before its descriptor is closed, since the file's inode number, which
 // names the table, may pass to a new file after that.
 //
-// Mutexes are taken in this order: open's, then description.mu or mountLocker.calls, then
-// mountLocker.mu or those of package table.
+// Mutexes are taken in this order: open's, then description.mu, then mountLocker.calls, then
+// those of packages table and dirmarker.
 
 // File is an open file and an owner of locks. It is safe for concurrent use.
 // It stays open until Close: the garbage collector does not close it.
@@ -134,8 +135,8 @@ func (f *File) unregisterLocked() {
 	delete(open.files, f.fd)
 }
 
-// Close closes the descriptor, ends the waits on it and releases its locks.
-// Co-owners keep theirs.
+// Close closes the descriptor, ends the waits on it, and releases its locks and
+// its Guards. Co-owners keep theirs.
 func (f *File) Close() error {
 	open.Lock()
 	closes := !f.isClosed()

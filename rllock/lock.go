@@ -28,10 +28,10 @@ var detectionOff atomic.Bool
 // Guards, which never count towards a deadlock.
 func SetDeadlockDetection(on bool) { detectionOff.Store(!on) }
 
-// SetFair makes f's later waits queue behind earlier waiters that they conflict
-// with. If all readers of a file do so, they cannot starve a writer. Requests
-// that do not wait, and conversions of f's own locks, never queue.
-// Dup, Dup2, Fork and Exec pass the setting on.
+// SetFair makes the later waits of f and its Guards queue at once, behind earlier waiters that they
+// conflict with. If all readers of a file do so, they cannot starve a writer. Requests that do not
+// wait, and conversions of f's own locks, never queue. Dup, Dup2, Fork and Exec pass the setting
+// on.
 func (f *File) SetFair(fair bool) {
 	if f != nil {
 		f.fair.Store(fair)

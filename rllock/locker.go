@@ -23,9 +23,7 @@ type locker struct {
 
 // set carries out a request, and waits if that says so.
 func (l locker) set(ctx context.Context, r table.Request) error {
-	if r.Type != table.Write {
-		l.writeBack(r.Range)
-	}
+	l.writeBackIfWeakening(r)
 	if l.mirrored && r.Type == table.Unlock {
 		return l.unlockMirrored(ctx, r.Range)
 	}
@@ -45,6 +43,9 @@ func (l locker) set(ctx context.Context, r table.Request) error {
 
 // setAll is table.Owner.LockAll for requests that are sorted by start.
 func (l locker) setAll(ctx context.Context, requests []table.Request) (refused int, err error) {
+	for _, r := range requests {
+		l.writeBackIfWeakening(r)
+	}
 	var beforeGrant func(grant func() error) error
 	refusedByKernel := 0
 	if l.mirrored {
@@ -77,15 +78,18 @@ func (l locker) retryIfBusy(ctx context.Context, requests []table.Request) (done
 }
 
 // unlockAll releases all that the owner holds.
-func (l locker) unlockAll() error {
+func (l locker) unlockAll() (err error) {
 	ctx := context.Background()
-	if !l.mirrored && !l.bypassesMount() {
-		return l.owner.Lock(ctx, table.Request{Range: table.Everything, Type: table.Unlock})
+	held := []table.Lock{{Range: table.Everything}}
+	// The kernel is told range by range, since the File's other owners may have many locks in between.
+	if !l.mayTakeFastPath() {
+		if exact, err := l.owner.Held(ctx, table.Everything); err == nil {
+			held = exact
+		}
 	}
-	// Range by range, since the other owners of the description may have many locks in between.
-	held, err := l.owner.Held(ctx, table.Everything)
 	for i := range held {
-		err = cmp.Or(err, l.set(ctx, table.Request{Range: held[i].Range, Type: table.Unlock}))
+		failure := l.set(ctx, table.Request{Range: held[i].Range, Type: table.Unlock})
+		err = cmp.Or(err, failure)
 	}
 	return err
 }
@@ -104,6 +108,14 @@ func (l locker) query(ctx context.Context, r table.Request) (*table.Lock, error)
 		return l.viaMount.query(r, blocker)
 	}
 	return l.queryMirrored(r, blocker)
+}
+
+// writeBackIfWeakening is writeBack for a request that may give up a write lock. A Guard never
+// turns one into a read lock.
+func (l locker) writeBackIfWeakening(r table.Request) {
+	if r.Type == table.Unlock || r.Type == table.Read && l.owner == l.self {
+		l.writeBack(r.Range)
+	}
 }
 
 // bypassesMount reports whether the file is on a mount that does not hear of its locks, and so has

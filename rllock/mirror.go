@@ -31,9 +31,10 @@ type description struct {
 
 func newDescription() *description { return &description{lockOwner: rand.Uint64() | 1} }
 
-// Mirror makes each of f's locks a kernel lock too, so that f and programs that
-// use fcntl on the plain file exclude each other. That costs a system call for each
-// request. Call it before f's first lock or query. Dup, Dup2, Fork and Exec pass the setting on.
+// Mirror makes each lock of f and its Guards a kernel lock too. They then meet programs that use
+// fcntl on the plain file, and users of this package that have another /dev/shm. That costs a
+// system call for each request. Call it before f's first lock or query. Dup, Dup2, Fork and Exec
+// pass the setting on.
 //
 // A File from [FromFile] opens its file again for this, and no longer shares its offset.
 func (f *File) Mirror() error {

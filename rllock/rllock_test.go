@@ -26,7 +26,9 @@ var prefix = fmt.Sprintf("libtest%d", os.Getpid())
 
 func TestMain(m *testing.M) {
 	_ = os.Setenv("RL_SHM_PREFIX", prefix)
-	os.Exit(m.Run())
+	status := m.Run()
+	table.FlushTables()
+	os.Exit(status)
 }
 
 func must(t *testing.T, err error) {

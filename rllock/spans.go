@@ -35,7 +35,13 @@ func (f *File) requestsFor(spans []Span, wait bool, room []table.Request) ([]tab
 		if err := f.permits(typ); err != nil {
 			return nil, err
 		}
-		requests = append(requests, table.Request{Range: at, Type: typ, Wait: wait, Fair: f.fair.Load()})
+		// The fields are set in place, since to copy a struct just after writing it stalls the CPU.
+		requests = append(requests, table.Request{})
+		r := &requests[len(requests)-1]
+		r.Range = at
+		r.Type = typ
+		r.Wait = wait
+		r.Fair = f.fair.Load()
 	}
 	if len(requests) == 1 {
 		return requests, nil

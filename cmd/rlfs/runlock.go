@@ -39,7 +39,7 @@ func (l *runLock) takeUnlessSignalled(signals <-chan os.Signal) error {
 	select {
 	case s := <-signals:
 		cancel()
-		<-taken // its end frees the table
+		_ = <-taken //nolint:staticcheck // only its end matters, which frees the table
 		return exitError{status: exitSignalBase + int(s.(unix.Signal))}
 	case err := <-taken:
 		return l.explain(err)

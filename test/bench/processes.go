@@ -6,6 +6,7 @@ import (
 	"os/exec"
 	"runtime"
 	"strconv"
+	"strings"
 	"sync/atomic"
 	"time"
 	"unsafe"
@@ -72,8 +73,10 @@ func lockingHelper(role string, args []string) {
 	b := openBoard(args[2])
 	number, err := strconv.ParseInt(args[3], 10, 64)
 	check(err)
-	if role == "store" {
-		b.runStore(args[0], args[1], number)
+	if count, isStore := strings.CutPrefix(role, storeRole); isStore {
+		goroutines, err := strconv.Atoi(count)
+		check(err)
+		b.runStore(args[0], args[1], number, goroutines)
 		return
 	}
 	lock := lockers[args[0]](args[1])

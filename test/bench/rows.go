@@ -13,6 +13,23 @@ import (
 	"github.com/rlfs/rlfs/internal/sys/proc"
 )
 
+func storeRows(p *places) []row {
+	beside := func(work string, goroutines int, ways ...string) row {
+		r := row{work: "Record store: " + work}
+		for _, how := range ways {
+			r.contenders = append(r.contenders, store(how, p.native, goroutines))
+		}
+		return r
+	}
+	return []row{
+		beside("`AcquireAll` on one File", 16, "AcquireAll", "kernel", "no locks"),
+		beside("nested `Acquire` on one File", 16, "Acquire", "kernel"),
+		beside("nested `Lock`, a File each", 16, "Lock", "kernel"),
+		beside("`AcquireAll`, fair", 16, "fair", "kernel"),
+		beside("`AcquireAll`, 1,000 goroutines a process", 1000, "AcquireAll", "kernel"),
+	}
+}
+
 func libraryRows(p *places) []row {
 	both := func(work, role string) row {
 		return row{work, []contender{pair("library", p.native, role), pair("kernel", p.native, role)}}
@@ -21,11 +38,7 @@ func libraryRows(p *places) []row {
 		return row{work, []contender{libraryBeside("", p, 1_000_000, scattered), libraryBeside("1,000 ranges", p, 1000, scattered)}}
 	}
 	guard := contender{"", func() sample { return timed(acquireAndRelease(p.native)) }}
-	inKernel := store("kernel", p.native)
 	return []row{
-		{"Record store: `AcquireAll` on one File", []contender{store("AcquireAll", p.native), inKernel, store("no locks", p.native)}},
-		{"Record store: nested `Acquire` on one File", []contender{store("Acquire", p.native), inKernel}},
-		{"Record store: nested `Lock`, a File each", []contender{store("Lock", p.native), inKernel}},
 		{"Library: acquire and release", []contender{guard, fcntlBeside(p.native, 0)}},
 		{"Library: lock and unlock", []contender{libraryBeside("", p, 0, false), fcntlBeside(p.native, 0)}},
 		{"Library: beside 10,000 ranges", []contender{libraryBeside("", p, 10_000, false), fcntlBeside(p.native, 10_000)}},

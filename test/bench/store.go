@@ -3,12 +3,14 @@ package main
 import (
 	"context"
 	"encoding/binary"
+	"fmt"
 	"io"
 	"log"
 	"math/rand/v2"
 	"os"
 	"slices"
 	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -17,10 +19,12 @@ import (
 
 // The record store: each goroutine locks two records, and moves a unit from one to the other.
 const (
-	storeProcesses  = 3
-	storeGoroutines = 16
-	storeRecords    = 64
-	recordSize      = 8
+	storeProcesses = 3
+	storeRecords   = 64
+	recordSize     = 8
+
+	// storeRole, followed by a number of goroutines, is the role of a helper.
+	storeRole = "store"
 )
 
 // A storeFile is what a goroutine reads and writes.
@@ -36,6 +40,7 @@ type storeClient func(from, to int64)
 // function that makes a client for each goroutine.
 var storeClients = map[string]func(path string) func() storeClient{
 	"AcquireAll": byAcquireAll,
+	"fair":       byFairAcquireAll,
 	"Acquire":    byNestedAcquire,
 	"Lock":       byNestedLock,
 	"kernel":     byNestedOFD,
@@ -56,8 +61,15 @@ func addTo(f storeFile, offset, amount int64) {
 	check(err)
 }
 
-func byAcquireAll(path string) func() storeClient {
+func byAcquireAll(path string) func() storeClient { return acquireAllOn(openLibrary(path)) }
+
+func byFairAcquireAll(path string) func() storeClient {
 	f := openLibrary(path)
+	f.SetFair(true)
+	return acquireAllOn(f)
+}
+
+func acquireAllOn(f *rllock.File) func() storeClient {
 	return func() storeClient {
 		return func(from, to int64) {
 			both, err := f.AcquireAll(context.Background(), rllock.Span{Start: from, Length: recordSize}, rllock.Span{Start: to, Length: recordSize})
@@ -122,10 +134,10 @@ func withoutLocks(path string) func() storeClient {
 }
 
 // runStore is one process of the store. It counts its transfers until it is told to stop.
-func (b board) runStore(how, path string, number int64) {
+func (b board) runStore(how, path string, number int64, goroutines int) {
 	newClient := storeClients[how](path)
 	var group sync.WaitGroup
-	for range storeGoroutines {
+	for range goroutines {
 		transfer := newClient()
 		group.Go(func() {
 			for b.words[stop].Load() == 0 {
@@ -141,13 +153,15 @@ func (b board) runStore(how, path string, number int64) {
 }
 
 // store samples the time of a transfer in new processes. It fails if a lock has let a unit get lost.
-func store(how string, p place) contender {
+func store(how string, p place, goroutines int) contender {
 	return contender{how, func() sample {
 		return func() float64 {
 			defer unwind(len(cleanups))
 			path := p.path()
 			check(os.WriteFile(path, make([]byte, storeRecords*recordSize), 0o666))
-			each := timeHelpers(p, storeProcesses, 3**slice, "store", how, path)
+			// A sample has to be long enough for each goroutine to have had many turns.
+			length := *slice * time.Duration(3+goroutines/100)
+			each := timeHelpers(p, storeProcesses, length, fmt.Sprint(storeRole, goroutines), how, path)
 			if total := totalOf(path); total != 0 && how != "no locks" {
 				log.Panicf("by %s, the store's total is off by %d", how, total)
 			}
