@@ -124,8 +124,7 @@ func (f *File) adopt(entry *manifestFile) error {
 	defer tbl.Close()
 	m := &membership{file: f, location: location, table: tbl, mirrored: entry.Mirrored}
 	if location.Names > 0 {
-		m.marker, err = dirmarker.Resume(m.markedFile(), m.mirrored)
-		if err != nil && err != dirmarker.ErrUnmarkable {
+		if m.marker, err = dirmarker.Resume(m.markedFile(), m.mirrored); err != nil {
 			return err
 		}
 	}

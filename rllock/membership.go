@@ -24,7 +24,7 @@ type membership struct {
 	self     *table.Owner      // the File as an owner
 	mirrored bool              // each lock is a kernel lock too
 	viaMount *mountLocker      // nil unless the table is private
-	marker   *dirmarker.Marker // nil on a mount, and for a file that cannot be marked
+	marker   *dirmarker.Marker // nil on a mount, and for a file that has no name or is not regular
 	ended    sync.Once
 	guards   atomic.Pointer[table.Pool]
 	// passthrough says that the mount is known to have no pages of its own to write back.
@@ -114,15 +114,14 @@ func (m *membership) mark(ctx context.Context) (err error) {
 		m.mirrored = true
 		m.marker, err = dirmarker.Set(ctx, m.markedFile(), true)
 	}
-	if err == dirmarker.ErrUnmarkable {
-		m.mirrored = canMirror
-		return nil
+	if !m.marker.IsSet() && canMirror {
+		m.mirrored = true
 	}
 	return err
 }
 
 func (m *membership) markedFile() dirmarker.File {
-	return dirmarker.File{File: m.location.File, Name: m.file.name}
+	return dirmarker.File{File: m.location.File, Name: m.file.name, Linked: m.location.Names > 1}
 }
 
 // openTable opens the file's table if it can, and else a private one in front of a mount.

@@ -24,6 +24,7 @@ import (
 	"github.com/rlfs/rlfs/internal/sys/creds"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/table"
+	"github.com/rlfs/rlfs/internal/table/dirmarker"
 )
 
 // A volume is one FUSE mount of a server: of the source, or of a filesystem inside that.
@@ -50,6 +51,9 @@ type volume struct {
 	// It takes this volume's atime options, without a change for anyone else. It is an os.File, since
 	// a remount may come just as the volume ends.
 	private *os.File
+
+	// marker shows the mount to library users of the source that have another /dev/shm. It may be nil.
+	marker *os.File
 
 	conn  *fusedev.Conn
 	files *passthrough.FS // nil if the volume could not be mounted
@@ -181,6 +185,11 @@ func (s *Server) assembleLocked(v *volume) (err error) {
 	if v.recovery != nil {
 		v.recovery.Attach(recovery.Parts{Conn: v.conn, Files: v.files, Locks: v.locks})
 	}
+	// An earlier server's marker still stands at this point. A network source is not asked, since it
+	// could hold a restart up.
+	if !backing.Remote(v.filesystem) {
+		v.marker = dirmarker.SetForMount(v.rootFD, !s.settings.NoMirror)
+	}
 	v.applyFlagsLocked(s.flags)
 	return nil
 }
@@ -265,6 +274,7 @@ func (v *volume) close() {
 	v.bucket.Close()
 	v.conn.Close()
 	_ = v.private.Close()
+	_ = v.marker.Close()
 	close(v.done)
 }
 

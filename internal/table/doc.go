@@ -6,7 +6,6 @@
 // [Range]. The table knows nothing of descriptors: who counts as an owner is its caller's business.
 // This package only puts the following ones together. Each imports only those below it.
 //
-//	dirmarker  notices users of a file that have another /dev/shm; the library calls it itself
 //	registry   finds, makes and removes the one table of a file
 //	backoff    paces the retries that keep a busy file from forming a lock convoy
 //	waits      follows waits from table to table, to find deadlocks
@@ -23,6 +22,9 @@
 //	mutex      is a lock between processes that names its holder
 //	live       tells whether a process, a session or a mount is still there
 //	layout     is the byte format
+//
+// Package dirmarker stands beside it. That notices a file's users that have another /dev/shm, and so
+// another table.
 //
 // # Invariants
 //

@@ -110,3 +110,27 @@ func TestShmsThatShareNoDirectoryMeetInTheKernel(t *testing.T) {
 		})
 	}
 }
+
+func TestAFileMountedByItselfFindsAnEarlierUsersMarker(t *testing.T) {
+	w := kit.New(t)
+	first := opened(w).Do("lock f w 0 1")
+	second := w.PeerWithOwnShm("cd "+w.Dir, "mkdir box", "touch box/file", "mount --bind file box/file").Do("open f %s/box/file", w.Dir)
+	second.Expect("ENOLCK", "lock f w 0 1")
+	first.Do("close f")
+	second.Do("lock f w 0 1")
+}
+
+func TestAnotherShmInAMountsSourceMeetsTheMount(t *testing.T) {
+	for flag, want := range map[string]string{"--mirror=auto": "EAGAIN", "--mirror=off": "ENOLCK"} {
+		t.Run(flag, func(t *testing.T) {
+			w := kit.New(t)
+			w.Fast = true
+			kit.Must(t, os.MkdirAll(w.Dir+"/a/b", 0o777))
+			mount := w.Mount(flag)
+			for _, name := range []string{"file", "a/b/file"} {
+				w.Peer().Do("kopen f %s/%s; lock f w 0 1", mount.Dir, name)
+				w.PeerWithOwnShm().Do("open f %s/%s", w.Dir, name).Expect(want, "lock f w 0 1")
+			}
+		})
+	}
+}

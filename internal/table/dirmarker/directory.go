@@ -97,7 +97,7 @@ func (d *directory) add(ino uint64) (err error) {
 	case len(d.files) < maxExact:
 		err = live.Set(d.fd, unix.F_RDLCK, offset, 1)
 	default:
-		err = live.Set(d.fd, unix.F_RDLCK, uint64(d.zone), zoneSize)
+		err = live.Set(d.fd, unix.F_RDLCK, d.zone.offsetOf(wholeTree)+1, zoneSize-1)
 		d.covered = err == nil
 	}
 	if err != nil {
@@ -130,7 +130,11 @@ func (d *directory) closeIfUnusedLocked() {
 	}
 }
 
-func (d *directory) checkOthers(ino uint64) error { return checkOthers(d.fd, d.zone, ino) }
+// checkOthers looks for the markers of a file's users that have another /dev/shm.
+func (d *directory) checkOthers(file *backing.File) error {
+	beside := search(d.fd, d.zone, file.Ino, wholeTree)
+	return graver(beside, searchAbove(filepath.Dir(file.Path()), d.zone))
+}
 
 // Keeps reports whether this process's markers need a descriptor.
 func Keeps(fd int) bool {

@@ -4,7 +4,8 @@
 // So each marks the file as in use, with a kernel read lock on the file's directory. The lock's
 // offset says which file, which /dev/shm, and whether the process mirrors its locks in the kernel.
 // A lock on the file itself would keep out every program that locks the whole of it. A process that
-// finds a marker from another /dev/shm has to mirror too, or is refused if the other does not.
+// finds a marker from another /dev/shm has to mirror too, or is refused if the other does not. A
+// mount has one marker, on its source, for all the files below that.
 //
 // Invariant: a process sets its marker before it looks for others, and keeps it for as long as it
 // may hold a lock. So of two that race, at least one sees the other.
@@ -41,7 +42,7 @@ var (
 	// ErrOthersMirror says that a process with another /dev/shm uses the file, and mirrors its locks.
 	ErrOthersMirror = fmt.Errorf("a program with another /dev/shm, as in another container, locks this file: give both the same /dev/shm, or call Mirror: %w", unix.ENOLCK)
 
-	errOthersHidden = fmt.Errorf("a program with another /dev/shm, as in another container, locks this file or many beside it, and its locks cannot be seen from here: give both the same /dev/shm, or have that program call Mirror: %w", unix.ENOLCK)
+	errOthersHidden = fmt.Errorf("a program with another /dev/shm, as in another container, locks this file or many beside it, and its locks cannot be seen from here: give both the same /dev/shm, or have that program mirror its locks: %w", unix.ENOLCK)
 )
 
 // File is one to be marked.
@@ -49,6 +50,8 @@ type File struct {
 	backing.File
 	// Name is the path by which it was opened. Opens by one name share a marker.
 	Name string
+	// Linked says that it has other names, perhaps in other directories.
+	Linked bool
 }
 
 // cacheKey returns what tells the file's marker from others. A file that is opened by another name
@@ -59,9 +62,10 @@ func (f *File) cacheKey() *backing.File {
 
 // A Marker says that this process uses one file's table, for as long as it has references.
 type Marker struct {
-	file File
-	dir  *directory
-	refs atomic.Int32
+	file     File
+	mirrored bool
+	dir      *directory // nil if the file is unmarkable
+	refs     atomic.Int32
 }
 
 // markers has this process's markers, by whether they say that it mirrors.
@@ -70,8 +74,8 @@ var markers = map[bool]*registry.Cache[*Marker]{
 	true:  registry.NewCache[*Marker](lingerFor),
 }
 
-// Set marks a file, and makes sure that this process would meet the locks of all its other users.
-// If not, it fails with ErrUnmarkable or with an error that matches unix.ENOLCK.
+// Set marks a file if it can, and looks for other users whose locks this process would not meet. Its
+// errors match unix.ENOLCK, or are the cause of ctx.
 func Set(ctx context.Context, file File, mirrored bool) (m *Marker, err error) {
 	if m, found := markers[mirrored].Get(file.cacheKey()); found {
 		return m, nil
@@ -80,7 +84,7 @@ func Set(ctx context.Context, file File, mirrored bool) (m *Marker, err error) {
 		if m, err = newMarker(file, mirrored); err != nil {
 			return err
 		}
-		if err = m.dir.checkOthers(file.Ino); err != nil {
+		if err = m.checkOthers(); err != nil {
 			m.Release()
 		}
 		return err
@@ -90,6 +94,26 @@ func Set(ctx context.Context, file File, mirrored bool) (m *Marker, err error) {
 	}
 	return m.share()
 }
+
+// checkOthers is the search of Set, for a marker that is not yet shared.
+func (m *Marker) checkOthers() (err error) {
+	if m.IsSet() {
+		err = m.dir.checkOthers(&m.file.File)
+	}
+	if err == ErrUnmarkable {
+		m.dir.remove(m.file.Ino)
+		m.dir = nil
+		err = nil
+	}
+	if err == nil && (m.file.Linked || !m.IsSet()) {
+		err = searchEverywhere(&m.file.File)
+	}
+	return err
+}
+
+// IsSet reports whether the marker is on the file's directory. If not, the file is as ErrUnmarkable
+// describes, and later users will not find this process.
+func (m *Marker) IsSet() bool { return m != nil && m.dir != nil }
 
 // Resume is Set for a process that has inherited a marker of the file, and so need not look for others.
 func Resume(file File, mirrored bool) (*Marker, error) {
@@ -116,17 +140,17 @@ func untilAlone(ctx context.Context, attempt func() error) error {
 
 func newMarker(file File, mirrored bool) (*Marker, error) {
 	dir, err := addToDirectory(&file.File, zoneOf(ownShm(), mirrored))
-	if err != nil {
+	if err != nil && err != ErrUnmarkable {
 		return nil, err
 	}
-	m := &Marker{file: file, dir: dir}
+	m := &Marker{file: file, mirrored: mirrored, dir: dir}
 	m.refs.Store(1)
 	return m, nil
 }
 
 // share enters a new marker in the cache. If another goroutine was quicker, it returns that one's.
 func (m *Marker) share() (*Marker, error) {
-	kept, err := m.cache().Put(m.file.cacheKey(), m)
+	kept, err := markers[m.mirrored].Put(m.file.cacheKey(), m)
 	if kept != m {
 		m.Release()
 	}
@@ -135,8 +159,6 @@ func (m *Marker) share() (*Marker, error) {
 	}
 	return kept, nil
 }
-
-func (m *Marker) cache() *registry.Cache[*Marker] { return markers[m.dir.zone.mirrored()] }
 
 // Retain adds a reference. It reports false if the last one has gone.
 func (m *Marker) Retain() bool {
@@ -154,8 +176,11 @@ func (m *Marker) Release() {
 		return
 	}
 	left := m.refs.Add(-1)
-	if left == 0 {
-		m.cache().Remove(m.file.cacheKey(), m)
+	if left > 0 {
+		return
+	}
+	markers[m.mirrored].Remove(m.file.cacheKey(), m)
+	if m.IsSet() {
 		m.dir.remove(m.file.Ino)
 	}
 }

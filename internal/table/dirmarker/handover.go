@@ -1,13 +1,11 @@
 package dirmarker
 
 import (
-	"context"
 	"fmt"
 	"slices"
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/sys/backing"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 )
 
@@ -15,9 +13,9 @@ import (
 // process may hold locks after this one has gone. The zero value is empty.
 type Handover struct{ copies map[directoryID]*directory }
 
-// Add copies a marker, unless that is nil.
+// Add copies a marker, if that is set.
 func (h *Handover) Add(m *Marker) error {
-	if m == nil {
+	if !m.IsSet() {
 		return nil
 	}
 	id := m.dir.directoryID
@@ -55,25 +53,4 @@ func CloseInherited(fd int) {
 	if slices.ContainsFunc(proc.OwnLocks(fd), IsMarker) && !Keeps(fd) {
 		_ = unix.Close(fd)
 	}
-}
-
-// SetWithoutTable is Set for a process that takes only kernel locks, because it may not use the
-// file's table. The marker lasts until every copy of fd is closed.
-func SetWithoutTable(ctx context.Context, file backing.File) (fd int, err error) {
-	d, err := openDirectory(&file, zoneOf(noShm, true))
-	if err != nil {
-		return -1, err
-	}
-	err = d.add(file.Ino)
-	if err == nil {
-		err = untilAlone(ctx, func() error { return d.checkOthers(file.Ino) })
-	}
-	if err == errOthersHidden {
-		err = fmt.Errorf("a program locks this file in a table that only its writers may use: have that program call Mirror: %w", unix.ENOLCK)
-	}
-	if err != nil {
-		_ = unix.Close(d.fd)
-		return -1, err
-	}
-	return d.fd, nil
 }

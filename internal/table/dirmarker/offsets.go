@@ -20,6 +20,8 @@ const (
 
 	// noShm stands for the processes that use no table, and only kernel locks.
 	noShm = 0
+	// wholeTree stands in a mount's marker for all the files below the directory. No inode has that number.
+	wholeTree = 0
 )
 
 // A zone is the first offset of the markers of one /dev/shm that mirror, or of those that do not.
@@ -51,34 +53,4 @@ var ownShm = sync.OnceValue(func() uint64 {
 // IsMarker reports whether a kernel lock is one of this package's.
 func IsMarker(l proc.Lock) bool {
 	return l.OFD && !l.Write && l.Start >= firstOffset && l.End < endOffset
-}
-
-// checkOthers looks on a directory for markers of a file from another /dev/shm than that of zone own.
-func checkOthers(dir int, own zone, ino uint64) (err error) {
-	// The kernel names one lock in a range at a time, so the search goes on at both sides of each
-	// /dev/shm that it finds. Usually there is none.
-	shm := shmAt(uint64(own))
-	for todo := [][2]uint64{{0, shm}, {shm + 1, shmCount}}; len(todo) > 0; todo = todo[1:] {
-		from := todo[0][0]
-		to := todo[0][1]
-		if from == to {
-			continue
-		}
-		start, length := live.Probe(dir, uint64(zoneOf(from, false)), (to-from)*shmSize)
-		if length == 0 {
-			continue
-		}
-		other := shmAt(start)
-		if other < from || other >= to || length > shmSize {
-			return ErrUnmarkable // it is another program's lock, which hides the markers
-		}
-		if live.Held(dir, zoneOf(other, false).offsetOf(ino), 1) {
-			return errOthersHidden
-		}
-		if !own.mirrored() && live.Held(dir, zoneOf(other, true).offsetOf(ino), 1) {
-			err = ErrOthersMirror
-		}
-		todo = append(todo, [2]uint64{from, other}, [2]uint64{other + 1, to})
-	}
-	return err
 }
