@@ -66,6 +66,6 @@
 // Errors are *os.PathError values that match an errno under errors.Is: EAGAIN,
 // EDEADLK, EBADF, EINVAL and EOVERFLOW as for fcntl(2), and ENOLCK when the
 // table is full, damaged, another user's or another container's. A closed File
-// gives an error that matches both EBADF and os.ErrClosed. A refused
-// request changes nothing.
+// gives an error that matches both EBADF and os.ErrClosed. A refused request
+// changes nothing.
 package rllock

@@ -161,8 +161,8 @@ func (h *handover) keepAliveFDs() []int { return append(h.markers.FDs(), h.FD())
 // instruction until it exits, and needs [Init] only to change them.
 //
 // The child gets a few more descriptors, which it must leave open unless it calls
-// Init. It has no part in any [Guard]. Fork fails if cmd.ExtraFiles, Stdin, Stdout or Stderr puts another file
-// at a File's number.
+// Init. It has no part in any [Guard]. Fork fails if cmd.ExtraFiles, Stdin, Stdout
+// or Stderr puts another file at a File's number.
 func Fork(cmd *exec.Cmd) error {
 	open.Lock()
 	defer open.Unlock()

@@ -81,8 +81,15 @@ func (f *File) reopen(fd int) error {
 var _ mirror.Locks = (*membership)(nil)
 
 // Held implements mirror.Locks.
-func (m *membership) Held(at table.Range) ([]table.Lock, error) {
-	return m.table.HeldByCoOwners(at, m.file.description.lockOwner, nil)
+func (m *membership) Held(at table.Range) ([]table.Lock, error) { return m.heldExcept(at, nil) }
+
+// heldExcept is Held without the locks of one owner, which may be nil.
+func (m *membership) heldExcept(at table.Range, except *table.Owner) ([]table.Lock, error) {
+	d := m.file.description
+	if d.forked.Load() {
+		return m.table.HeldByCoOwners(at, d.lockOwner, except)
+	}
+	return m.table.CoveredByOwnOwners(at, d.lockOwner, except)
 }
 
 // Count implements mirror.Locks. A covering lock is state that co-owners in other processes could
@@ -140,7 +147,7 @@ func (m *membership) mirrorOptions(r table.Request) (options table.LockOptions) 
 // unlockMirrored releases a range in the table, and in the kernel as far as no other owner of the
 // description holds it.
 func (l locker) unlockMirrored(ctx context.Context, at table.Range) error {
-	rest := func() ([]table.Lock, error) { return l.table.HeldByCoOwners(at, l.file.description.lockOwner, l.owner) }
+	rest := func() ([]table.Lock, error) { return l.heldExcept(at, l.owner) }
 	release := func() error { return l.owner.Lock(ctx, table.Request{Range: at, Type: table.Unlock}) }
 	return l.withUnion(func(u *mirror.Union) error {
 		err := u.Release(l, at, rest, release)
@@ -187,10 +194,12 @@ func (m *membership) waitInKernel(ctx context.Context, r table.Request) (leave f
 	} else {
 		leaveQueue, err = mirror.Queue(ctx, w, kernel.Source, r)
 	}
+	if leaveQueue == nil {
+		_ = unix.Close(w.fd) // a request that polls keeps no descriptor meanwhile
+		return nil, err
+	}
 	leave = func() {
-		if leaveQueue != nil {
-			leaveQueue()
-		}
+		leaveQueue()
 		_ = unix.Close(w.fd)
 	}
 	return leave, err

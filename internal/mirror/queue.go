@@ -25,7 +25,8 @@ type Holder interface {
 
 // Queue waits for a range in the kernel, as table.LockOptions.WaitInKernel does.
 func Queue(ctx context.Context, h Holder, source Source, r table.Request) (leave func(), err error) {
-	if !source.CanWait(r.Type, false) {
+	// If every thread is taken, no description is opened in vain.
+	if !source.CanWait(r.Type, false) || len(waitingThreads) == cap(waitingThreads) {
 		return nil, ErrCannotWait
 	}
 	if r.Type == table.Read {

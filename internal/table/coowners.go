@@ -58,10 +58,23 @@ func (t *Table) tryLockDescription(ctx context.Context, at int64) (record layout
 // HeldByCoOwners returns, by start, the locks in a range of the library's living owners that share
 // one description, which lockOwner names. It leaves out except, which may be nil.
 func (t *Table) HeldByCoOwners(r Range, lockOwner uint64, except *Owner) ([]Lock, error) {
+	entries, err := t.held(claimWithout(r, except), func(_ *store.View, e *store.Entry) bool { return e.Owner.Mount == 0 && e.Owner.LockOwner == lockOwner })
+	return t.sorted(t.reaper.Living(entries)), err
+}
+
+// CoveredByOwnOwners is HeldByCoOwners for a description that no other process has. None of its owners
+// can then be dead, so it leaves out the locks that lie under others of their type.
+func (t *Table) CoveredByOwnOwners(r Range, lockOwner uint64, except *Owner) ([]Lock, error) {
+	return t.covering(context.Background(), claimWithout(r, except), func(_ *store.View, e *store.Entry) bool {
+		return e.Owner.Session == t.runner.Session && e.Owner.Mount == 0 && e.Owner.LockOwner == lockOwner
+	})
+}
+
+// claimWithout returns a claim whose searches pass over the locks of an owner, which may be nil.
+func claimWithout(r Range, except *Owner) rules.Claim {
 	claim := rules.Claim{Range: r}
 	if except != nil {
 		claim.Owner = except.recordID()
 	}
-	entries, err := t.held(claim, func(_ *store.View, e *store.Entry) bool { return e.Owner.Mount == 0 && e.Owner.LockOwner == lockOwner })
-	return t.sorted(t.reaper.Living(entries)), err
+	return claim
 }

@@ -19,6 +19,9 @@ const (
 
 	// A request that has no place in that queue asks again after a pause, which grows from the one to the other.
 	firstPause, longestPause = 200 * time.Microsecond, 10 * time.Millisecond
+	// The library's owners of one description ask one at a time. So their pause grows with their
+	// number, or a crowd of them would hold up the rest.
+	pausePerBlocked = 250 * time.Microsecond
 )
 
 // A kernelWait is one run of LockOptions.WaitInKernel, in a goroutine of its own.
@@ -62,11 +65,19 @@ func (c *operation) waitForKernelLock(ctx context.Context) error {
 			w.options.BeforeSleep()
 		}
 		for pause := firstPause; ; pause = min(2*pause, longestPause) {
-			if err := w.queueInKernel(ctx, since, pause); err != ErrKernelConflict {
+			if err := w.queueInKernel(ctx, since, pause+w.crowdPause()); err != ErrKernelConflict {
 				return err
 			}
 		}
 	})
+}
+
+// crowdPause returns what the other blocked requests add to a pause.
+func (w *waiter) crowdPause() time.Duration {
+	if w.record.Mount != 0 {
+		return 0
+	}
+	return time.Duration(w.t.load.Blocked.Load()-1) * pausePerBlocked
 }
 
 // queueInKernel waits once in the kernel's queue, or else pauses, and then tries the request again.

@@ -111,6 +111,26 @@ func TestGuardsTakeNoDescriptors(t *testing.T) {
 	})
 }
 
+func TestACrowdOfWaitingGuardsTakesFewDescriptorsAndIsServed(t *testing.T) {
+	const crowd = 600
+	onEachRoute(t, func(t *testing.T, w *kit.World, r route, opens func() *rllock.File) {
+		f := opens()
+		holder := acquire(t, opens(), rllock.Span{})
+		var results []<-chan error
+		for i := range int64(crowd) {
+			results = append(results, inBackground(background, f, byteAt(i)))
+		}
+		// Only so many wait in a mount, each on a thread. The others poll.
+		listed := map[bool]int{false: crowd, true: 128}[r.apart]
+		kit.Until(t, "they wait", func() bool { return w.Waiters(os.Getpid()) == listed })
+		kit.Until(t, "few descriptors are open", func() bool { return len(proc.Numbers("/proc/self/fd")) < crowd/2 })
+		kit.Must(t, holder.Release())
+		for _, result := range results {
+			expect(t, result, nil)
+		}
+	})
+}
+
 func TestCloseEndsGuardsAndTheirWaits(t *testing.T) {
 	onEachRoute(t, func(t *testing.T, w *kit.World, _ route, opens func() *rllock.File) {
 		f := opens()
