@@ -13,8 +13,9 @@ import (
 const (
 	// roundsHoldingNothing is how many waits an acquisition makes before it holds any range during one.
 	roundsHoldingNothing = 2
-	// leastHoldLimit is how long it may then hold it, unless it has waited for longer already.
-	leastHoldLimit = 10 * time.Millisecond
+	// It may then hold them for twice as long as it has waited, within these bounds. The upper one
+	// doubles each time, so that the limit outlasts the neighbours' holds in the end.
+	leastHoldLimit, firstHoldCeiling = 10 * time.Millisecond, time.Second
 )
 
 // An acquisition gets a Guard its ranges when the fast path could not.
@@ -22,8 +23,7 @@ const (
 // It asks for all of them at once. If one is refused, it waits for that one while it holds nothing,
 // and asks for all again. Among busy neighbours that might never succeed. So after a few rounds it
 // takes the ranges in ascending order, in which two acquisitions cannot deadlock. Other programs
-// need not keep to that order, and so it gives everything back after a time limit. The limit grows
-// with the time that it has waited, until it outlasts the neighbours' holds.
+// need not keep to that order, and so it gives everything back after a time limit.
 type acquisition struct {
 	locker
 	file     *File
@@ -68,6 +68,7 @@ func (a *acquisition) lock(ctx context.Context) error {
 		return a.set(ctx, a.requests[0])
 	}
 	began := time.Now()
+	ceiling := firstHoldCeiling
 	refused, err := a.tryAll(ctx)
 	for round := 1; refused; round++ {
 		if err := a.waitAlone(ctx, a.awaited); err != nil {
@@ -75,7 +76,8 @@ func (a *acquisition) lock(ctx context.Context) error {
 		}
 		refused, err = a.tryAll(ctx)
 		if refused && round >= roundsHoldingNothing {
-			refused, err = a.lockInOrder(ctx, max(leastHoldLimit, 2*time.Since(began)))
+			refused, err = a.lockInOrder(ctx, min(max(2*time.Since(began), leastHoldLimit), ceiling))
+			ceiling *= 2
 		}
 	}
 	return err
@@ -106,8 +108,8 @@ func (a *acquisition) lockInOrder(ctx context.Context, limit time.Duration) (tim
 	defer cancel()
 	for a.awaited+1 < len(a.requests) && err == nil {
 		a.awaited++
-		// It has had its turn in the queue. To let others go first now could close a cycle through them.
 		next := a.requests[a.awaited]
+		// It has had its turn in the queue. To let others go first now could close a cycle through them.
 		next.Fair = false
 		err = a.set(limited, next)
 	}

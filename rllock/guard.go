@@ -3,6 +3,7 @@ package rllock
 import (
 	"context"
 	"fmt"
+	"os"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -89,13 +90,16 @@ func (f *File) acquire(ctx context.Context, g *Guard, spans []Span, wait bool) (
 	return nil, f.pathError("acquire", err)
 }
 
-var errReleased = fmt.Errorf("the Guard has been released: %w", closedError{})
+// A releasedError matches what the error of a closed File does.
+type releasedError struct{ closedError }
+
+func (releasedError) Error() string { return "the Guard has been released already" }
 
 // Release gives up the Guard's locks, and no other owner's. If the Guard has ended already, as by an
 // earlier Release or its File's Close, it does nothing and returns an error that matches os.ErrClosed.
 func (g *Guard) Release() error {
 	if g == nil || g.membership == nil {
-		return (*File)(nil).pathError("release", fmt.Errorf("the Guard is nil: %w", unix.EINVAL))
+		return &os.PathError{Op: "release", Err: fmt.Errorf("the Guard is nil: %w", unix.EINVAL)}
 	}
 	m := g.membership
 	if m.mayTakeFastPath() && m.guards.Load().TryRelease(g.lease) {
@@ -109,7 +113,7 @@ func (m *membership) releaseLease(lease table.Lease) error {
 	pool := m.guards.Load()
 	lasted := pool.End(lease)
 	if !lasted {
-		return errReleased
+		return releasedError{}
 	}
 	err := locker{m, lease.Owner}.unlockAll()
 	pool.Put(lease.Owner, err == nil)

@@ -150,10 +150,11 @@ func (l *runLock) takeKernelRange(ctx context.Context, file *rllock.File) error 
 	fd := int(file.Fd())
 	if location, err := locate.Of(fd, ""); err == nil && location.Names > 0 {
 		marker, err := dirmarker.SetWithoutTable(ctx, location.File)
-		if err == nil {
-			l.fds = append(l.fds, marker)
-		} else if err != dirmarker.ErrUnmarkable {
+		if err != nil {
 			return &os.PathError{Op: "lock", Path: l.path, Err: err}
+		}
+		if marker >= 0 {
+			l.fds = append(l.fds, marker)
 		}
 	}
 	at := table.Range{Start: l.start, End: table.Infinity}

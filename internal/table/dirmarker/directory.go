@@ -62,12 +62,12 @@ func newDirectory(id directoryID, fd int) *directory {
 }
 
 // explain returns the error for a failure to mark. A passing shortage must not count as
-// ErrUnmarkable, since the file's other users can mark it, and would not find this one.
+// errUnmarkable, since the file's other users can mark it, and would not find this one.
 func explain(err error) error {
 	if shortage.Is(err) {
 		return fmt.Errorf("mark the file as in use: %w: %w", err, unix.ENOLCK)
 	}
-	return ErrUnmarkable
+	return errUnmarkable
 }
 
 // addToDirectory sets a file's marker, on the description that this process has for its directory.

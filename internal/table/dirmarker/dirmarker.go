@@ -36,9 +36,8 @@ const (
 )
 
 var (
-	// ErrUnmarkable says that the file's other users would not find a marker: the file is mounted by
-	// itself, say, or its directory cannot be read.
-	ErrUnmarkable = errors.New("the file's directory cannot be marked")
+	// errUnmarkable says that the file's other users would not find a marker.
+	errUnmarkable = errors.New("the file's directory cannot be marked")
 	// ErrOthersMirror says that a process with another /dev/shm uses the file, and mirrors its locks.
 	ErrOthersMirror = fmt.Errorf("a program with another /dev/shm, as in another container, locks this file: give both the same /dev/shm, or call Mirror: %w", unix.ENOLCK)
 
@@ -100,19 +99,19 @@ func (m *Marker) checkOthers() (err error) {
 	if m.IsSet() {
 		err = m.dir.checkOthers(&m.file.File)
 	}
-	if err == ErrUnmarkable {
+	if err == errUnmarkable {
 		m.dir.remove(m.file.Ino)
 		m.dir = nil
 		err = nil
 	}
 	if err == nil && (m.file.Linked || !m.IsSet()) {
-		err = searchEverywhere(&m.file.File)
+		err = searchEverywhere(&m.file.File, ownShm())
 	}
 	return err
 }
 
-// IsSet reports whether the marker is on the file's directory. If not, the file is as ErrUnmarkable
-// describes, and later users will not find this process.
+// IsSet reports whether the marker is on the file's directory. It is not for a file that is
+// mounted by itself, or whose directory cannot be read. Later users then do not find this process.
 func (m *Marker) IsSet() bool { return m != nil && m.dir != nil }
 
 // Resume is Set for a process that has inherited a marker of the file, and so need not look for others.
@@ -140,7 +139,7 @@ func untilAlone(ctx context.Context, attempt func() error) error {
 
 func newMarker(file File, mirrored bool) (*Marker, error) {
 	dir, err := addToDirectory(&file.File, zoneOf(ownShm(), mirrored))
-	if err != nil && err != ErrUnmarkable {
+	if err != nil && err != errUnmarkable {
 		return nil, err
 	}
 	m := &Marker{file: file, mirrored: mirrored, dir: dir}

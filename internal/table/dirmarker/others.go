@@ -29,18 +29,26 @@ func SetForMount(root int, mirrored bool) *os.File {
 }
 
 // SetWithoutTable is Set for a process that takes only kernel locks, because it may not use the
-// file's table. The marker lasts until every copy of fd is closed.
+// file's table. The marker lasts until every copy of fd is closed. fd is -1 if none can be set.
 func SetWithoutTable(ctx context.Context, file backing.File) (fd int, err error) {
-	d, err := openDirectory(&file, zoneOf(noShm, true))
+	fd, err = setOnOwnDescription(ctx, &file)
+	if err == errUnmarkable {
+		err = searchEverywhere(&file, noShm)
+	}
+	if err == errOthersHidden {
+		err = fmt.Errorf("a program locks this file in a table that only its writers may use: have that program mirror its locks: %w", unix.ENOLCK)
+	}
+	return fd, err
+}
+
+func setOnOwnDescription(ctx context.Context, file *backing.File) (fd int, err error) {
+	d, err := openDirectory(file, zoneOf(noShm, true))
 	if err != nil {
 		return -1, err
 	}
 	err = d.add(file.Ino)
 	if err == nil {
-		err = untilAlone(ctx, func() error { return d.checkOthers(&file) })
-	}
-	if err == errOthersHidden {
-		err = fmt.Errorf("a program locks this file in a table that only its writers may use: have that program mirror its locks: %w", unix.ENOLCK)
+		err = untilAlone(ctx, func() error { return d.checkOthers(file) })
 	}
 	if err != nil {
 		_ = unix.Close(d.fd)

@@ -37,7 +37,7 @@ func search(dir int, own zone, inodes ...uint64) (err error) {
 		}
 		other := shmAt(start)
 		if other < from || other >= to || length > shmSize {
-			return ErrUnmarkable // it is another program's lock, which hides the markers
+			return errUnmarkable // it is another program's lock, which hides the markers
 		}
 		for _, ino := range inodes {
 			if live.Held(dir, zoneOf(other, false).offsetOf(ino), 1) {
@@ -63,7 +63,7 @@ func searchAbove(dir string, own zone) (err error) {
 		if failure != nil {
 			continue
 		}
-		if found := search(fd, own, wholeTree); found != ErrUnmarkable {
+		if found := search(fd, own, wholeTree); found != errUnmarkable {
 			err = graver(err, found)
 		}
 		_ = unix.Close(fd)
@@ -79,9 +79,9 @@ func isMountRoot(path string) bool {
 }
 
 // searchEverywhere looks in /proc/locks for a marker of the file, on any directory, of a process that
-// has another /dev/shm and does not mirror. That takes milliseconds, and so is only for a file whose
+// has another /dev/shm than own and does not mirror. That takes milliseconds, and so is only for a file whose
 // users may not share its directory.
-func searchEverywhere(file *backing.File) error {
+func searchEverywhere(file *backing.File, own uint64) error {
 	all, _ := os.ReadFile("/proc/locks") // without it there is nothing more to learn
 	for _, l := range proc.ParseLocks(all) {
 		// A lock on all the files of some directory says nothing about this one.
@@ -90,7 +90,7 @@ func searchEverywhere(file *backing.File) error {
 		}
 		shm := shmAt(uint64(l.Start))
 		offset := int64(zoneOf(shm, false).offsetOf(file.Ino))
-		if shm != ownShm() && l.Start <= offset && offset <= l.End {
+		if shm != own && l.Start <= offset && offset <= l.End {
 			return errOthersHidden
 		}
 	}

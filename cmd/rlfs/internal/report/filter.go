@@ -18,6 +18,7 @@ type Filter struct {
 	prefixes     []string
 	paths        []string
 	inodes       []proc.Inode
+	pathOf       map[proc.Inode]string // by which each of those was asked for
 	pids         []int
 	hasDirectory bool
 }
@@ -32,7 +33,7 @@ func NewFilter(paths []string, pids []int) (*Filter, error) {
 	if at := slices.IndexFunc(pids, func(pid int) bool { return pid <= 0 }); at >= 0 {
 		return nil, fmt.Errorf("%d is not a pid", pids[at])
 	}
-	f := &Filter{prefixes: []string{prefix}, pids: pids}
+	f := &Filter{prefixes: []string{prefix}, pathOf: map[proc.Inode]string{}, pids: pids}
 	for _, path := range paths {
 		resolved, err := proc.Resolve(path)
 		if err == unix.ENOTCONN { // a dead mount's locks can still be held
@@ -43,12 +44,17 @@ func NewFilter(paths []string, pids []int) (*Filter, error) {
 		}
 		f.paths = append(f.paths, resolved)
 		if inode, ok := proc.InodeAt(resolved); ok {
-			f.inodes = append(f.inodes, inode)
+			f.addInode(inode, resolved)
 			f.askMount(resolved, inode)
 			f.hasDirectory = f.hasDirectory || proc.IsDir(resolved)
 		}
 	}
 	return f, nil
+}
+
+func (f *Filter) addInode(inode proc.Inode, path string) {
+	f.inodes = append(f.inodes, inode)
+	f.pathOf[inode] = path
 }
 
 func (f *Filter) askMount(path string, inode proc.Inode) {
@@ -67,7 +73,7 @@ func (f *Filter) askMount(path string, inode proc.Inode) {
 	defer unix.Close(fd)
 	if key, err := locate.Of(fd, f.prefixes[0]); err == nil {
 		f.prefixes = append(f.prefixes, key.Prefix)
-		f.inodes = append(f.inodes, proc.Inode{Dev: key.Dev, Ino: key.Ino})
+		f.addInode(proc.Inode{Dev: key.Dev, Ino: key.Ino}, path)
 	}
 }
 

@@ -88,7 +88,7 @@ func Take(filter *Filter) *Survey {
 		}
 	}
 	for _, inode := range filter.inodes { // a file that was asked for may have no table
-		s.add(shm.Key{Dev: inode.Dev, Ino: inode.Ino}, "", nil, filter)
+		s.add(shm.Key{Dev: inode.Dev, Ino: inode.Ino}, filter.pathOf[inode], nil, filter)
 	}
 	if filter.hasDirectory {
 		for _, inode := range slices.Collect(maps.Keys(s.kernel)) { // and so may those under a directory
