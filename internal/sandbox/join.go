@@ -19,6 +19,8 @@ import (
 	"github.com/rlfs/rlfs/internal/mounts"
 	"github.com/rlfs/rlfs/internal/mounts/usage"
 	"github.com/rlfs/rlfs/internal/sys/abstract"
+	"github.com/rlfs/rlfs/internal/sys/proc"
+	"github.com/rlfs/rlfs/internal/table/dirmarker"
 )
 
 // joinTime bounds the wait for another command's daemon.
@@ -70,8 +72,9 @@ func Join(dir string, flags []string) (*Mount, error) {
 
 // checkDirectoryLocks fails if an unprotected program has a lock that the mount would grant again.
 func checkDirectoryLocks(dir string) error {
-	// Searching every process takes long, and is needless while the machine has no lock at all.
-	if all, err := os.ReadFile("/proc/locks"); err == nil && len(all) == 0 {
+	// Searching every process takes long, and is needless while the machine has no lock but markers.
+	all, err := os.ReadFile("/proc/locks")
+	if err == nil && len(slices.DeleteFunc(proc.ParseLocks(all), dirmarker.IsMarker)) == 0 {
 		return nil
 	}
 	locks := slices.DeleteFunc(usage.TreeAt(dir).KernelOnlyLocks(), func(l usage.Lock) bool { return keeper.IsHelper(l.PID) })

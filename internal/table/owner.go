@@ -55,7 +55,8 @@ func setProcess(record *layout.Owner, pid int) {
 	if pid == self() {
 		live.SetProcess(record, live.Self(), selfCommand())
 	} else {
-		live.SetProcess(record, live.Identify(pid), proc.Command(pid))
+		process, command := live.Describe(pid)
+		live.SetProcess(record, process, command)
 	}
 }
 
