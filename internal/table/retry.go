@@ -17,7 +17,7 @@ func (o *Owner) RetryIfBusy(ctx context.Context, requests []Request, useSlots bo
 	if r := &requests[0]; !r.Wait || r.Fair || !load.IsBusy(now()) {
 		return false, nil
 	}
-	var retries backoff.Retries
+	retries := backoff.NewRetries(len(requests))
 	for {
 		// A transaction would move everyone's locks out of the slots, so none is run while those say no.
 		outcome := fastpath.Declined

@@ -28,10 +28,11 @@ const (
 	// The first pauses spin, for a holder that runs on another CPU. The next yield, for one that is a
 	// preempted goroutine of this process. They do not call sched_yield, which beside unrelated busy
 	// processes gives away a whole time slice.
-	spins, spinCycles = 4, 4096
+	spins, spinCycles = 3, 4096
 	yields            = 2
-	firstSleep        = 20 * time.Microsecond
-
+	// A request for several ranges is most likely its caller's only one. Nobody then waits behind it,
+	// so it may sleep for longer.
+	firstSleep, firstSleepOfBatch = 20 * time.Microsecond, 400 * time.Microsecond
 	// A request retries for one period, which grows with the number of blocked requests, as a wait in
 	// the queue would. With a fixed one, a few hundred goroutines would all reach its end and form the
 	// convoy. Their rate would then be too low for them ever to retry again.
@@ -69,11 +70,19 @@ func (l *Load) period() time.Duration {
 	return min(leastPeriod+time.Duration(l.Blocked.Load())*periodPerBlocked, greatestPeriod)
 }
 
-// Retries is the state of one request that retries. Its zero value is before the first pause.
+// Retries is the state of one request that retries.
 type Retries struct {
-	pauses int
-	began  int64
-	sleep  time.Duration
+	pauses    int
+	began     int64
+	nextSleep time.Duration
+}
+
+// NewRetries returns the state of a request for so many ranges, before its first pause.
+func NewRetries(ranges int) Retries {
+	if ranges > 1 {
+		return Retries{nextSleep: firstSleepOfBatch}
+	}
+	return Retries{nextSleep: firstSleep}
 }
 
 // Pause waits before the next attempt. It returns false if the request should queue instead.
@@ -92,10 +101,10 @@ func (r *Retries) Pause(ctx context.Context, load *Load, now int64) bool {
 	case r.pauses <= spins+yields:
 		runtime.Gosched()
 	default:
-		r.sleep = min(max(2*r.sleep, firstSleep), period/sleepsPerPeriod)
 		load.Blocked.Add(1)
-		sleep(ctx, r.sleep)
+		sleep(ctx, r.nextSleep)
 		load.Blocked.Add(-1)
+		r.nextSleep = min(2*r.nextSleep, period/sleepsPerPeriod)
 	}
 	return ctx.Err() == nil
 }

@@ -36,7 +36,7 @@ func TestOnlyAHighRateIsBusyAndOnlyForAWhile(t *testing.T) {
 func TestRetriesEndAfterOnePeriod(t *testing.T) {
 	for blocked, want := range map[int64]int64{0: 20, 100: 120, 50_000: 1000} {
 		load, now := loadAt(time.Microsecond, blocked)
-		var r Retries
+		r := NewRetries(1)
 		ctx := context.Background()
 		if !r.Pause(ctx, load, now) || !r.Pause(ctx, load, now+(want-1)*millisecond) || r.Pause(ctx, load, now+want*millisecond) {
 			t.Errorf("beside %d blocked requests, retries do not last %d ms", blocked, want)
