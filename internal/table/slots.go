@@ -20,10 +20,34 @@ func mayUseSlots(record *layout.Owner) bool {
 // TryFastPath carries out a valid request without a transaction if it can, and reports whether it
 // did.
 func (o *Owner) TryFastPath(at Range, typ Type) bool {
-	if typ != Unlock {
-		return o.trySlots([]Request{{Range: at, Type: typ}}) == fastpath.Taken
+	if o.recordID() == 0 || !mayUseSlots(&o.record) {
+		return false
 	}
-	return o.recordID() != 0 && mayUseSlots(&o.record) && o.t.runner.TryFastPath(func() bool { return o.unlockSlotsLocked(at) })
+	if typ == Unlock {
+		return o.t.runner.TryFastPath(func() bool { return o.unlockSlotsLocked(at) })
+	}
+	var locks [1]layout.Slot
+	setSlot(&locks[0], at, typ, now())
+	return o.t.runner.TryFastPath(func() bool { return o.lockSlotsLocked(locks[:]) == fastpath.Taken })
+}
+
+// setSlot describes a lock, which has no owner yet, in an empty slot.
+func setSlot(slot *layout.Slot, at Range, typ Type, since int64) {
+	slot.Start = at.Start
+	slot.End = at.End
+	slot.Since = since
+	if typ == Write {
+		slot.Flags = layout.Write
+	}
+}
+
+// slotsFor describes the locks of some requests, in room.
+func slotsFor(requests []Request, room *[maxFastRequests]layout.Slot) []layout.Slot {
+	since := now()
+	for i := range requests {
+		setSlot(&room[i], requests[i].Range, requests[i].Type, since)
+	}
+	return room[:len(requests)]
 }
 
 // trySlots is [Owner.LockAll] without a transaction.
@@ -31,34 +55,25 @@ func (o *Owner) trySlots(requests []Request) (outcome fastpath.Outcome) {
 	if o.recordID() == 0 || len(requests) > maxFastRequests || !mayUseSlots(&o.record) {
 		return fastpath.Declined
 	}
-	since := now()
+	locks := slotsFor(requests, new([maxFastRequests]layout.Slot))
 	o.t.runner.TryFastPath(func() bool {
-		outcome = o.lockSlotsLocked(requests, since)
+		outcome = o.lockSlotsLocked(locks)
 		return true
 	})
 	return outcome
 }
 
-func (o *Owner) lockSlotsLocked(requests []Request, since int64) fastpath.Outcome {
+func (o *Owner) lockSlotsLocked(locks []layout.Slot) fastpath.Outcome {
 	if o.closed.Load() {
 		return fastpath.Declined
 	}
-	var room [maxFastRequests]layout.Slot
-	locks := room[:len(requests)]
 	for i := range locks {
-		lock := &locks[i]
-		lock.Start = requests[i].Start
-		lock.End = requests[i].End
-		lock.Since = since
-		lock.Owner = o.recordID()
-		if requests[i].Type == Write {
-			lock.Flags = layout.Write
-		}
+		locks[i].Owner = o.recordID()
 	}
 	run := o.t.runner
 	outcome := fastpath.Lock(&run.Store.View, run.Session, locks)
 	if outcome == fastpath.Taken {
-		o.t.load.CountGrant(since)
+		o.t.load.CountGrant(locks[0].Since)
 	}
 	return outcome
 }
@@ -74,12 +89,12 @@ func (p *Pool) TryAcquire(requests []Request) (lease Lease, taken bool) {
 	if len(requests) > maxFastRequests || !mayUseSlots(&p.record) {
 		return lease, false
 	}
-	since := now()
+	locks := slotsFor(requests, new([maxFastRequests]layout.Slot))
 	taken = p.t.runner.TryFastPath(func() bool {
 		if len(p.idle) == 0 {
 			return false
 		}
-		outcome := p.idle[len(p.idle)-1].lockSlotsLocked(requests, since)
+		outcome := p.idle[len(p.idle)-1].lockSlotsLocked(locks)
 		if outcome == fastpath.Taken {
 			lease = p.leaseIdleLocked()
 		}
