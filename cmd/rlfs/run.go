@@ -35,6 +35,7 @@ removed or replaced by the time that the lock is granted, the new FILE is locked
 flock(1) takes another kind of lock, which this one does not meet. While some jobs
 still use it, give the others --flock, which takes that lock on the whole file as
 well. FILE then need only be readable, though the range then gets a read lock.
+
 START and LENGTH are decimal, or hexadecimal after 0x. A decimal may end in K, M,
 G, T, P or E, alone or with iB for powers of 1024, or with B for powers of 1000.
 

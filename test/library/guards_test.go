@@ -71,7 +71,7 @@ func TestTheStoreIsExactOnOneSharedFile(t *testing.T) {
 	onEachRoute(t, func(t *testing.T, w *kit.World, r route, opens func() *rllock.File) {
 		f := opens()
 		kit.Must(t, f.Truncate(16*accounts))
-		count := testutil.Scale(map[bool]int{false: 500, true: 25}[r.mounted], 2000)
+		count := map[bool]int{false: 500, true: 25}[r.mounted] * testutil.Scale(1, 10)
 		var peers []*kit.Peer
 		for i, how := range []string{"all", "all", "nested"} {
 			p := w.Peer().Do("%s f %s", map[bool]string{false: "open", true: "mopen"}[r.mirrored], f.Name())
