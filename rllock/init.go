@@ -87,15 +87,21 @@ var inherit = sync.OnceValues(func() (files []*File, err error) {
 	_ = unix.Close(fd)
 	// Locks that could not be adopted, as from a parent of another format version, last for as long as this process.
 	if err == nil {
-		m.closeKeepAliveFDs()
+		m.closeKeepAliveFDs(files)
 	}
 	return files, err
 })
 
 // closeKeepAliveFDs closes the descriptors that have kept the locks alive until they were adopted.
-func (m *manifest) closeKeepAliveFDs() {
+func (m *manifest) closeKeepAliveFDs(adopted []*File) {
 	if name, _ := os.Readlink(proc.FDPath(m.HandoverFD)); name == "/dev/shm" && !table.Keeps(m.HandoverFD) {
 		_ = unix.Close(m.HandoverFD)
+	}
+	// A process that may not open a file's directory has no other marker than the inherited one.
+	for _, f := range adopted {
+		if joined := f.joined.Load(); joined != nil && joined.marker != nil && !joined.marker.IsSet() {
+			return
+		}
 	}
 	for _, fd := range m.MarkerFDs {
 		dirmarker.CloseInherited(fd)

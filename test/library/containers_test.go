@@ -62,6 +62,16 @@ func TestAFileStaysMarkedForAsLongAsAnyCoOwnerHasIt(t *testing.T) {
 	other.Do("lock f w 0 1")
 }
 
+func TestAFileStaysMarkedThroughAForkAfterRootIsDropped(t *testing.T) {
+	w := kit.New(t)
+	other := w.PeerWithOwnShm().Do("open f %s/file", w.Dir)
+	kit.Must(t, errors.Join(os.Chmod(w.Dir+"/file", 0o666), os.Chmod(w.Dir, 0o700)))
+	parent := opened(w).Do("lock f w 0 1; become 1001")
+	parent.Spawn("fork")
+	parent.Do("close f").Kill()
+	other.Expect("ENOLCK", "lock f w 0 1")
+}
+
 func TestAChildThatNeverCallsInitKeepsTheFileMarked(t *testing.T) {
 	w := kit.New(t)
 	f := open(t, w.Dir+"/file")

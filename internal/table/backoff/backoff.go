@@ -33,6 +33,7 @@ const (
 	// A request for several ranges is most likely its caller's only one. Nobody then waits behind it,
 	// so it may sleep for longer.
 	firstSleep, firstSleepOfBatch = 20 * time.Microsecond, 400 * time.Microsecond
+
 	// A request retries for one period, which grows with the number of blocked requests, as a wait in
 	// the queue would. With a fixed one, a few hundred goroutines would all reach its end and form the
 	// convoy. Their rate would then be too low for them ever to retry again.

@@ -26,6 +26,7 @@ type directory struct {
 	// The mutex of directories guards these, once the directory is shared.
 	files   map[uint64]int // how many markers each offset stands for
 	covered bool           // the whole zone is locked, until the directory is closed
+	shared  bool           // another process has the description too, and relies on its markers
 }
 
 type directoryID struct {
@@ -117,7 +118,7 @@ func (d *directory) remove(ino uint64) {
 		return
 	}
 	delete(d.files, offset)
-	if !d.covered {
+	if !d.covered && !d.shared {
 		_ = live.Set(d.fd, unix.F_UNLCK, offset, 1) // a marker that stays only refuses too much
 	}
 	d.closeIfUnusedLocked()
@@ -128,6 +129,19 @@ func (d *directory) closeIfUnusedLocked() {
 		delete(directories.open, d.directoryID)
 		_ = unix.Close(d.fd)
 	}
+}
+
+// reopen returns a new description of the directory. If this process has given up the right to open
+// it, the result is a copy of its own descriptor, from which no marker is removed any more.
+func (d *directory) reopen() (fd int, err error) {
+	fd, err = unix.Openat(d.fd, ".", unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err == nil || shortage.Is(err) {
+		return fd, err
+	}
+	directories.Lock()
+	defer directories.Unlock()
+	d.shared = true
+	return unix.FcntlInt(uintptr(d.fd), unix.F_DUPFD_CLOEXEC, 0)
 }
 
 // checkOthers looks for the markers of a file's users that have another /dev/shm.

@@ -20,7 +20,7 @@ func (h *Handover) Add(m *Marker) error {
 	}
 	id := m.dir.directoryID
 	if h.copies[id] == nil {
-		fd, err := unix.Openat(m.dir.fd, ".", unix.O_RDONLY|unix.O_CLOEXEC, 0)
+		fd, err := m.dir.reopen()
 		if err != nil {
 			return fmt.Errorf("open the file's directory: %w", err)
 		}

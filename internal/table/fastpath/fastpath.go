@@ -6,7 +6,8 @@
 // with more work than processors so never keeps another waiting for its run queue.
 //
 // Invariant: a lock in a slot overlaps no waiter and no access, and could not be merged with
-// another of its owner's. Each transaction first moves it to a record, so nothing else has to know of slots.
+// another of its owner's. Each transaction first moves it to a record, so nothing else has to
+// know of slots.
 package fastpath
 
 import (

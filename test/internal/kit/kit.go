@@ -35,6 +35,7 @@ func Main(m *testing.M) {
 	if binDir, err = os.MkdirTemp("", "rlfs-bin"); err != nil {
 		panic(err)
 	}
+	_ = os.Chmod(binDir, 0o755) // a peer may run its program again as another user
 	_ = os.Setenv("GORACE", "atexit_sleep_ms=0 halt_on_error=1")
 	status := m.Run()
 	_ = os.RemoveAll(binDir)
