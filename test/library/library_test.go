@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"testing"
 
+	"github.com/rlfs/rlfs/internal/testutil"
 	"github.com/rlfs/rlfs/test/internal/kit"
 )
 
@@ -156,7 +157,7 @@ func TestWaitersAreServedOldestFirst(t *testing.T) {
 
 func TestCycleOfThreeGetsOneEDEADLK(t *testing.T) {
 	w := kit.New(t)
-	for range 20 {
+	for range testutil.Scale(5, 20) { // each round takes a second
 		var ring []*kit.Peer
 		for i := range 3 {
 			ring = append(ring, w.Peer().Do("open mine %s/%d; open next %[1]s/%[3]d; lock mine w 0 0", w.Dir, i, (i+1)%3))
