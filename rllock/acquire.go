@@ -26,37 +26,36 @@ const (
 // need not keep to that order, and so it gives everything back after a time limit.
 type acquisition struct {
 	locker
-	file     *File
 	requests []table.Request // as from requestsFor
 	awaited  int             // the request that was last refused or waited for
 }
 
 // run returns the Guard. If it fails, nothing is held.
-func (a *acquisition) run(ctx context.Context) (Guard, error) {
-	lease, err := a.begin(ctx)
+func (a *acquisition) run(ctx context.Context, f *File) (Guard, error) {
+	checkout, err := a.begin(ctx, f)
 	if err != nil {
 		return Guard{}, explainWait(ctx, err, func(context.Context) (*table.Lock, error) { return nil, nil })
 	}
 	err = a.lock(ctx)
 	if err == nil {
-		return Guard{a.membership, lease}, nil
+		return Guard{a.membership, checkout}, nil
 	}
 	err = explainWait(ctx, err, func(briefly context.Context) (*table.Lock, error) { return a.query(briefly, a.requests[a.awaited]) })
-	_ = a.releaseLease(lease) // the request's own error says more
+	_ = a.endCheckout(checkout) // the request's own error says more
 	return Guard{}, err
 }
 
 // begin gives the acquisition an owner.
-func (a *acquisition) begin(ctx context.Context) (lease table.Lease, err error) {
+func (a *acquisition) begin(ctx context.Context, f *File) (checkout table.Checkout, err error) {
 	if err := checkContext(ctx); err != nil {
-		return lease, err
+		return checkout, err
 	}
-	if a.membership, err = a.file.join(ctx, table.OpenFile); err != nil {
-		return lease, err
+	if a.membership, err = f.join(ctx, table.OpenFile); err != nil {
+		return checkout, err
 	}
-	lease, err = a.guardPool().Get()
-	a.owner = lease.Owner
-	return lease, err
+	checkout, err = a.guardPool().Get()
+	a.owner = checkout.Owner
+	return checkout, err
 }
 
 // lock takes all the ranges. If it fails, it may hold some.
@@ -76,7 +75,8 @@ func (a *acquisition) lock(ctx context.Context) error {
 		}
 		refused, err = a.tryAll(ctx)
 		if refused && round >= roundsHoldingNothing {
-			refused, err = a.lockInOrder(ctx, min(max(2*time.Since(began), leastHoldLimit), ceiling))
+			limit := min(max(2*time.Since(began), leastHoldLimit), ceiling)
+			refused, err = a.lockInOrder(ctx, limit)
 			ceiling *= 2
 		}
 	}

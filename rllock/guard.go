@@ -30,7 +30,7 @@ type Span struct {
 // keep to one order, or take them together with [File.AcquireAll].
 type Guard struct {
 	membership *membership
-	lease      table.Lease
+	checkout   table.Checkout
 }
 
 // Acquire returns a Guard with a write lock on length bytes from start. It waits until it can or ctx
@@ -73,14 +73,14 @@ func (f *File) acquire(ctx context.Context, g *Guard, spans []Span, wait bool) (
 		return nil, f.pathError("acquire", err)
 	}
 	if m := f.joined.Load(); m != nil && m.mayTakeFastPath() && checkContext(ctx) == nil {
-		lease, taken := m.guardPool().TryAcquire(requests)
+		checkout, taken := m.guardPool().TryAcquire(requests)
 		if taken {
-			*g = Guard{m, lease}
+			*g = Guard{m, checkout}
 			return g, nil
 		}
 	}
-	a := acquisition{file: f, requests: slices.Clone(requests)}
-	*g, err = a.run(ctx)
+	a := acquisition{requests: slices.Clone(requests)}
+	*g, err = a.run(ctx, f)
 	switch {
 	case err == nil:
 		return g, nil
@@ -102,21 +102,21 @@ func (g *Guard) Release() error {
 		return &os.PathError{Op: "release", Err: fmt.Errorf("the Guard is nil: %w", unix.EINVAL)}
 	}
 	m := g.membership
-	if m.mayTakeFastPath() && m.guards.Load().TryRelease(g.lease) {
+	if m.mayTakeFastPath() && m.guards.Load().TryRelease(g.checkout) {
 		return nil
 	}
-	return m.file.pathError("release", m.releaseLease(g.lease))
+	return m.file.pathError("release", m.endCheckout(g.checkout))
 }
 
-// releaseLease ends a lease, with the locks of its owner.
-func (m *membership) releaseLease(lease table.Lease) error {
+// endCheckout ends a checkout, with the locks of its owner.
+func (m *membership) endCheckout(checkout table.Checkout) error {
 	pool := m.guards.Load()
-	lasted := pool.End(lease)
+	lasted := pool.End(checkout)
 	if !lasted {
 		return releasedError{}
 	}
-	err := locker{m, lease.Owner}.unlockAll()
-	pool.Put(lease.Owner, err == nil)
+	err := locker{m, checkout.Owner}.unlockAll()
+	pool.Put(checkout.Owner, err == nil)
 	return err
 }
 

@@ -73,8 +73,8 @@ func Join(dir string, flags []string) (*Mount, error) {
 // checkDirectoryLocks fails if an unprotected program has a lock that the mount would grant again.
 func checkDirectoryLocks(dir string) error {
 	// Searching every process takes long, and is needless while the machine has no lock but markers.
-	all, err := os.ReadFile("/proc/locks")
-	if err == nil && len(slices.DeleteFunc(proc.ParseLocks(all), dirmarker.IsMarker)) == 0 {
+	all, err := proc.AllLocks()
+	if err == nil && dirmarker.OnlyMarkers(all) {
 		return nil
 	}
 	locks := slices.DeleteFunc(usage.TreeAt(dir).KernelOnlyLocks(), func(l usage.Lock) bool { return keeper.IsHelper(l.PID) })

@@ -40,10 +40,10 @@ type Owner struct {
 	closed atomic.Bool
 
 	// The runner's local mutex guards these.
-	changes     uint32 // transactions so far
-	endedLeases uint64 // see Pool
-	waits       map[*waiter]struct{}
-	follower    *waiter // the one of those that may be queued behind another waiter
+	changes        uint32 // transactions so far
+	endedCheckouts uint64 // see Pool
+	waits          map[*waiter]struct{}
+	follower       *waiter // the one of those that may be queued behind another waiter
 }
 
 func self() int { return int(live.Self().PID) }

@@ -6,7 +6,7 @@ import (
 	"github.com/rlfs/rlfs/internal/table/layout"
 )
 
-// maxIdleOwners bounds what a Pool keeps after a burst of leases.
+// maxIdleOwners bounds what a Pool keeps after a burst of checkouts.
 const maxIdleOwners = 256
 
 // A Pool has short-lived owners of one identity, such as the library's Guards. An owner that has
@@ -19,14 +19,14 @@ type Pool struct {
 	record layout.Owner
 
 	// The runner's local mutex guards these.
-	owners map[*Owner]struct{} // idle or leased; nil after Close
+	owners map[*Owner]struct{} // idle or checked out; nil after Close
 	idle   []*Owner
 }
 
-// A Lease is one use of a Pool's owner. It stays safe to pass to the Pool after it has ended.
-type Lease struct {
+// A Checkout is one use of a Pool's owner. It stays safe to pass to the Pool after it has ended.
+type Checkout struct {
 	Owner  *Owner
-	serial uint64 // the owner's endedLeases, for as long as the lease lasts
+	serial uint64 // the owner's endedCheckouts, for as long as the checkout lasts
 }
 
 // NewPool returns a pool of owners with o's identity. It must be closed before o is.
@@ -36,48 +36,48 @@ func (o *Owner) NewPool() *Pool {
 	return p
 }
 
-// Get leases an owner that has no locks.
-func (p *Pool) Get() (lease Lease, err error) {
+// Get checks out an owner that has no locks.
+func (p *Pool) Get() (checkout Checkout, err error) {
 	p.t.runner.WithLocalMutex(func() {
 		switch {
 		case p.owners == nil:
 			err = os.ErrClosed
 		case len(p.idle) > 0:
-			lease = p.leaseIdleLocked()
+			checkout = p.checkOutIdleLocked()
 		default:
 			p.t.runner.Retain() // it cannot fail while the pool is open
-			lease.Owner = &Owner{t: p.t, record: p.record}
-			p.owners[lease.Owner] = struct{}{}
+			checkout.Owner = &Owner{t: p.t, record: p.record}
+			p.owners[checkout.Owner] = struct{}{}
 		}
 	})
-	return lease, err
+	return checkout, err
 }
 
-func (p *Pool) leaseIdleLocked() Lease {
+func (p *Pool) checkOutIdleLocked() Checkout {
 	last := len(p.idle) - 1
 	o := p.idle[last]
 	p.idle = p.idle[:last]
-	return Lease{o, o.endedLeases}
+	return Checkout{o, o.endedCheckouts}
 }
 
-// End ends a lease, and reports whether it had lasted until now. If so, the caller has to unlock
+// End ends a checkout, and reports whether it had lasted until now. If so, the caller has to unlock
 // all that its owner holds and then call Put.
-func (p *Pool) End(lease Lease) (lasted bool) {
+func (p *Pool) End(checkout Checkout) (lasted bool) {
 	p.t.runner.WithLocalMutex(func() {
-		lasted = p.lastsLocked(lease)
+		lasted = p.lastsLocked(checkout)
 		if lasted {
-			lease.Owner.endedLeases++
+			checkout.Owner.endedCheckouts++
 		}
 	})
 	return lasted
 }
 
-func (p *Pool) lastsLocked(lease Lease) bool {
-	return p.owners != nil && lease.serial == lease.Owner.endedLeases
+func (p *Pool) lastsLocked(checkout Checkout) bool {
+	return p.owners != nil && checkout.serial == checkout.Owner.endedCheckouts
 }
 
-// Put takes back the owner of a lease that has ended. Unless it is known to hold nothing, it is
-// closed, so that no later lease can find it with locks.
+// Put takes back the owner of a checkout that has ended. Unless it is known to hold nothing, it is
+// closed, so that no later checkout can find it with locks.
 func (p *Pool) Put(o *Owner, holdsNothing bool) {
 	kept := false
 	p.t.runner.WithLocalMutex(func() {
@@ -93,7 +93,7 @@ func (p *Pool) Put(o *Owner, holdsNothing bool) {
 	}
 }
 
-// Close ends all leases, with their waits and their locks.
+// Close ends all checkouts, with their waits and their locks.
 func (p *Pool) Close() {
 	var owners map[*Owner]struct{}
 	p.t.runner.WithLocalMutex(func() {

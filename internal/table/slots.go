@@ -63,6 +63,7 @@ func (o *Owner) trySlots(requests []Request) (outcome fastpath.Outcome) {
 	return outcome
 }
 
+// lockSlotsLocked and unlockSlotsLocked need the runner's local mutex.
 func (o *Owner) lockSlotsLocked(locks []layout.Slot) fastpath.Outcome {
 	if o.closed.Load() {
 		return fastpath.Declined
@@ -85,9 +86,9 @@ func (o *Owner) unlockSlotsLocked(at Range) bool {
 }
 
 // TryAcquire is Get and [Owner.LockAll] without a transaction. It reports whether it could.
-func (p *Pool) TryAcquire(requests []Request) (lease Lease, taken bool) {
+func (p *Pool) TryAcquire(requests []Request) (checkout Checkout, taken bool) {
 	if len(requests) > maxFastRequests || !mayUseSlots(&p.record) {
-		return lease, false
+		return checkout, false
 	}
 	locks := slotsFor(requests, new([maxFastRequests]layout.Slot))
 	taken = p.t.runner.TryFastPath(func() bool {
@@ -96,23 +97,23 @@ func (p *Pool) TryAcquire(requests []Request) (lease Lease, taken bool) {
 		}
 		outcome := p.idle[len(p.idle)-1].lockSlotsLocked(locks)
 		if outcome == fastpath.Taken {
-			lease = p.leaseIdleLocked()
+			checkout = p.checkOutIdleLocked()
 		}
 		return outcome == fastpath.Taken
 	})
-	return lease, taken
+	return checkout, taken
 }
 
 // TryRelease is End, an unlock and Put without a transaction. It reports whether it could.
-func (p *Pool) TryRelease(lease Lease) bool {
-	o := lease.Owner
+func (p *Pool) TryRelease(checkout Checkout) bool {
+	o := checkout.Owner
 	return mayUseSlots(&p.record) && p.t.runner.TryFastPath(func() bool {
-		if !p.lastsLocked(lease) || len(p.idle) >= maxIdleOwners {
+		if !p.lastsLocked(checkout) || len(p.idle) >= maxIdleOwners {
 			return false
 		}
 		released := o.unlockSlotsLocked(Everything)
 		if released {
-			o.endedLeases++
+			o.endedCheckouts++
 			p.idle = append(p.idle, o)
 		}
 		return released

@@ -124,7 +124,7 @@ func (t Tree) KernelOnlyLocks() (locks []Lock) {
 			}
 			// A marker stands for a regular file's locks, and those the mount does meet.
 			held := proc.ParseLocks(proc.Read(p.PID, "fdinfo/"+fd))
-			if len(slices.DeleteFunc(held, dirmarker.IsMarker)) > 0 {
+			if !dirmarker.OnlyMarkers(held) {
 				locks = append(locks, Lock{p.User, ref.path})
 			}
 		}

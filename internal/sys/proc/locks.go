@@ -59,3 +59,9 @@ func OwnLocks(fd int) []Lock {
 	info, _ := os.ReadFile(fmt.Sprint("/proc/self/fdinfo/", fd))
 	return ParseLocks(info)
 }
+
+// AllLocks returns the locks in /proc/locks. To read that can take milliseconds.
+func AllLocks() ([]Lock, error) {
+	all, err := os.ReadFile("/proc/locks")
+	return ParseLocks(all), err
+}

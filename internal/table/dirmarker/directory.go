@@ -45,7 +45,7 @@ func openDirectory(file *backing.File, z zone) (*directory, error) {
 	path := file.Path()
 	fd, err := unix.Open(filepath.Dir(path), unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 	if err != nil {
-		return nil, explain(err)
+		return nil, markingError(err)
 	}
 	var dir unix.Stat_t
 	var entry unix.Statx_t
@@ -53,7 +53,7 @@ func openDirectory(file *backing.File, z zone) (*directory, error) {
 	isFile := entry.Ino == file.Ino && unix.Mkdev(entry.Dev_major, entry.Dev_minor) == file.Dev
 	if err != nil || !isFile || entry.Attributes&unix.STATX_ATTR_MOUNT_ROOT != 0 {
 		_ = unix.Close(fd)
-		return nil, explain(err)
+		return nil, markingError(err)
 	}
 	return newDirectory(directoryID{proc.Inode{Dev: dir.Dev, Ino: dir.Ino}, z}, fd), nil
 }
@@ -62,9 +62,9 @@ func newDirectory(id directoryID, fd int) *directory {
 	return &directory{directoryID: id, fd: fd, files: map[uint64]int{}}
 }
 
-// explain returns the error for a failure to mark. A passing shortage must not count as
+// markingError returns the error for a failure to mark. A passing shortage must not count as
 // errUnmarkable, since the file's other users can mark it, and would not find this one.
-func explain(err error) error {
+func markingError(err error) error {
 	if shortage.Is(err) {
 		return fmt.Errorf("mark the file as in use: %w: %w", err, unix.ENOLCK)
 	}
@@ -102,7 +102,7 @@ func (d *directory) add(ino uint64) (err error) {
 		d.covered = err == nil
 	}
 	if err != nil {
-		return explain(err)
+		return markingError(err)
 	}
 	d.files[offset]++
 	return nil
@@ -147,7 +147,7 @@ func (d *directory) reopen() (fd int, err error) {
 // checkOthers looks for the markers of a file's users that have another /dev/shm.
 func (d *directory) checkOthers(file *backing.File) error {
 	beside := search(d.fd, d.zone, file.Ino, wholeTree)
-	return graver(beside, searchAbove(filepath.Dir(file.Path()), d.zone))
+	return moreSevere(beside, searchAbove(filepath.Dir(file.Path()), d.zone))
 }
 
 // Keeps reports whether this process's markers need a descriptor.

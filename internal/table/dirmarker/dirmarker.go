@@ -18,12 +18,12 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/sys/backing"
+	"github.com/rlfs/rlfs/internal/sys/refcount"
 	"github.com/rlfs/rlfs/internal/table/registry"
 )
 
@@ -41,7 +41,8 @@ var (
 	// ErrOthersMirror says that a process with another /dev/shm uses the file, and mirrors its locks.
 	ErrOthersMirror = fmt.Errorf("a program with another /dev/shm, as in another container, locks this file: give both the same /dev/shm, or call Mirror: %w", unix.ENOLCK)
 
-	errOthersHidden = fmt.Errorf("a program with another /dev/shm, as in another container, locks this file or many beside it, and its locks cannot be seen from here: give both the same /dev/shm, or have that program mirror its locks: %w", unix.ENOLCK)
+	// errOthersDoNotMirror says that such a process keeps its locks in its own table alone.
+	errOthersDoNotMirror = fmt.Errorf("a program with another /dev/shm, as in another container, locks this file or many beside it, and its locks cannot be seen from here: give both the same /dev/shm, or have that program mirror its locks: %w", unix.ENOLCK)
 )
 
 // File is one to be marked.
@@ -64,7 +65,7 @@ type Marker struct {
 	file     File
 	mirrored bool
 	dir      *directory // nil if the file is unmarkable
-	refs     atomic.Int32
+	refs     refcount.Count
 }
 
 // markers has this process's markers, by whether they say that it mirrors.
@@ -128,7 +129,7 @@ func untilAlone(ctx context.Context, attempt func() error) error {
 	for began := time.Now(); ctx.Err() == nil; {
 		err := attempt()
 		waited := time.Since(began)
-		if err != errOthersHidden || waited > refuseAfter {
+		if err != errOthersDoNotMirror || waited > refuseAfter {
 			return err
 		}
 		// Two that have seen each other must not come back at the same moment.
@@ -143,7 +144,7 @@ func newMarker(file File, mirrored bool) (*Marker, error) {
 		return nil, err
 	}
 	m := &Marker{file: file, mirrored: mirrored, dir: dir}
-	m.refs.Store(1)
+	m.refs.Start()
 	return m, nil
 }
 
@@ -160,22 +161,15 @@ func (m *Marker) share() (*Marker, error) {
 }
 
 // Retain adds a reference. It reports false if the last one has gone.
-func (m *Marker) Retain() bool {
-	for {
-		refs := m.refs.Load()
-		if refs == 0 || m.refs.CompareAndSwap(refs, refs+1) {
-			return refs != 0
-		}
-	}
-}
+func (m *Marker) Retain() bool { return m.refs.Retain() }
 
 // Release undoes Set, Resume or Retain. It does nothing on a nil Marker.
 func (m *Marker) Release() {
 	if m == nil {
 		return
 	}
-	left := m.refs.Add(-1)
-	if left > 0 {
+	wasLast := m.refs.Release()
+	if !wasLast {
 		return
 	}
 	markers[m.mirrored].Remove(m.file.cacheKey(), m)

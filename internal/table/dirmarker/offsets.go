@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
+	"slices"
 	"sync"
 
 	"github.com/rlfs/rlfs/internal/sys/proc"
@@ -53,4 +54,9 @@ var ownShm = sync.OnceValue(func() uint64 {
 // IsMarker reports whether a kernel lock is one of this package's.
 func IsMarker(l proc.Lock) bool {
 	return l.OFD && !l.Write && l.Start >= firstOffset && l.End < endOffset
+}
+
+// OnlyMarkers reports whether there is no other lock than markers among some.
+func OnlyMarkers(locks []proc.Lock) bool {
+	return !slices.ContainsFunc(locks, func(l proc.Lock) bool { return !IsMarker(l) })
 }

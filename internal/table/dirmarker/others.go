@@ -35,7 +35,7 @@ func SetWithoutTable(ctx context.Context, file backing.File) (fd int, err error)
 	if err == errUnmarkable {
 		err = searchEverywhere(&file, noShm)
 	}
-	if err == errOthersHidden {
+	if err == errOthersDoNotMirror {
 		err = fmt.Errorf("a program locks this file in a table that only its writers may use: have that program mirror its locks: %w", unix.ENOLCK)
 	}
 	return fd, err

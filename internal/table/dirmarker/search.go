@@ -1,7 +1,6 @@
 package dirmarker
 
 import (
-	"os"
 	"path/filepath"
 
 	"golang.org/x/sys/unix"
@@ -12,8 +11,9 @@ import (
 	"github.com/rlfs/rlfs/internal/table/live"
 )
 
-// graver returns the one of two results of a search that counts.
-func graver(a, b error) error {
+// moreSevere combines the results of two searches. Any error outweighs none. ErrOthersMirror is the
+// mildest, since the caller can go on by mirroring too.
+func moreSevere(a, b error) error {
 	if a == nil || a == ErrOthersMirror && b != nil {
 		return b
 	}
@@ -41,7 +41,7 @@ func search(dir int, own zone, inodes ...uint64) (err error) {
 		}
 		for _, ino := range inodes {
 			if live.Held(dir, zoneOf(other, false).offsetOf(ino), 1) {
-				return errOthersHidden
+				return errOthersDoNotMirror
 			}
 			if !own.mirrored() && live.Held(dir, zoneOf(other, true).offsetOf(ino), 1) {
 				err = ErrOthersMirror
@@ -58,13 +58,13 @@ func searchAbove(dir string, own zone) (err error) {
 	for ; dir != "/" && !isMountRoot(dir); dir = filepath.Dir(dir) {
 		fd, failure := unix.Open(filepath.Dir(dir), unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 		if shortage.Is(failure) {
-			return explain(failure)
+			return markingError(failure)
 		}
 		if failure != nil {
 			continue
 		}
 		if found := search(fd, own, wholeTree); found != errUnmarkable {
-			err = graver(err, found)
+			err = moreSevere(err, found)
 		}
 		_ = unix.Close(fd)
 	}
@@ -82,8 +82,8 @@ func isMountRoot(path string) bool {
 // has another /dev/shm than own and does not mirror. That takes milliseconds, and so is only for a file whose
 // users may not share its directory.
 func searchEverywhere(file *backing.File, own uint64) error {
-	all, _ := os.ReadFile("/proc/locks") // without it there is nothing more to learn
-	for _, l := range proc.ParseLocks(all) {
+	all, _ := proc.AllLocks() // without it there is nothing more to learn
+	for _, l := range all {
 		// A lock on all the files of some directory says nothing about this one.
 		if !IsMarker(l) || l.File.Dev != file.Dev || l.End-l.Start >= zoneSize/2 {
 			continue
@@ -91,7 +91,7 @@ func searchEverywhere(file *backing.File, own uint64) error {
 		shm := shmAt(uint64(l.Start))
 		offset := int64(zoneOf(shm, false).offsetOf(file.Ino))
 		if shm != own && l.Start <= offset && offset <= l.End {
-			return errOthersHidden
+			return errOthersDoNotMirror
 		}
 	}
 	return nil

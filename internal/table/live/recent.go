@@ -40,7 +40,11 @@ func Describe(pid int) (Process, string) {
 	}
 	// If this succeeds, the descriptor's process has had the pid all the while, and so is p.
 	command, lasts := readCommand(fd)
-	kept := lasts && p.Birth != 0 && ownProc() && remember(pid, recentProcess{p, fd})
+	kept := false
+	// In a /proc of another pid namespace, the descriptor would be some other process's.
+	if lasts && p.Birth != 0 && ownProc() {
+		kept = remember(pid, recentProcess{p, fd})
+	}
 	if !kept {
 		_ = unix.Close(fd)
 	}

@@ -22,6 +22,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/rlfs/rlfs/internal/sys/refcount"
 	"github.com/rlfs/rlfs/internal/table/layout"
 	"github.com/rlfs/rlfs/internal/table/mutex"
 	"github.com/rlfs/rlfs/internal/table/segment"
@@ -56,9 +57,9 @@ type Runner struct {
 	// Store may be used within a change.
 	Store store.Store
 
-	refs    atomic.Int32  // the memory stays mapped while this is above 0
-	foreign atomic.Uint64 // see Foreign
-	contend chan struct{} // held by the one goroutine that sleeps on the shared mutex
+	refs    refcount.Count // the memory stays mapped while this is above 0
+	foreign atomic.Uint64  // see Foreign
+	contend chan struct{}  // held by the one goroutine that sleeps on the shared mutex
 
 	// mu is the local mutex. It is taken before the shared one, and never held while
 	// sleeping on that. It guards what follows, and whatever only changes touch.
@@ -71,28 +72,18 @@ type Runner struct {
 // New returns a runner with one reference.
 func New(config Config) (*Runner, error) {
 	r := &Runner{Config: config, contend: make(chan struct{}, 1)}
-	r.refs.Store(1)
+	r.refs.Start()
 	r.foreign.Store(1)
 	return r, r.CatchFaults(func() { r.Store = store.Store{View: store.ViewOf(config.Memory), Memory: config.Memory} })
 }
 
 // Retain keeps the table mapped until Release. It reports false if it is too late for that.
-func (r *Runner) Retain() bool {
-	for {
-		refs := r.refs.Load()
-		if refs <= 0 {
-			return false
-		}
-		if r.refs.CompareAndSwap(refs, refs+1) {
-			return true
-		}
-	}
-}
+func (r *Runner) Retain() bool { return r.refs.Retain() }
 
 // Release undoes New or Retain.
 func (r *Runner) Release() {
-	left := r.refs.Add(-1)
-	if left == 0 {
+	wasLast := r.refs.Release()
+	if wasLast {
 		r.Released()
 	}
 }

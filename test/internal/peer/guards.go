@@ -14,15 +14,10 @@ import (
 var guards = map[string]*rllock.Guard{}
 
 // obeyGuards runs a command on a File, whose name has been taken off the arguments.
-func obeyGuards(command string, f *rllock.File, args []string) (answer any, err error) {
+func obeyGuards(command string, f *rllock.File, args []string) (err error) {
 	switch command {
 	case "acquire": // GUARD {r|w START LENGTH}...
 		guards[args[0]], err = f.AcquireAll(context.Background(), spansOf(args[1:])...)
-	case "try": // the same
-		guards[args[0]], err = f.TryAcquire(spansOf(args[1:])...)
-		if guards[args[0]] == nil {
-			answer = "refused"
-		}
 	case "release": // GUARD
 		err = guards[args[0]].Release()
 	case "store": // all|nested SEED GOROUTINES COUNT RECORDS
@@ -32,7 +27,7 @@ func obeyGuards(command string, f *rllock.File, args []string) (answer any, err 
 	case "churnguards": // SEED BOARD SABOTAGE: runs until it is killed
 		err = churnGuards(f, args[0], args[1], args[2] == "true")
 	}
-	return answer, err
+	return err
 }
 
 func spansOf(words []string) (spans []rllock.Span) {

@@ -172,8 +172,8 @@ func obey(command string, args []string) (answer any, err error) {
 		err = rllock.Exec(os.Args[0], os.Args, os.Environ())
 	case "plainexec":
 		err = syscall.Exec(os.Args[0], os.Args, os.Environ())
-	case "acquire", "try", "release", "store", "churnguards":
-		return obeyGuards(command, f.(*rllock.File), args[1:])
+	case "acquire", "release", "store", "churnguards":
+		err = obeyGuards(command, f.(*rllock.File), args[1:])
 	default:
 		return work(command, f, args)
 	}

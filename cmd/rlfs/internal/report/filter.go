@@ -17,8 +17,7 @@ import (
 type Filter struct {
 	prefixes     []string
 	paths        []string
-	inodes       []proc.Inode
-	pathOf       map[proc.Inode]string // by which each of those was asked for
+	pathOf       map[proc.Inode]string // the files that were asked for, and by which path
 	pids         []int
 	hasDirectory bool
 }
@@ -44,17 +43,12 @@ func NewFilter(paths []string, pids []int) (*Filter, error) {
 		}
 		f.paths = append(f.paths, resolved)
 		if inode, ok := proc.InodeAt(resolved); ok {
-			f.addInode(inode, resolved)
+			f.pathOf[inode] = resolved
 			f.askMount(resolved, inode)
 			f.hasDirectory = f.hasDirectory || proc.IsDir(resolved)
 		}
 	}
 	return f, nil
-}
-
-func (f *Filter) addInode(inode proc.Inode, path string) {
-	f.inodes = append(f.inodes, inode)
-	f.pathOf[inode] = path
 }
 
 func (f *Filter) askMount(path string, inode proc.Inode) {
@@ -73,7 +67,7 @@ func (f *Filter) askMount(path string, inode proc.Inode) {
 	defer unix.Close(fd)
 	if key, err := locate.Of(fd, f.prefixes[0]); err == nil {
 		f.prefixes = append(f.prefixes, key.Prefix)
-		f.addInode(proc.Inode{Dev: key.Dev, Ino: key.Ino}, path)
+		f.pathOf[proc.Inode{Dev: key.Dev, Ino: key.Ino}] = path
 	}
 }
 
@@ -83,7 +77,7 @@ func (f *Filter) wantsFile(file *file) bool {
 			return true
 		}
 	}
-	return len(f.paths) == 0 || slices.ContainsFunc(file.inodes, func(inode proc.Inode) bool { return slices.Contains(f.inodes, inode) })
+	return len(f.paths) == 0 || slices.ContainsFunc(file.inodes, func(inode proc.Inode) bool { return f.pathOf[inode] != "" })
 }
 
 func (f *Filter) wantsPID(pid int) bool { return len(f.pids) == 0 || slices.Contains(f.pids, pid) }

@@ -87,8 +87,8 @@ func Take(filter *Filter) *Survey {
 			s.addProblem(err)
 		}
 	}
-	for _, inode := range filter.inodes { // a file that was asked for may have no table
-		s.add(shm.Key{Dev: inode.Dev, Ino: inode.Ino}, filter.pathOf[inode], nil, filter)
+	for inode, path := range filter.pathOf { // a file that was asked for may have no table
+		s.add(shm.Key{Dev: inode.Dev, Ino: inode.Ino}, path, nil, filter)
 	}
 	if filter.hasDirectory {
 		for _, inode := range slices.Collect(maps.Keys(s.kernel)) { // and so may those under a directory
