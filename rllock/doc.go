@@ -27,8 +27,7 @@
 //
 // Processes with different /dev/shm, as in two containers with one volume, meet
 // if the first to use the file has called Mirror. Otherwise the second gets
-// ENOLCK. They find each other through the file's directory, so a File that may be
-// reached without it, such as a file with hard links, mirrors without being asked.
+// ENOLCK.
 //
 // # Owners
 //

@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/table"
-	"github.com/rlfs/rlfs/internal/table/dirmarker"
+	"github.com/rlfs/rlfs/internal/table/othershm"
 )
 
 // How the package is built, for those who change it:
@@ -28,7 +28,7 @@ import (
 // names the table, may pass to a new file after that.
 //
 // Mutexes are taken in this order: open's, then description.mu, then mountLocker.calls, then
-// those of packages table and dirmarker.
+// those of packages table and othershm.
 
 // File is an open file and an owner of locks. It is safe for concurrent use.
 // It stays open until Close: the garbage collector does not close it.
@@ -192,7 +192,7 @@ func (f *File) Dup2(newfd int) (*File, error) {
 		return f, nil
 	case newfd < 0 || newfd != int(int32(newfd)):
 		return nil, f.pathError("dup2", unix.EBADF)
-	case table.Keeps(newfd) || dirmarker.Keeps(newfd):
+	case table.Keeps(newfd) || othershm.Keeps(newfd):
 		return nil, f.pathError("dup2", fmt.Errorf("descriptor %d keeps this process's locks alive: %w", newfd, unix.EBUSY))
 	}
 	duplicate, err := f.clone(newfd)

@@ -14,10 +14,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/table"
-	"github.com/rlfs/rlfs/internal/table/dirmarker"
+	"github.com/rlfs/rlfs/internal/table/othershm"
 )
 
-// A recipient inherits the Files, the descriptors of a table.Handover and a dirmarker.Handover, and a
+// A recipient inherits the Files, the descriptors of a table.Handover and a othershm.Handover, and a
 // memfd with a manifest of all these, whose number is in the environment.
 const (
 	manifestVar     = "RLLOCK_HANDOVER"
@@ -31,7 +31,7 @@ type manifest struct {
 	Parent     int            `json:"Parent"` // the pid that wrote it
 	HandoverFD int            `json:"Keeper"` // the table.Handover's descriptor
 	Files      []manifestFile `json:"Files"`
-	MarkerFDs  []int          `json:"MarkerFDs,omitempty"` // the dirmarker.Handover's descriptors
+	MarkerFDs  []int          `json:"MarkerFDs,omitempty"` // the othershm.Handover's descriptors
 }
 
 type manifestFile struct {
@@ -65,7 +65,7 @@ type manifestTicket struct {
 
 type handover struct {
 	*table.Handover
-	markers  dirmarker.Handover
+	markers  othershm.Handover
 	files    map[int]*File
 	manifest *os.File
 }

@@ -17,7 +17,7 @@ import (
 	"github.com/rlfs/rlfs/internal/locate"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/table"
-	"github.com/rlfs/rlfs/internal/table/dirmarker"
+	"github.com/rlfs/rlfs/internal/table/othershm"
 )
 
 // Init returns the Files that [Fork] or [Exec] handed to this process, in order
@@ -87,24 +87,18 @@ var inherit = sync.OnceValues(func() (files []*File, err error) {
 	_ = unix.Close(fd)
 	// Locks that could not be adopted, as from a parent of another format version, last for as long as this process.
 	if err == nil {
-		m.closeKeepAliveFDs(files)
+		m.closeKeepAliveFDs()
 	}
 	return files, err
 })
 
 // closeKeepAliveFDs closes the descriptors that have kept the locks alive until they were adopted.
-func (m *manifest) closeKeepAliveFDs(adopted []*File) {
+func (m *manifest) closeKeepAliveFDs() {
 	if name, _ := os.Readlink(proc.FDPath(m.HandoverFD)); name == "/dev/shm" && !table.Keeps(m.HandoverFD) {
 		_ = unix.Close(m.HandoverFD)
 	}
-	// A process that may not open a file's directory has no other marker than the inherited one.
-	for _, f := range adopted {
-		if joined := f.joined.Load(); joined != nil && joined.marker != nil && !joined.marker.IsSet() {
-			return
-		}
-	}
 	for _, fd := range m.MarkerFDs {
-		dirmarker.CloseInherited(fd)
+		othershm.CloseInherited(fd)
 	}
 }
 
@@ -129,10 +123,8 @@ func (f *File) adopt(entry *manifestFile) error {
 	}
 	defer tbl.Close()
 	m := &membership{file: f, location: location, table: tbl, mirrored: entry.Mirrored}
-	if location.Names > 0 {
-		if m.marker, err = dirmarker.Resume(m.markedFile(), m.mirrored); err != nil {
-			return err
-		}
+	if m.marker, err = othershm.Resume(m.markedFile(), m.mirrored); err != nil {
+		return err
 	}
 	if m.self, err = tbl.Adopt(ctx, table.Ticket(entry.Ticket)); err != nil {
 		m.marker.Release()

@@ -12,7 +12,7 @@ import (
 	"github.com/rlfs/rlfs/internal/locate"
 	"github.com/rlfs/rlfs/internal/sys/backing"
 	"github.com/rlfs/rlfs/internal/table"
-	"github.com/rlfs/rlfs/internal/table/dirmarker"
+	"github.com/rlfs/rlfs/internal/table/othershm"
 )
 
 // A membership is how a File reaches its locks. It always has an owner in a table. That is the
@@ -21,10 +21,10 @@ type membership struct {
 	file     *File
 	location locate.Location
 	table    *table.Table
-	self     *table.Owner      // the File as an owner
-	mirrored bool              // each lock is a kernel lock too
-	viaMount *mountLocker      // nil unless the table is private
-	marker   *dirmarker.Marker // nil on a mount, and for a file that has no name or is not regular
+	self     *table.Owner     // the File as an owner
+	mirrored bool             // each lock is a kernel lock too
+	viaMount *mountLocker     // nil unless the table is private
+	marker   *othershm.Marker // nil if the file is on a mount whose table cannot be joined
 	ended    sync.Once
 	guards   atomic.Pointer[table.Pool]
 	// passthrough says that the mount is known to have no pages of its own to write back.
@@ -98,30 +98,28 @@ func (m *membership) begin(ctx context.Context, fd int, open opener) (err error)
 	return nil
 }
 
-// mark sets the file's directory marker. Where a marker is not enough to keep processes with
-// another /dev/shm out, the File mirrors, so that the kernel does.
+// mark shows the file to be in use to processes with another /dev/shm. If those mirror, the File does
+// so too, and the kernel keeps the two apart.
 func (m *membership) mark(ctx context.Context) (err error) {
-	if m.location.Names == 0 {
-		return nil
+	if m.location.Route == locate.ThroughMount {
+		return nil // the mount marks it
 	}
+	m.marker, err = othershm.Set(ctx, m.markedFile(), m.mirrored)
 	// Others have the description of a File from FromFile, and their own kernel locks on it.
 	canMirror := !m.file.description.borrowed
-	if m.location.Names > 1 && canMirror {
-		m.mirrored = true // another user may reach the file in another directory
-	}
-	m.marker, err = dirmarker.Set(ctx, m.markedFile(), m.mirrored)
-	if err == dirmarker.ErrOthersMirror && canMirror {
+	if err == othershm.ErrOthersMirror && canMirror {
 		m.mirrored = true
-		m.marker, err = dirmarker.Set(ctx, m.markedFile(), true)
-	}
-	if !m.marker.IsSet() && canMirror {
-		m.mirrored = true
+		m.marker, err = othershm.Set(ctx, m.markedFile(), true)
 	}
 	return err
 }
 
-func (m *membership) markedFile() dirmarker.File {
-	return dirmarker.File{File: m.location.File, Name: m.file.name, Linked: m.location.Names > 1}
+func (m *membership) markedFile() othershm.File {
+	file := othershm.File{File: m.location.File, Name: m.file.name}
+	if m.location.Route != locate.NoMount {
+		file.Path = nil // it leads to the mount's directory, and others have the source's
+	}
+	return file
 }
 
 // openTable opens the file's table if it can, and else a private one in front of a mount.

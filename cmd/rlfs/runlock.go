@@ -14,7 +14,7 @@ import (
 	"github.com/rlfs/rlfs/internal/mirror"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/table"
-	"github.com/rlfs/rlfs/internal/table/dirmarker"
+	"github.com/rlfs/rlfs/internal/table/othershm"
 	"github.com/rlfs/rlfs/rllock"
 )
 
@@ -148,14 +148,12 @@ func (l *runLock) takeFlock(ctx context.Context, file *rllock.File) error {
 // be refused by the file's writers.
 func (l *runLock) takeKernelRange(ctx context.Context, file *rllock.File) error {
 	fd := int(file.Fd())
-	if location, err := locate.Of(fd, ""); err == nil && location.Names > 0 {
-		marker, err := dirmarker.SetWithoutTable(ctx, location.File)
+	if location, err := locate.Of(fd, ""); err == nil && location.Route == locate.NoMount {
+		markers, err := othershm.SetWithoutTable(ctx, location.File)
 		if err != nil {
 			return &os.PathError{Op: "lock", Path: l.path, Err: err}
 		}
-		if marker >= 0 {
-			l.fds = append(l.fds, marker)
-		}
+		l.fds = append(l.fds, markers...)
 	}
 	at := table.Range{Start: l.start, End: table.Infinity}
 	if l.length > 0 {

@@ -24,7 +24,7 @@ import (
 	"github.com/rlfs/rlfs/internal/sys/creds"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/table"
-	"github.com/rlfs/rlfs/internal/table/dirmarker"
+	"github.com/rlfs/rlfs/internal/table/othershm"
 )
 
 // A volume is one FUSE mount of a server: of the source, or of a filesystem inside that.
@@ -188,7 +188,7 @@ func (s *Server) assembleLocked(v *volume) (err error) {
 	// An earlier server's marker still stands at this point. A network source is not asked, since it
 	// could hold a restart up.
 	if !backing.Remote(v.filesystem) {
-		v.marker = dirmarker.SetForMount(v.rootFD, !s.settings.NoMirror)
+		v.marker = othershm.SetForMount(v.rootFD, !s.settings.NoMirror)
 	}
 	v.applyFlagsLocked(s.flags)
 	return nil

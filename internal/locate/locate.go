@@ -27,8 +27,6 @@ type Location struct {
 	DescriptionID uint64
 	// Filesystem is the type of the one that the descriptor is on.
 	Filesystem int64
-	// Names is the link count of a regular file that is not on a mount, and otherwise 0.
-	Names int
 }
 
 // A Route is how a process reaches a file's locks. Routes are stored in the state log, so their
@@ -63,7 +61,6 @@ func Of(fd int, prefix string) (p Location, err error) {
 	p.Dev = st.Dev
 	p.Ino = st.Ino
 	if st.Mode&unix.S_IFMT == unix.S_IFREG {
-		p.Names = int(st.Nlink)
 		p.Generation = backing.Generation(fd, p.Filesystem)
 	}
 	return p, err
@@ -97,8 +94,11 @@ func (p *Location) onMount(fd int, id *ioctl.TableID) {
 // OwnTableAccess says who can join the tables that this process makes.
 func OwnTableAccess() ioctl.TableAccess {
 	dir, _ := proc.InodeAt("/dev/shm")
+	// The device alone would not do, since a container's /dev/shm may be a directory inside the host's.
+	// The root of a tmpfs has inode number 1, and so the number that releases before 0.5.0 give it.
+	shm := dir.Dev ^ (dir.Ino-1)<<32
 	group, format := table.Sharing()
-	return ioctl.TableAccess{Shm: dir.Dev, UID: uint32(os.Geteuid()), Group: int32(group), Format: format}
+	return ioctl.TableAccess{Shm: shm, UID: uint32(os.Geteuid()), Group: int32(group), Format: format}
 }
 
 // TableIDOf returns which table a file on an rlfs mount has, and nil for any other file.

@@ -20,7 +20,7 @@ import (
 	"github.com/rlfs/rlfs/internal/mounts/usage"
 	"github.com/rlfs/rlfs/internal/sys/abstract"
 	"github.com/rlfs/rlfs/internal/sys/proc"
-	"github.com/rlfs/rlfs/internal/table/dirmarker"
+	"github.com/rlfs/rlfs/internal/table/othershm"
 )
 
 // joinTime bounds the wait for another command's daemon.
@@ -74,7 +74,7 @@ func Join(dir string, flags []string) (*Mount, error) {
 func checkDirectoryLocks(dir string) error {
 	// Searching every process takes long, and is needless while the machine has no lock but markers.
 	all, err := proc.AllLocks()
-	if err == nil && dirmarker.OnlyMarkers(all) {
+	if err == nil && othershm.OnlyMarkers(all) {
 		return nil
 	}
 	locks := slices.DeleteFunc(usage.TreeAt(dir).KernelOnlyLocks(), func(l usage.Lock) bool { return keeper.IsHelper(l.PID) })

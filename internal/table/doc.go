@@ -23,7 +23,7 @@
 //	live       tells whether a process, a session or a mount is still there
 //	layout     is the byte format
 //
-// Package dirmarker stands beside it. That notices a file's users that have another /dev/shm, and so
+// Package othershm stands beside it. That notices a file's users that have another /dev/shm, and so
 // another table.
 //
 // # Invariants

@@ -99,35 +99,126 @@ func TestEachOfManyFilesInADirectoryIsMarked(t *testing.T) {
 	second.Do("lock f w 0 0")
 }
 
-func TestShmsThatShareNoDirectoryMeetInTheKernel(t *testing.T) {
+// crowds are how many other files a process has locked first. Past a few, a file is marked in another way.
+var crowds = []int{0, 40}
+
+func lockOthers(p *kit.Peer, open, dir string, count int) *kit.Peer {
+	for i := range count {
+		p.Do("%s other%d %s/other%[2]d; lock other%[2]d w 0 0", open, i, dir)
+	}
+	return p
+}
+
+func TestShmsThatShareNoDirectoryFindEachOther(t *testing.T) {
+	// Each lets a container reach $top/file as $d/file.
 	for name, setUp := range map[string]string{
 		"a file mounted by itself": "touch $d/file && mount --bind $top/file $d/file",
-		"hard links":               "ln $top/file $d/file",
+		"a hard link":              "ln $top/file $d/file",
 		"an unreadable directory":  "rmdir $d && ln -s $top $d && chmod 711 $top",
 	} {
-		t.Run(name, func(t *testing.T) {
-			w := kit.New(t)
-			kit.Must(t, os.WriteFile(w.Dir+"/file", nil, 0o666))
-			kit.Must(t, errors.Join(os.Chmod(w.Dir+"/file", 0o666), os.Chmod(w.Dir+"/..", 0o755), os.Chmod(w.Dir, 0o755)))
-			var peers []*kit.Peer
-			for i := range 2 {
-				dir := fmt.Sprint(w.Dir, "/", i)
-				p := w.PeerWithOwnShm("top="+w.Dir, "d="+dir, "mkdir -m 755 $d", setUp)
-				peers = append(peers, p.Do("become 1001; open f %s/file", dir))
+		for _, crowd := range crowds {
+			t.Run(fmt.Sprint(name, " among ", crowd), func(t *testing.T) {
+				w := kit.New(t)
+				box, spare := w.Dir+"/box", w.Dir+"/spare"
+				kit.Must(t, errors.Join(os.WriteFile(w.Dir+"/file", nil, 0o666), os.Mkdir(spare, 0o777), os.Chmod(spare, 0o777)))
+				kit.Must(t, errors.Join(os.Chmod(w.Dir+"/file", 0o666), os.Chmod(w.Dir+"/..", 0o755), os.Chmod(w.Dir, 0o755)))
+				host := w.Peer()
+				container := w.PeerWithOwnShm("top="+w.Dir, "d="+box, "mkdir -m 755 $d", setUp).Do("become 1001")
+				lockOthers(host, "open", w.Dir, crowd)
+				lockOthers(container, "open", spare, crowd)
+
+				dirs := map[*kit.Peer]string{host: w.Dir, container: box}
+				for first, second := range map[*kit.Peer]*kit.Peer{host: container, container: host} {
+					first.Do("open f %s/file; lock f w 0 1", dirs[first])
+					second.Do("open f %s/file", dirs[second]).Expect("ENOLCK", "lock f w 0 1")
+					first.Do("close f")
+					second.Do("lock f w 0 1; close f")
+				}
+			})
+		}
+	}
+}
+
+func TestAFileIsFoundAfterItsNameHasChanged(t *testing.T) {
+	for name, change := range map[string]func(from, to string) error{
+		"moved":   os.Rename,
+		"removed": func(from, _ string) error { return os.Remove(from) },
+	} {
+		for open, want := range map[string]string{"open": "ENOLCK", "mopen": "EAGAIN"} {
+			for _, crowd := range append(crowds, 600) {
+				t.Run(fmt.Sprint(name, " after ", open, " among ", crowd), func(t *testing.T) {
+					w := kit.New(t)
+					first := lockOthers(w.Peer(), open, w.Dir, crowd).Do("%s f %s/file; lock f w 0 1", open, w.Dir)
+					second := w.PeerWithOwnShm().Do("open f %s/file", w.Dir)
+					kit.Must(t, errors.Join(os.Mkdir(w.Dir+"/done", 0o777), change(w.Dir+"/file", w.Dir+"/done/file")))
+					second.Expect(want, "lock f w 0 1")
+					second.Do("open new %s/done/new; lock new w 0 0", w.Dir)
+
+					child := first.Spawn("fork")
+					first.Kill()
+					second.Expect(want, "lock f w 0 1")
+					child.Kill()
+					second.Do("wait f w 0 1")
+				})
 			}
-			peers[0].Do("lock f w 0 1")
-			peers[1].Do("lock f w 1 1").Expect("EAGAIN", "lock f w 0 1")
+		}
+	}
+}
+
+func TestAMountFindsAShmThatItsSourcesMarkerDoesNotReach(t *testing.T) {
+	for _, crowd := range crowds {
+		t.Run(fmt.Sprint("among ", crowd), func(t *testing.T) {
+			w := kit.New(t)
+			w.Fast = true
+			volume := t.TempDir()
+			kit.Must(t, os.Mkdir(w.Dir+"/part", 0o777))
+			container := w.PeerWithOwnShm("mount --bind " + w.Dir + "/part " + volume)
+			lockOthers(container, "open", t.TempDir(), crowd).Do("open early %s/early; lock early w 0 1", volume)
+			mount := w.Mount()
+			host := lockOthers(w.Peer(), "kopen", mount.Dir, crowd)
+
+			host.Do("kopen early %s/part/early", mount.Dir).Expect("ENOLCK", "lock early w 0 1")
+			container.Do("close early")
+			host.Do("lock early w 0 1")
+
+			host.Do("kopen late %s/part/late; lock late w 0 1", mount.Dir)
+			container.Do("open late %s/late; lock late w 1 1", volume).Expect("EAGAIN", "lock late w 0 1")
+			host.Expect("EAGAIN", "lock late w 1 1")
 		})
 	}
 }
 
-func TestAFileMountedByItselfFindsAnEarlierUsersMarker(t *testing.T) {
+func TestALibraryUserOfAMountIsFoundFromItsSource(t *testing.T) {
+	for _, c := range []struct{ flag, open, want string }{
+		{"--mirror=auto", "open", "ENOLCK"},
+		{"--mirror=auto", "mopen", "EAGAIN"},
+		{"--mirror=off", "mopen", "ENOLCK"},
+	} {
+		t.Run(c.flag+" "+c.open, func(t *testing.T) {
+			w := kit.New(t)
+			w.Fast = true
+			volume := t.TempDir()
+			kit.Must(t, os.Mkdir(w.Dir+"/part", 0o777))
+			mount := w.Mount(c.flag)
+			w.Peer().Do("%s f %s/part/file; lock f w 0 1", c.open, mount.Dir)
+			container := w.PeerWithOwnShm("mount --bind " + w.Dir + "/part " + volume)
+			for _, dir := range []string{w.Dir + "/part", volume} {
+				container.Do("open f %s/file", dir).Expect(c.want, "lock f w 0 1")
+			}
+		})
+	}
+}
+
+func TestAShmThatIsADirectoryInsideAMountsShmLocksThroughTheMount(t *testing.T) {
 	w := kit.New(t)
-	first := opened(w).Do("lock f w 0 1")
-	second := w.PeerWithOwnShm("cd "+w.Dir, "mkdir box", "touch box/file", "mount --bind file box/file").Do("open f %s/box/file", w.Dir)
-	second.Expect("ENOLCK", "lock f w 0 1")
-	first.Do("close f")
-	second.Do("lock f w 0 1")
+	w.Fast = true
+	mount := w.Mount()
+	inner, err := os.MkdirTemp("/dev/shm", "container")
+	kit.Must(t, err)
+	t.Cleanup(func() { _ = os.RemoveAll(inner) })
+	w.Peer().Do("kopen f %s/file; lock f w 0 1", mount.Dir)
+	container := w.PeerAfter("mount --bind "+inner+" /dev/shm").Do("open f %s/file", mount.Dir)
+	container.Expect("EAGAIN", "lock f w 0 1")
 }
 
 func TestAnotherShmInAMountsSourceMeetsTheMount(t *testing.T) {

@@ -61,6 +61,12 @@ func (m *Manager) ServeBacking(fh uint64, request *ioctl.BackingRequest) fuse.St
 	lock := table.Request{Range: table.Range{Start: request.Start, End: request.End}, Type: table.Type(request.Type)}
 	switch request.Op {
 	case ioctl.SetRange:
+		// The caller takes its lock to be in the kernel, which it is not if the mount does not mirror.
+		if lock.Type != table.Unlock {
+			if err := m.mark(context.Background(), d.file); err != nil {
+				return m.statusOf(err, d.file)
+			}
+		}
 		return m.setOnBacking(d, rangeSpace, lock)
 	case ioctl.SetFlock:
 		lock.Range = table.Everything

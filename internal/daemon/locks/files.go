@@ -18,6 +18,7 @@ import (
 	"github.com/rlfs/rlfs/internal/sys/backing"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/table"
+	"github.com/rlfs/rlfs/internal/table/othershm"
 )
 
 // A file is the state that all descriptions of a node share.
@@ -27,11 +28,12 @@ type file struct {
 	source   mirror.Source
 	refs     int // Manager.mu guards it
 
-	table        atomic.Pointer[table.Table] // nil until there is a need for one
-	restoreError error                       // why Restore could not take up the file's table
-	mirrors      [2]fileMirror               // by lockSpace
-	isSQLite     atomic.Bool                 // a request has shown it to be SQLite's
-	exclusiveUse atomic.Pointer[dblocks.Use] // see setExclusive
+	table        atomic.Pointer[table.Table]     // nil until there is a need for one
+	marker       atomic.Pointer[othershm.Marker] // nil until a range is asked for; see marker.go
+	restoreError error                           // why Restore could not take up the file's table
+	mirrors      [2]fileMirror                   // by lockSpace
+	isSQLite     atomic.Bool                     // a request has shown it to be SQLite's
+	exclusiveUse atomic.Pointer[dblocks.Use]     // see setExclusive
 	sqlite       sqliteGuard
 	closes       audit.Closes[*taker]
 	snapshotMu   sync.Mutex // guards snapshot, and keeps the Recorder's calls in order
@@ -202,6 +204,7 @@ func (m *Manager) releaseFile(f *file) {
 	if t := f.table.Load(); t != nil {
 		t.Close()
 	}
+	f.marker.Load().Release()
 }
 
 // nameOf returns a file's path from the root of the outermost mount.

@@ -126,6 +126,11 @@ func (m *Manager) Lock(ctx context.Context, in *fuse.LkIn, wait bool, yield func
 	}
 	typ := table.Type(in.Lk.Typ)
 	takes := typ != table.Unlock
+	if takes && !isFlockRequest(in) {
+		if err := m.mark(ctx, d.file); err != nil {
+			return m.statusOf(err, d.file)
+		}
+	}
 	r, err := m.beginRequest(ctx, in, d, takes)
 	if r == nil {
 		return m.statusOf(err, d.file)

@@ -41,6 +41,9 @@ func (m *Manager) restoreFile(s *FileSnapshot, take TakeFD) error {
 		f.sqlite.page.Store(int64(s.Guard.Page))
 		f.sqlite.doubts = s.Guard.Doubts
 	}
+	if err := m.restoreMarker(f); err != nil {
+		return err
+	}
 	m.retainOrAdd(s.Node, f)
 
 	// Which handles have been used for locking is not recorded, so each gets a description.

@@ -24,7 +24,7 @@ const TableIDMagic = 0x6472616373666c72
 
 // TableAccess says who can join that table.
 type TableAccess struct {
-	Shm        uint64 // the device of the daemon's /dev/shm
+	Shm        uint64 // names the daemon's /dev/shm; see locate.OwnTableAccess
 	UID        uint32 // the daemon's
 	Group      int32  // the group that shares its tables, or -1
 	Generation uint32 // see backing.File

@@ -11,7 +11,7 @@ import (
 
 	"github.com/rlfs/rlfs/internal/mounts"
 	"github.com/rlfs/rlfs/internal/sys/proc"
-	"github.com/rlfs/rlfs/internal/table/dirmarker"
+	"github.com/rlfs/rlfs/internal/table/othershm"
 )
 
 // A location is a path within one filesystem. It is the same from every mount namespace, whatever is mounted where.
@@ -124,7 +124,7 @@ func (t Tree) KernelOnlyLocks() (locks []Lock) {
 			}
 			// A marker stands for a regular file's locks, and those the mount does meet.
 			held := proc.ParseLocks(proc.Read(p.PID, "fdinfo/"+fd))
-			if !dirmarker.OnlyMarkers(held) {
+			if !othershm.OnlyMarkers(held) {
 				locks = append(locks, Lock{p.User, ref.path})
 			}
 		}

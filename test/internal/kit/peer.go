@@ -53,8 +53,13 @@ func (w *World) ContainedPeer() *Peer {
 // PeerWithOwnShm starts a peer that has a /dev/shm of its own, after some shell commands in its
 // mount namespace.
 func (w *World) PeerWithOwnShm(commands ...string) *Peer {
+	return w.PeerAfter(append(commands, "mount -t tmpfs -o mode=1777 shm /dev/shm")...)
+}
+
+// PeerAfter starts a peer in a mount namespace of its own, after some shell commands there.
+func (w *World) PeerAfter(commands ...string) *Peer {
 	NeedRoot(w.T)
-	script := strings.Join(append(commands, "mount -t tmpfs -o mode=1777 shm /dev/shm", `exec "$0" "$1"`), " && ")
+	script := strings.Join(append(commands, `exec "$0" "$1"`), " && ")
 	return w.start(exec.Command("unshare", "--mount", "sh", "-c", script, w.program("test/internal/peer")), false)
 }
 

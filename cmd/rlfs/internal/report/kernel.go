@@ -13,7 +13,7 @@ import (
 	"github.com/moby/sys/mountinfo"
 
 	"github.com/rlfs/rlfs/internal/sys/proc"
-	"github.com/rlfs/rlfs/internal/table/dirmarker"
+	"github.com/rlfs/rlfs/internal/table/othershm"
 	"github.com/rlfs/rlfs/shm"
 )
 
@@ -37,7 +37,7 @@ func parseKernelLock(line string) (l kernelLock, ok bool) {
 	if found.Write {
 		l.Type = shm.Write
 	}
-	return l, ok && !dirmarker.IsMarker(found)
+	return l, ok && !othershm.IsMarker(found)
 }
 
 // readKernelLocks files each kernel lock under its file's inode, as stat gives that.

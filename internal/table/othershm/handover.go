@@ -1,7 +1,6 @@
-package dirmarker
+package othershm
 
 import (
-	"fmt"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -11,25 +10,45 @@ import (
 
 // A Handover has copies of some markers, on descriptions that another process is to inherit. That
 // process may hold locks after this one has gone. The zero value is empty.
-type Handover struct{ copies map[directoryID]*directory }
+type Handover struct {
+	copies map[descriptionID]*description
+}
 
-// Add copies a marker, if that is set.
+// Add copies a Marker, which may be nil. It leaves out a directory that this process has given up the
+// right to open.
 func (h *Handover) Add(m *Marker) error {
-	if !m.IsSet() {
+	if m == nil {
 		return nil
 	}
-	id := m.dir.directoryID
+	for _, l := range m.locks {
+		if err := markingError(h.addLock(l)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (h *Handover) addLock(l lock) error {
+	id := l.on.descriptionID
 	if h.copies[id] == nil {
-		fd, err := m.dir.reopen()
+		fd, err := l.on.reopen()
 		if err != nil {
-			return fmt.Errorf("open the file's directory: %w", err)
+			return err
 		}
 		if h.copies == nil {
-			h.copies = map[directoryID]*directory{}
+			h.copies = map[descriptionID]*description{}
 		}
-		h.copies[id] = newDirectory(id, fd)
+		h.copies[id] = newDescription(id, fd)
 	}
-	return h.copies[id].add(m.file.Ino)
+	return h.copies[id].add(l.offset)
+}
+
+// reopen returns a new description on which markers have the same effect as on d.
+func (d *description) reopen() (fd int, err error) {
+	if d.place == onDirectory {
+		return unix.Openat(d.fd, ".", unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	}
+	return openAnonymous(d.place)
 }
 
 // FDs returns the descriptors that the recipient must inherit. They are close-on-exec.

@@ -1,4 +1,4 @@
-package dirmarker
+package othershm
 
 import (
 	"context"
@@ -29,30 +29,20 @@ func SetForMount(root int, mirrored bool) *os.File {
 }
 
 // SetWithoutTable is Set for a process that takes only kernel locks, because it may not use the
-// file's table. The marker lasts until every copy of fd is closed. fd is -1 if none can be set.
-func SetWithoutTable(ctx context.Context, file backing.File) (fd int, err error) {
-	fd, err = setOnOwnDescription(ctx, &file)
-	if err == errUnmarkable {
-		err = searchEverywhere(&file, noShm)
-	}
+// file's table. The marker lasts until every copy of the descriptors is closed.
+func SetWithoutTable(ctx context.Context, file backing.File) (fds []int, err error) {
+	m, err := setAndSearch(ctx, File{File: file}, zoneOf(noShm, true))
 	if err == errOthersDoNotMirror {
 		err = fmt.Errorf("a program locks this file in a table that only its writers may use: have that program mirror its locks: %w", unix.ENOLCK)
 	}
-	return fd, err
-}
-
-func setOnOwnDescription(ctx context.Context, file *backing.File) (fd int, err error) {
-	d, err := openDirectory(file, zoneOf(noShm, true))
 	if err != nil {
-		return -1, err
+		return nil, err
 	}
-	err = d.add(file.Ino)
-	if err == nil {
-		err = untilAlone(ctx, func() error { return d.checkOthers(file) })
+	defer m.Release()
+	var copies Handover
+	if err := copies.Add(m); err != nil {
+		copies.Close()
+		return nil, err
 	}
-	if err != nil {
-		_ = unix.Close(d.fd)
-		return -1, err
-	}
-	return d.fd, nil
+	return copies.FDs(), nil
 }

@@ -1,4 +1,4 @@
-package dirmarker
+package othershm
 
 import (
 	"crypto/sha256"
@@ -47,9 +47,14 @@ func (z zone) offsetOf(ino uint64) uint64 { return uint64(z) + (ino^ino>>32)%zon
 // containers may each have a directory of one filesystem there.
 var ownShm = sync.OnceValue(func() uint64 {
 	dir, _ := proc.InodeAt(live.Dir) // without one, no table can be made either
-	sum := sha256.Sum256(fmt.Append(nil, dir.Dev, dir.Ino))
-	return 1 + binary.LittleEndian.Uint64(sum[:])%(shmCount-1)
+	return 1 + hashOf(dir.Dev, dir.Ino)%(shmCount-1)
 })
+
+// hashOf hashes a line of text with those fields.
+func hashOf(fields ...any) uint64 {
+	sum := sha256.Sum256(fmt.Appendln(nil, fields...))
+	return binary.LittleEndian.Uint64(sum[:])
+}
 
 // IsMarker reports whether a kernel lock is one of this package's.
 func IsMarker(l proc.Lock) bool {

@@ -1,0 +1,49 @@
+package locks
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/rlfs/rlfs/internal/locate"
+	"github.com/rlfs/rlfs/internal/sys/backing"
+	"github.com/rlfs/rlfs/internal/table/othershm"
+)
+
+// The mount's marker on its source does not reach a container that has only a part of the source, or
+// that locked a file before the mount began. So each file with range locks has a marker of its own.
+
+// mark gives a file its marker, if it has none. It fails if a process with another /dev/shm uses the
+// file, and the kernel would not keep the two apart. A lower mount whose table cannot be joined marks
+// the file itself.
+func (m *Manager) mark(ctx context.Context, f *file) error {
+	if f.marker.Load() != nil || f.location.Route == locate.ThroughMount {
+		return nil
+	}
+	marker, err := othershm.Set(ctx, f.markedFile(), m.config.Mirror != MirrorNever)
+	if err != nil && ctx.Err() != nil {
+		return ctx.Err()
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", m.pathOf(f), err)
+	}
+	isFirst := f.marker.CompareAndSwap(nil, marker)
+	if !isFirst {
+		marker.Release()
+	}
+	return nil
+}
+
+// restoreMarker is mark for a file that an earlier server has locked. That one's markers still stand.
+func (m *Manager) restoreMarker(f *file) error {
+	if f.location.Route == locate.ThroughMount {
+		return nil
+	}
+	marker, err := othershm.Resume(f.markedFile(), m.config.Mirror != MirrorNever)
+	f.marker.Store(marker)
+	return err
+}
+
+// markedFile has no path, so that marking never waits for the source.
+func (f *file) markedFile() othershm.File {
+	return othershm.File{File: backing.File{Dev: f.location.Dev, Ino: f.location.Ino}}
+}
