@@ -8,6 +8,8 @@ import (
 	"slices"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/rlfs/rlfs/rllock"
 	"github.com/rlfs/rlfs/test/internal/kit"
 )
@@ -162,6 +164,25 @@ func TestAFileIsFoundAfterItsNameHasChanged(t *testing.T) {
 				})
 			}
 		}
+	}
+}
+
+func TestAnotherProgramsLockOnAnEventfdHidesNoMarkerAndRefusesNothing(t *testing.T) {
+	for name, typ := range map[string]int16{"read": unix.F_RDLCK, "write": unix.F_WRLCK} {
+		t.Run(name, func(t *testing.T) {
+			w := kit.New(t)
+			fd, err := unix.Eventfd(0, unix.EFD_CLOEXEC)
+			kit.Must(t, err)
+			defer unix.Close(fd)
+			// The markers of other programs on this machine may keep out a write lock on the whole.
+			for start := int64(1 << 61); start < 1<<62; start += 1 << 53 {
+				_ = unix.FcntlFlock(uintptr(fd), unix.F_OFD_SETLK, &unix.Flock_t{Type: typ, Start: start, Len: 1 << 53})
+			}
+			opened(w).Do("lock f w 0 1")
+			kit.Must(t, errors.Join(os.Mkdir(w.Dir+"/done", 0o777), os.Rename(w.Dir+"/file", w.Dir+"/done/file")))
+			second := w.PeerWithOwnShm().Do("open new %s/done/new; lock new w 0 0", w.Dir)
+			second.Do("open f %s/done/file", w.Dir).Expect("ENOLCK", "lock f w 0 1")
+		})
 	}
 }
 
