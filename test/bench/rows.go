@@ -75,7 +75,7 @@ func mountRows(p *places) []row {
 		across("Mount: 1 MiB sequential reads", transfer(unix.Pread, 1<<20), usual...),
 		across("Mount: 1 MiB sequential writes", transfer(unix.Pwrite, 1<<20), usual...),
 		across("Mount: open and close", reopen(false), usual...),
-		{"Mount: open, lock and close", append(across("", reopen(true), usual...).contenders, byFlock(p.native))},
+		{"Mount: open, lock and close", append(across("", reopen(true), usual...).contenders, byFlock(p.native), withoutLock(p.rlfs))},
 		across("Mount: stat", stat, usual...),
 		across("Mount: untar, a file", untar, usual...),
 		across("Mount: SQLite transaction, rollback journal", sqlite("delete"), usual...),
@@ -160,6 +160,11 @@ func reopen(locking bool) func(place) sample {
 			_ = unix.Close(fd)
 		})
 	}
+}
+
+// withoutLock is the floor of open, lock and close: what it would take if the lock cost nothing.
+func withoutLock(p place) contender {
+	return contender{"the same without the lock", func() sample { return reopen(false)(p) }}
 }
 
 func byFlock(p place) contender {
