@@ -102,8 +102,11 @@ func (g *Guard) Release() error {
 		return &os.PathError{Op: "release", Err: fmt.Errorf("the Guard is nil: %w", unix.EINVAL)}
 	}
 	m := g.membership
-	if m.mayTakeFastPath() && m.guards.Load().TryRelease(g.checkout) {
-		return nil
+	if m.mayTakeFastPath() {
+		released := m.guards.Load().TryRelease(g.checkout)
+		if released {
+			return nil
+		}
 	}
 	return m.file.pathError("release", m.endCheckout(g.checkout))
 }

@@ -17,7 +17,7 @@ import (
 	"github.com/rlfs/rlfs/internal/table/othershm"
 )
 
-// A recipient inherits the Files, the descriptors of a table.Handover and a othershm.Handover, and a
+// A recipient inherits the Files, the descriptors of a table.Handover and an othershm.Handover, and a
 // memfd with a manifest of all these, whose number is in the environment.
 const (
 	manifestVar     = "RLLOCK_HANDOVER"
@@ -259,7 +259,10 @@ func (h *handover) start(cmd *exec.Cmd) error {
 	// os/exec closes the gaps, where it would otherwise pass inheritable descriptors on.
 	keepAlive := h.keepAliveFDs()
 	for fd := 3 + len(extra); fd < len(files); fd++ {
-		if flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); files[fd] == nil && err == nil && (flags&unix.FD_CLOEXEC == 0 || slices.Contains(keepAlive, fd)) {
+		flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0)
+		isOpen := err == nil
+		isInherited := flags&unix.FD_CLOEXEC == 0 || slices.Contains(keepAlive, fd)
+		if files[fd] == nil && isOpen && isInherited {
 			duplicate, err := unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
 			if err != nil {
 				return os.NewSyscallError("dup", err)

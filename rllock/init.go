@@ -79,8 +79,9 @@ var inherit = sync.OnceValues(func() (files []*File, err error) {
 		files = append(files, f)
 	}
 	// After an Exec, the kernel still has the locks of the Guards that have ended with it.
+	afterExec := m.Parent == os.Getpid()
 	for _, f := range files {
-		if joined := f.joined.Load(); joined != nil && m.Parent == os.Getpid() {
+		if joined := f.joined.Load(); afterExec && joined != nil {
 			joined.trim()
 		}
 	}

@@ -185,8 +185,11 @@ func (f *File) set(ctx context.Context, typ table.Type, start, length int64, wai
 			return err
 		}
 	}
-	if m.mayTakeFastPath() && m.self.TryFastPath(at, typ) {
-		return nil
+	if m.mayTakeFastPath() {
+		done := m.self.TryFastPath(at, typ)
+		if done {
+			return nil
+		}
 	}
 	r := table.Request{Range: at, Type: typ, Wait: wait, Fair: f.fair.Load(), Detect: !detectionOff.Load()}
 	if typ != table.Unlock {

@@ -16,14 +16,14 @@ import (
 )
 
 // A membership is how a File reaches its locks. It always has an owner in a table. That is the
-// file's own table, or else a private one whose locks are mirrored through a mount.
+// file's own table, or else an anonymous one whose locks are mirrored through a mount.
 type membership struct {
 	file     *File
 	location locate.Location
 	table    *table.Table
 	self     *table.Owner     // the File as an owner
 	mirrored bool             // each lock is a kernel lock too
-	viaMount *mountLocker     // nil unless the table is private
+	viaMount *mountLocker     // nil unless the table is anonymous
 	marker   *othershm.Marker // nil if the file is on a mount whose table cannot be joined
 	ended    sync.Once
 	guards   atomic.Pointer[table.Pool]
@@ -122,7 +122,7 @@ func (m *membership) markedFile() othershm.File {
 	return file
 }
 
-// openTable opens the file's table if it can, and else a private one in front of a mount.
+// openTable opens the file's table if it can, and else an anonymous one in front of a mount.
 func (m *membership) openTable(ctx context.Context, fd int, open opener) (err error) {
 	if m.location.Route == locate.ThroughMount {
 		m.viaMount, err = m.file.newMountLocker(fd)
@@ -137,7 +137,7 @@ func (m *membership) openTable(ctx context.Context, fd int, open opener) (err er
 		return err
 	}
 	m.mirrored = true
-	if m.table, err = table.NewPrivate(); err != nil {
+	if m.table, err = table.NewAnonymous(); err != nil {
 		m.viaMount.close()
 	}
 	return err

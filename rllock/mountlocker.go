@@ -16,8 +16,8 @@ import (
 )
 
 // A mountLocker is the descriptor through which a File locks that cannot join a mount's table. The
-// mount answers F_OFD_* calls on it. To the mount the File and its Guards are then one owner, so a
-// private table keeps them apart, and these locks are the mirror of that table.
+// mount answers F_OFD_* calls on it. To the mount the File and its Guards are then one owner, so an
+// anonymous table keeps them apart, and these locks are the mirror of that table.
 type mountLocker struct {
 	calls sync.RWMutex // held shared by each call, so that none outlives close
 	file  *os.File     // a description that no other File has; nil after close
@@ -88,12 +88,12 @@ func (t *mountLocker) refusal(r table.Request) error {
 	return table.ErrKernelConflict
 }
 
-// query returns the lower of the private table's blocker, which may be nil, and the mount's.
-func (t *mountLocker) query(r table.Request, private *table.Lock) (lowest *table.Lock, err error) {
+// query returns the lower of the anonymous table's blocker, which may be nil, and the mount's.
+func (t *mountLocker) query(r table.Request, inTable *table.Lock) (lowest *table.Lock, err error) {
 	err = t.with(func(fd int) error {
 		lowest, err = mirror.Kernel{FD: fd}.Get(r.Type, r.Range)
-		if lowest == nil || private != nil && private.Start <= lowest.Start {
-			lowest = private
+		if lowest == nil || inTable != nil && inTable.Start <= lowest.Start {
+			lowest = inTable
 		} else {
 			lowest.PID = takerOf(fd, lowest)
 		}

@@ -95,7 +95,8 @@ func (p *Location) onMount(fd int, id *ioctl.TableID) {
 func OwnTableAccess() ioctl.TableAccess {
 	dir, _ := proc.InodeAt("/dev/shm")
 	// The device alone would not do, since a container's /dev/shm may be a directory inside the host's.
-	// The root of a tmpfs has inode number 1, and so the number that releases before 0.5.0 give it.
+	// Releases before 0.5.0 use just the device. The root of a tmpfs has inode number 1, so for the
+	// usual /dev/shm the result is still that, and old and new programs go on sharing tables.
 	shm := dir.Dev ^ (dir.Ino-1)<<32
 	group, format := table.Sharing()
 	return ioctl.TableAccess{Shm: shm, UID: uint32(os.Geteuid()), Group: int32(group), Format: format}

@@ -26,7 +26,8 @@ type Holder interface {
 // Queue waits for a range in the kernel, as table.LockOptions.WaitInKernel does.
 func Queue(ctx context.Context, h Holder, source Source, r table.Request) (leave func(), err error) {
 	// If every thread is taken, no description is opened in vain.
-	if !source.CanWait(r.Type, false) || len(waitingThreads) == cap(waitingThreads) {
+	noThreadLeft := len(waitingThreads) == cap(waitingThreads)
+	if !source.CanWait(r.Type, false) || noThreadLeft {
 		return nil, ErrCannotWait
 	}
 	if r.Type == table.Read {

@@ -107,9 +107,11 @@ func (u *Union) Grant(locks Locks, r table.Request, grant func() error) error {
 func (u *Union) GrantAll(locks Locks, requests []table.Request, grant func() error) (refused int, err error) {
 	// The kernel cannot take several ranges at once. To ask first keeps a request that is bound to
 	// fail from holding its other ranges for a moment, and so from refusing someone else.
-	for i := 0; i < len(requests) && len(requests) > 1; i++ {
-		if blocker, _ := u.getAny(requests[i].Type, requests[i].Range); blocker != nil {
-			return i, table.ErrKernelConflict
+	if len(requests) > 1 {
+		for i, r := range requests {
+			if blocker, _ := u.getAny(r.Type, r.Range); blocker != nil {
+				return i, table.ErrKernelConflict
+			}
 		}
 	}
 	// Each Grant runs inside the one before it, and so all are undone if the last step fails.

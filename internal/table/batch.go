@@ -95,8 +95,13 @@ func (b *batch) take(ctx context.Context) error {
 		}
 		return nil
 	})
-	for i := 0; i < len(b.requests) && accessed != 0 && err == nil; i++ {
-		err = b.t.waitForAccesses(&b.requests[i], accessed)
+	if err != nil || accessed == 0 {
+		return err
 	}
-	return err
+	for i := range b.requests {
+		if err := b.t.waitForAccesses(&b.requests[i], accessed); err != nil {
+			return err
+		}
+	}
+	return nil
 }

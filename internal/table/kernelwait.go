@@ -94,8 +94,8 @@ func (w *waiter) queueInKernel(ctx context.Context, since int64, pause time.Dura
 	for {
 		w.listKernelWait(ctx, since)
 		var recheck <-chan time.Time
-		// No deadlock is found in a private table, and the mount behind it would take this for polling.
-		if !t.member.IsPrivate() {
+		// No deadlock is found in an anonymous table, and the mount behind it would take this for polling.
+		if !t.member.IsAnonymous() {
 			recheck = time.After(recheckEvery)
 		}
 		select {

@@ -106,8 +106,11 @@ func (p *Pool) TryAcquire(requests []Request) (checkout Checkout, taken bool) {
 
 // TryRelease is End, an unlock and Put without a transaction. It reports whether it could.
 func (p *Pool) TryRelease(checkout Checkout) bool {
+	if !mayUseSlots(&p.record) {
+		return false
+	}
 	o := checkout.Owner
-	return mayUseSlots(&p.record) && p.t.runner.TryFastPath(func() bool {
+	return p.t.runner.TryFastPath(func() bool {
 		if !p.lastsLocked(checkout) || len(p.idle) >= maxIdleOwners {
 			return false
 		}

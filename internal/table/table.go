@@ -83,9 +83,9 @@ func FindFile(ctx context.Context, file backing.File) (*Table, error) {
 	return join(ctx, registry.JoinRequest{File: file, IsUnused: isUnused})
 }
 
-// NewPrivate returns a table that only this process can reach. It needs nothing of /dev/shm.
-func NewPrivate() (*Table, error) {
-	member, err := registry.NewPrivate()
+// NewAnonymous returns a table that only this process can reach. It needs nothing of /dev/shm.
+func NewAnonymous() (*Table, error) {
+	member, err := registry.NewAnonymous()
 	if err != nil {
 		return nil, fmt.Errorf("make a lock table in this process's memory: %w: %w", err, unix.ENOLCK)
 	}
@@ -229,7 +229,7 @@ func (t *Table) leave() {
 
 // openWaitEdges returns the table of wait edges, which stays open for as long as t does.
 func (t *Table) openWaitEdges(ctx context.Context) (*waits.Table, error) {
-	if t.member.IsPrivate() {
+	if t.member.IsAnonymous() {
 		return &t.waitTable, nil // no wait in another table can depend on one here
 	}
 	if t.waitEdges.Load() == nil {

@@ -61,7 +61,8 @@ func (m *Manager) ServeBacking(fh uint64, request *ioctl.BackingRequest) fuse.St
 	lock := table.Request{Range: table.Range{Start: request.Start, End: request.End}, Type: table.Type(request.Type)}
 	switch request.Op {
 	case ioctl.SetRange:
-		// The caller takes its lock to be in the kernel, which it is not if the mount does not mirror.
+		// The caller has marked the file as mirrored. If the mount does not mirror, that is untrue, and
+		// the mount's own marker corrects it.
 		if lock.Type != table.Unlock {
 			if err := m.mark(context.Background(), d.file); err != nil {
 				return m.statusOf(err, d.file)

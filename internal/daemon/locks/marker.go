@@ -19,7 +19,7 @@ func (m *Manager) mark(ctx context.Context, f *file) error {
 	if f.marker.Load() != nil || f.location.Route == locate.ThroughMount {
 		return nil
 	}
-	marker, err := othershm.Set(ctx, f.markedFile(), m.config.Mirror != MirrorNever)
+	marker, err := othershm.Set(ctx, f.markedFile(), m.marksAsMirrored())
 	if err != nil && ctx.Err() != nil {
 		return ctx.Err()
 	}
@@ -38,10 +38,14 @@ func (m *Manager) restoreMarker(f *file) error {
 	if f.location.Route == locate.ThroughMount {
 		return nil
 	}
-	marker, err := othershm.Resume(f.markedFile(), m.config.Mirror != MirrorNever)
+	marker, err := othershm.Resume(f.markedFile(), m.marksAsMirrored())
 	f.marker.Store(marker)
 	return err
 }
+
+// marksAsMirrored is what the mount's markers say. It differs from isMirrored only on a source that
+// has no locks, which may not be known yet when a file is marked.
+func (m *Manager) marksAsMirrored() bool { return m.config.Mirror != MirrorNever }
 
 // markedFile has no path, so that marking never waits for the source.
 func (f *file) markedFile() othershm.File {

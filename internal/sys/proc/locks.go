@@ -44,7 +44,7 @@ func ParseLock(line string) (l Lock, ok bool) {
 	return l, true
 }
 
-// ParseLocks returns the locks in a descriptor's fdinfo.
+// ParseLocks returns the locks in /proc/locks or in a descriptor's fdinfo.
 func ParseLocks(info []byte) (locks []Lock) {
 	for line := range strings.Lines(string(info)) {
 		if l, ok := ParseLock(line); ok {

@@ -56,7 +56,8 @@ func Lock(v *store.View, session uint64, locks []layout.Slot) Outcome {
 	return fill(v, session, committed, locks)
 }
 
-// judgeRecords says whether a lock can go beside those that have a record.
+// judgeRecords says whether a lock can go beside those that have a record. Here and in judgeSlots,
+// Taken means only that nothing speaks against it.
 func judgeRecords(v *store.View, lock *layout.Slot) Outcome {
 	h := v.Header
 	overlaps := func(roots ...layout.ID) bool {

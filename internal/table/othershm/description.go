@@ -37,8 +37,8 @@ type descriptionID struct {
 	pipe      int        // which one, if it is a pipe
 }
 
-// A lock is one of a Marker's kernel locks.
-type lock struct {
+// An entry is one offset that a Marker keeps locked. Several Markers may have the same one.
+type entry struct {
 	on     *description
 	offset uint64
 }
@@ -53,24 +53,25 @@ func newDescription(id descriptionID, fd int) *description {
 	return &description{descriptionID: id, fd: fd, offsets: map[uint64]int{}}
 }
 
-// markingError returns the error for a failure to mark, or nil if that place can never be marked.
-// A passing shortage must not count as that, since the file's other users would not find this one.
-func markingError(err error) error {
+// errorIfShortage decides whether a failure to mark or to search fails the request. A lasting one,
+// such as an unreadable directory, gives nil, and the other place has to serve. A passing shortage
+// gives an error, since to go on would leave the file unmarked where others expect its marker.
+func errorIfShortage(err error) error {
 	if shortage.Is(err) {
 		return fmt.Errorf("mark the file as in use: %w: %w", err, unix.ENOLCK)
 	}
 	return nil
 }
 
-// addLockLocked gives m a lock on one of this process's descriptions, which it closes if that fails
-// and there is no other lock on it.
-func (m *Marker) addLockLocked(d *description, offset uint64) error {
+// addEntryLocked locks an offset for m, on one of this process's descriptions. If that fails and the
+// description has no other marker, it is closed.
+func (m *Marker) addEntryLocked(d *description, offset uint64) error {
 	descriptions.open[d.descriptionID] = d
 	if err := d.add(offset); err != nil {
 		d.closeIfUnusedLocked()
 		return err
 	}
-	m.locks = append(m.locks, lock{d, offset})
+	m.entries = append(m.entries, entry{d, offset})
 	return nil
 }
 
@@ -85,7 +86,8 @@ func (d *description) add(offset uint64) (err error) {
 		err = live.Set(d.fd, unix.F_RDLCK, offset, 1)
 	}
 	if err == unix.EAGAIN {
-		return unix.EACCES // another program's write lock is no shortage
+		// Another program has a write lock there. errorIfShortage would take EAGAIN for a shortage.
+		return unix.EACCES
 	}
 	if err == nil {
 		d.offsets[offset]++
@@ -93,18 +95,18 @@ func (d *description) add(offset uint64) (err error) {
 	return err
 }
 
-// remove undoes addLockLocked.
-func (l lock) remove() {
+// remove undoes addEntryLocked.
+func (e entry) remove() {
 	descriptions.Lock()
 	defer descriptions.Unlock()
-	d := l.on
-	d.offsets[l.offset]--
-	if d.offsets[l.offset] > 0 {
+	d := e.on
+	d.offsets[e.offset]--
+	if d.offsets[e.offset] > 0 {
 		return
 	}
-	delete(d.offsets, l.offset)
+	delete(d.offsets, e.offset)
 	if !d.covered {
-		_ = live.Set(d.fd, unix.F_UNLCK, l.offset, 1) // a marker that stays only refuses too much
+		_ = live.Set(d.fd, unix.F_UNLCK, e.offset, 1) // a marker that stays only refuses too much
 	}
 	d.closeIfUnusedLocked()
 }

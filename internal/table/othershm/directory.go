@@ -2,6 +2,7 @@ package othershm
 
 import (
 	"errors"
+	"os"
 	"path/filepath"
 
 	"golang.org/x/sys/unix"
@@ -22,7 +23,7 @@ func (m *Marker) markDirectory() error {
 	}
 	d, err := openDirectory(&m.file.File, m.zone)
 	if err != nil {
-		return markingError(err)
+		return errorIfShortage(err)
 	}
 	descriptions.Lock()
 	defer descriptions.Unlock()
@@ -30,7 +31,7 @@ func (m *Marker) markDirectory() error {
 		_ = unix.Close(d.fd)
 		d = known
 	}
-	return markingError(m.addLockLocked(d, m.zone.offsetOf(m.file.Ino)))
+	return errorIfShortage(m.addEntryLocked(d, m.zone.offsetOf(m.file.Ino)))
 }
 
 // openDirectory opens the directory in which other processes would find the file too. It fails if
@@ -53,6 +54,20 @@ func openDirectory(file *backing.File, z zone) (*description, error) {
 		return nil, err
 	}
 	return newDescription(descriptionID{place: onDirectory, zone: z, directory: proc.Inode{Dev: dir.Dev, Ino: dir.Ino}}, fd), nil
+}
+
+// SetForMount marks all the files below a mount's source, of which root is any descriptor. It
+// returns the descriptor that keeps the marker, or nil if the source cannot be marked.
+func SetForMount(root int, mirrored bool) *os.File {
+	fd, err := unix.Open(proc.FDPath(root), unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return nil
+	}
+	if err := live.Set(fd, unix.F_RDLCK, zoneOf(ownShm(), mirrored).offsetOf(wholeTree), 1); err != nil {
+		_ = unix.Close(fd)
+		return nil
+	}
+	return os.NewFile(uintptr(fd), "directory marker")
 }
 
 // searchDirectory looks for the file's marker on its directory, and for that of a mount there and above.
@@ -80,7 +95,7 @@ func searchAbove(dir string, own zone) (err error) {
 	for ; dir != "/" && !isMountRoot(dir); dir = filepath.Dir(dir) {
 		fd, failure := unix.Open(filepath.Dir(dir), unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 		if failure != nil {
-			err = moreSevere(err, markingError(failure))
+			err = moreSevere(err, errorIfShortage(failure))
 			continue
 		}
 		err = moreSevere(err, searchForInodes(fd, own, wholeTree))

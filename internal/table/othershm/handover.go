@@ -20,18 +20,18 @@ func (h *Handover) Add(m *Marker) error {
 	if m == nil {
 		return nil
 	}
-	for _, l := range m.locks {
-		if err := markingError(h.addLock(l)); err != nil {
+	for _, e := range m.entries {
+		if err := errorIfShortage(h.addEntry(e)); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (h *Handover) addLock(l lock) error {
-	id := l.on.descriptionID
+func (h *Handover) addEntry(e entry) error {
+	id := e.on.descriptionID
 	if h.copies[id] == nil {
-		fd, err := l.on.reopen()
+		fd, err := e.on.reopen()
 		if err != nil {
 			return err
 		}
@@ -40,7 +40,7 @@ func (h *Handover) addLock(l lock) error {
 		}
 		h.copies[id] = newDescription(id, fd)
 	}
-	return h.copies[id].add(l.offset)
+	return h.copies[id].add(e.offset)
 }
 
 // reopen returns a new description on which markers have the same effect as on d.

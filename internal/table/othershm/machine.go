@@ -39,12 +39,12 @@ func groupNumber(f *backing.File) uint64 {
 
 // markMachine marks the file where any process of the machine can find it.
 func (m *Marker) markMachine() error {
-	file := m.zone.offsetOf(fileNumber(&m.file.File))
+	offset := m.zone.offsetOf(fileNumber(&m.file.File))
 	descriptions.Lock()
 	defer descriptions.Unlock()
 	eventfd := descriptionID{place: onEventfd, zone: m.zone}
 	if hasRoomLocked(eventfd, maxOnEventfd) {
-		if err := m.addAnonymousLocked(eventfd, file); err == nil {
+		if err := m.addAnonymousLocked(eventfd, offset); err == nil {
 			return nil
 		}
 	}
@@ -53,11 +53,13 @@ func (m *Marker) markMachine() error {
 	for !hasRoomLocked(pipe, maxOnPipe) {
 		pipe.pipe++
 	}
-	if err := m.addAnonymousLocked(pipe, file); err != nil {
-		return markingError(err)
+	if err := m.addAnonymousLocked(pipe, offset); err != nil {
+		return errorIfShortage(err)
 	}
-	// If another program's lock keeps this one out, it also sends every search to /proc/locks.
-	return markingError(m.addAnonymousLocked(eventfd, m.zone.offsetOf(groupNumber(&m.file.File))))
+	// Another program's write lock may refuse the group's marker. That does no harm while it lasts,
+	// since a search that meets such a lock reads /proc/locks anyway.
+	group := m.zone.offsetOf(groupNumber(&m.file.File))
+	return errorIfShortage(m.addAnonymousLocked(eventfd, group))
 }
 
 func hasRoomLocked(id descriptionID, limit int) bool {
@@ -65,7 +67,7 @@ func hasRoomLocked(id descriptionID, limit int) bool {
 	return d == nil || len(d.offsets) < limit
 }
 
-// addAnonymousLocked gives m a lock on an eventfd or a pipe, which it opens if need be.
+// addAnonymousLocked is addEntryLocked on an eventfd or a pipe, which it opens if need be.
 func (m *Marker) addAnonymousLocked(id descriptionID, offset uint64) error {
 	d := descriptions.open[id]
 	if d == nil {
@@ -75,7 +77,7 @@ func (m *Marker) addAnonymousLocked(id descriptionID, offset uint64) error {
 		}
 		d = newDescription(id, fd)
 	}
-	return m.addLockLocked(d, offset)
+	return m.addEntryLocked(d, offset)
 }
 
 // openAnonymous returns a new eventfd, or the reading end of a new pipe.
@@ -102,15 +104,17 @@ func (m *Marker) searchMachine() error {
 		return nil
 	}
 
-	file := fileNumber(&m.file.File)
+	number := fileNumber(&m.file.File)
 	group := groupNumber(&m.file.File)
+	// A lock of one byte at the file's number is its marker.
 	certain := verdict(m.zone, shms, func(z zone) bool {
-		_, length := live.Probe(d.fd, z.offsetOf(file), 1)
+		_, length := live.Probe(d.fd, z.offsetOf(number), 1)
 		return length == 1
 	})
-	// The file is asked about again, since the recipient of a Handover may be moving it off a pipe.
+	// The file may also be marked on a pipe if its group is marked, or behind a longer lock. The
+	// number comes last, since the recipient of a Handover may be moving it from a pipe to its eventfd.
 	possible := verdict(m.zone, shms, func(z zone) bool {
-		return live.Held(d.fd, z.offsetOf(group), 1) || live.Held(d.fd, z.offsetOf(file), 1)
+		return live.Held(d.fd, z.offsetOf(group), 1) || live.Held(d.fd, z.offsetOf(number), 1)
 	})
 	if possible == certain && !hidden {
 		return certain
@@ -124,7 +128,7 @@ func (m *Marker) searchProcLocks() (result error) {
 	for range procLocksPasses {
 		all, err := proc.AllLocks()
 		if err != nil {
-			return moreSevere(result, markingError(err))
+			return moreSevere(result, errorIfShortage(err))
 		}
 		for _, l := range all {
 			offset := uint64(l.Start)
@@ -132,12 +136,11 @@ func (m *Marker) searchProcLocks() (result error) {
 			if !isOfFile || shmAt(offset) == shmAt(uint64(m.zone)) {
 				continue
 			}
-			if !zone(offset - number).mirrored() {
-				return errOthersDoNotMirror
-			}
-			if !m.zone.mirrored() {
-				result = ErrOthersMirror
-			}
+			found := zone(offset - number)
+			result = moreSevere(result, verdict(m.zone, []uint64{shmAt(offset)}, func(z zone) bool { return z == found }))
+		}
+		if result == errOthersDoNotMirror {
+			break // a further pass can find nothing worse
 		}
 	}
 	return result

@@ -21,7 +21,6 @@ package othershm
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"time"
@@ -62,12 +61,13 @@ func (f *File) cacheKey() *backing.File {
 	return &backing.File{Prefix: f.Name, Dev: f.Dev, Ino: f.Ino, Generation: f.Generation}
 }
 
-// A Marker says that this process uses one file's table, for as long as it has references.
+// A Marker says that this process uses one file's table, for as long as it has references. It stands
+// for all of the file's markers, which are the kernel locks in each place.
 type Marker struct {
-	file  File
-	zone  zone
-	locks []lock
-	refs  refcount.Count
+	file    File
+	zone    zone
+	entries []entry
+	refs    refcount.Count
 }
 
 // markers has this process's Markers, by whether they say that it mirrors.
@@ -125,7 +125,11 @@ func setAndSearch(ctx context.Context, file File, z zone) (*Marker, error) {
 func newMarker(file File, z zone) (*Marker, error) {
 	m := &Marker{file: file, zone: z}
 	m.refs.Start()
-	if err := errors.Join(m.markDirectory(), m.markMachine()); err != nil {
+	err := m.markDirectory()
+	if err == nil {
+		err = m.markMachine()
+	}
+	if err != nil {
 		m.Release()
 		return nil, err
 	}
@@ -141,11 +145,11 @@ func (m *Marker) search() error {
 	return moreSevere(err, m.searchMachine())
 }
 
-// descriptionOn returns the one that has m's lock in a place, or nil.
+// descriptionOn returns the one that has m's entry in a place, or nil.
 func (m *Marker) descriptionOn(p place) *description {
-	for _, l := range m.locks {
-		if l.on.place == p {
-			return l.on
+	for _, e := range m.entries {
+		if e.on.place == p {
+			return e.on
 		}
 	}
 	return nil
@@ -176,7 +180,7 @@ func (m *Marker) Release() {
 		return
 	}
 	markers[m.zone.mirrored()].Remove(m.file.cacheKey(), m)
-	for _, l := range m.locks {
-		l.remove()
+	for _, e := range m.entries {
+		e.remove()
 	}
 }

@@ -13,7 +13,7 @@ import (
 const (
 	// MaxTables bounds the tables of one process: each is a mapping, and Linux allows 65,530.
 	MaxTables = 30_000
-	// TableLinger is the time for NewCache in a cache of tables.
+	// TableLinger is how long a table is kept for a program that joins it again and again.
 	TableLinger  = 200 * time.Millisecond
 	maxLingering = 256
 )
@@ -33,6 +33,7 @@ type identity struct {
 func identityOf(f *backing.File) identity { return identity{KeyOf(f), f.Generation} }
 
 // Cache has the tables that this process uses, so that all its owners in a table have one session.
+// Package othershm keeps its Markers, which are also one to a file, in Caches of their own.
 type Cache[T Counted] struct {
 	lingerFor time.Duration
 

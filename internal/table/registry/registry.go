@@ -371,7 +371,7 @@ func inspector(seg *segment.Segment, key Key) *Member {
 // Leave ends a membership. The last user removes the table, even a damaged one:
 // it knows the object for a table, as nobody after it can.
 func (m *Member) Leave() {
-	if m.Session >= live.Inspectors || m.IsPrivate() {
+	if m.Session >= live.Inspectors || m.IsAnonymous() {
 		m.Close()
 		return
 	}

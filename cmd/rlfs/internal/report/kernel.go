@@ -24,8 +24,8 @@ type kernelLock struct {
 	ofd  bool // it has no pid there
 }
 
-// parseKernelLock reads a line of /proc/locks or of fdinfo. It leaves out the library's directory
-// markers, which keep nobody from a lock.
+// parseKernelLock reads a line of /proc/locks or of fdinfo. It leaves out the markers of package
+// othershm, which keep nobody from a lock.
 func parseKernelLock(line string) (l kernelLock, ok bool) {
 	found, ok := proc.ParseLock(line)
 	l = kernelLock{file: found.File, ofd: found.OFD}

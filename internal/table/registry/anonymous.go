@@ -6,8 +6,8 @@ import (
 	"github.com/rlfs/rlfs/internal/table/store"
 )
 
-// NewPrivate makes a table that has no name and no file, and so no other user.
-func NewPrivate() (*Member, error) {
+// NewAnonymous makes a table that has no name and no file, and so no other user.
+func NewAnonymous() (*Member, error) {
 	seg, err := segment.CreateAnonymous(store.Page)
 	if err != nil {
 		return nil, err
@@ -17,5 +17,5 @@ func NewPrivate() (*Member, error) {
 	return m, nil
 }
 
-// IsPrivate reports whether the table is from NewPrivate.
-func (m *Member) IsPrivate() bool { return m.Name == "" }
+// IsAnonymous reports whether the table is from NewAnonymous.
+func (m *Member) IsAnonymous() bool { return m.Name == "" }
