@@ -17,7 +17,7 @@ SCRIPTS = .ci/run dist/deb dist/rlfs-generator test/check test/layers test/needs
 ROOT = $(DESTDIR)$(PREFIX)
 COMPLETIONS = bash-completion/completions/rlfs zsh/vendor-completions/_rlfs fish/vendor_completions.d/rlfs.fish
 
-TEST_PACKAGES = procps acl attr binutils btrfs-progs e2fsprogs fio fuse3 gcc git libc6-dev libcap2-bin man-db python3 python3-lmdb python3-tdb \
+TEST_PACKAGES = procps acl attr binutils btrfs-progs e2fsprogs fio fuse3 gcc git iproute2 libc6-dev libcap2-bin man-db python3 python3-lmdb python3-tdb \
 	qemu-utils sqlite3 strace stress-ng systemd tmux
 
 .PHONY: all crashing vm run test soak bench lint share install uninstall deb clean
@@ -44,7 +44,7 @@ test: all crashing
 	test/check
 
 soak: all crashing
-	@test/needs $(TEST_PACKAGES) glusterfs-client glusterfs-server iproute2
+	@test/needs $(TEST_PACKAGES) glusterfs-client glusterfs-server
 	RLFS_SOAK=1 $(GO) test -count=1 -p=1 -timeout=1h ./...
 	$(GO) test -run='^$$' -fuzz=FuzzTable -fuzztime=1m -fuzzminimizetime=1s ./internal/table
 	RLFS_SOAK=1 test/check -g soak

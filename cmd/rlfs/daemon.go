@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"strings"
+	"sync/atomic"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -83,8 +84,7 @@ func launch() error {
 func (m *mountFlags) keep(level slog.Level, parent *os.File) (err error) {
 	job := keeper.Job{Args: m.args, Logging: keeper.Logging{Level: level}}
 	var warnings []string
-	job.Ready = func(more []string) {
-		startBroker()
+	tellLauncher := func(more []string) {
 		if parent != nil {
 			fmt.Fprint(parent, strings.Join(append(append(warnings, more...), mounted), separator))
 			_ = parent.Close()
@@ -102,14 +102,33 @@ func (m *mountFlags) keep(level slog.Level, parent *os.File) (err error) {
 	if job.Metrics, err = listenForMetrics(m.metrics, newLogger(job.Logging, job.Log)); err != nil {
 		return err
 	}
-	return clearAway(keeper.Run(job, keeperLogger))
+	return runKeeper(func(newLogger func(keeper.Logging, *os.File) *slog.Logger, ready func()) error {
+		job.Ready = func(more []string) {
+			ready()
+			tellLauncher(more)
+		}
+		return keeper.Run(job, newLogger)
+	})
 }
 
-// startBroker follows the start of a keeper, and its upgrade.
-func startBroker() {
-	if sandbox.IsDaemon() {
-		go sandbox.RunBroker()
+// runKeeper runs a keeper, new or resumed, and for a private mount its broker too. keep calls ready
+// once the mount works.
+func runKeeper(keep func(newLogger func(keeper.Logging, *os.File) *slog.Logger, ready func()) error) error {
+	var log atomic.Pointer[slog.Logger] // a remount replaces it
+	newLogger := func(logging keeper.Logging, file *os.File) *slog.Logger {
+		logger := keeperLogger(logging, file)
+		log.Store(logger)
+		return logger
 	}
+	if !sandbox.IsDaemon() {
+		return clearAway(keep(newLogger, func() {}))
+	}
+	broker := &sandbox.Broker{Log: log.Load}
+	err := keep(newLogger, func() { go broker.Run() })
+	if err == nil {
+		broker.Unmounted()
+	}
+	return clearAway(err)
 }
 
 // clearAway unmounts what a keeper has given up, unless it is in use: its users may still hold locks.

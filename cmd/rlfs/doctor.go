@@ -146,6 +146,9 @@ func (e *exam) mounts() {
 			e.say("FAIL", "mount %s: %v", mount.Dir, mounts.ErrUnresponsive)
 		}
 	}
+	if users := usage.OfDeadMounts(); len(users) > 0 {
+		e.say("FAIL", "%s", usage.DeadMountNote(users))
+	}
 }
 
 // insiders warns of the processes that are still beneath a mount in place.

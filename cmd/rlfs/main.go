@@ -118,8 +118,7 @@ func execute(root *cobra.Command, args []string) error {
 // runRole runs the part that this process was started for.
 func runRole() error {
 	if resume := keeper.Resumed(); resume != nil {
-		startBroker()
-		return clearAway(resume(keeperLogger))
+		return runKeeper(resume)
 	}
 	if link := keeper.Linked(); link != nil {
 		link.Exit(serve(link))

@@ -178,9 +178,6 @@ func (m *mountFlags) protectDir(dir string, flags *pflag.FlagSet) (mount mounts.
 	if err != nil {
 		return mount, nil, err
 	}
-	if private.InOtherUnit {
-		warn(fmt.Errorf("%s is served from within another service, and a stop of that one ends the mount: bind this unit to it with BindsTo= and After=", dir))
-	}
 	return private.Shared, private, nil
 }
 

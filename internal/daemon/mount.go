@@ -98,7 +98,25 @@ func checkMountPoint(given string) (dir string, err error) {
 	case dir == "/":
 		return "", errors.New("the root directory cannot be a mount point")
 	}
-	return dir, nil
+	return dir, checkNotNeeded(dir)
+}
+
+// neededDirs are those that the daemon uses while it serves. Beneath its own mount, it would wait for itself.
+var neededDirs = []string{"/proc", "/dev/shm", "/sys/class/bdi"}
+
+// checkNotNeeded refuses a mount point that would cover one of those, or a part of /proc.
+func checkNotNeeded(dir string) error {
+	_, isInProc := mounts.Below(dir, "/proc")
+	for _, needed := range neededDirs {
+		// /dev/shm may be a link to /run/shm.
+		resolved, _ := proc.Resolve(needed)
+		_, coversName := mounts.Below(needed, dir)
+		_, coversTarget := mounts.Below(resolved, dir)
+		if isInProc || coversName || coversTarget {
+			return fmt.Errorf("rlfs itself needs %s, and cannot cover it: name the directory that has the data", needed)
+		}
+	}
+	return nil
 }
 
 // clearDeadMount detaches an rlfs mount whose daemon is gone. It fails if there is one that may be alive.

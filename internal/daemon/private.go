@@ -3,13 +3,13 @@ package daemon
 import (
 	"log/slog"
 	"path"
-	"sync/atomic"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/daemon/passthrough"
+	"github.com/rlfs/rlfs/internal/sys/throttle"
 )
 
 // privateFS is for a mount that only protected commands see, while others use its source.
@@ -23,7 +23,7 @@ type privateFS struct {
 	dir   string
 	log   *slog.Logger
 
-	lastWarning atomic.Int64 // in Unix seconds
+	lockWarnings, socketWarnings throttle.Throttle
 }
 
 // OpenDir implements fuse.RawFileSystem.
@@ -36,11 +36,20 @@ func (p *privateFS) OpenDir(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.O
 		return status
 	}
 	// To refuse the open would stop a mere listing too.
-	now := time.Now().Unix()
-	if last := p.lastWarning.Load(); now-last > 60 {
-		p.lastWarning.Store(now)
+	if p.lockWarnings.Allow(time.Minute) {
 		p.log.Warn("an unprotected program has locked a directory that a protected one has opened, and would not keep that from locking it too",
 			"path", path.Join(p.dir, p.files.Nodes.Path(in.NodeId)), "cure", "protect both")
+	}
+	return status
+}
+
+// Mknod implements fuse.RawFileSystem. The kernel finds a socket by its inode, which is another on
+// the mount (unix_find_socket_byinode in net/unix/af_unix.c).
+func (p *privateFS) Mknod(cancel <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
+	status := p.RawFileSystem.Mknod(cancel, in, name, out)
+	if status.Ok() && in.Mode&unix.S_IFMT == unix.S_IFSOCK && p.socketWarnings.Allow(time.Second) {
+		p.log.Warn("a protected program has bound a Unix socket, to which unprotected programs cannot connect",
+			"path", path.Join(p.dir, p.files.Nodes.Path(in.NodeId), name), "cure", "bind it outside the protected directory")
 	}
 	return status
 }

@@ -92,11 +92,7 @@ func (s *Server) Done() <-chan struct{} { return s.done }
 
 // Passthrough reports whether the kernel moves the outermost mount's data without the daemon.
 func (s *Server) Passthrough() bool {
-	if !s.top.isMounted() || !s.allowsPassthrough(s.top) {
-		return false
-	}
-	_, err := s.top.conn.ProbeBacking()
-	return err == nil
+	return s.top.isMounted() && s.top.files.Handles.UsesPassthrough()
 }
 
 // Warnings returns what whoever mounted should be told. The log has it too.

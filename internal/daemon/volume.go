@@ -201,6 +201,7 @@ func (s *Server) filesConfig(v *volume) passthrough.Config {
 		Kernel:         v.conn,
 		Log:            s.settings.log,
 		Passthrough:    s.allowsPassthrough(v),
+		NeedsPins:      !s.settings.NoMirror,
 		Remote:         v.remote,
 		DirectMappings: v.directMappings,
 		LeadsToMount:   func(name string) bool { return s.leadsToMount(path.Join(v.inner, name)) },

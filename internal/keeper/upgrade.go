@@ -154,8 +154,8 @@ func (k *keeper) setDescriptorFlags(flags int) {
 }
 
 // Resumed returns nil unless this process is a keeper that has just replaced itself.
-// The function is then the rest of [Run].
-func Resumed() func(logger func(Logging, *os.File) *slog.Logger) error {
+// The function is then the rest of [Run]. It calls ready once it has a log.
+func Resumed() func(logger func(Logging, *os.File) *slog.Logger, ready func()) error {
 	k := &keeper{}
 	found := decode(keeperVar, &k.state)
 	// A child of the keeper inherits the variable, and has another pid.
@@ -163,11 +163,12 @@ func Resumed() func(logger func(Logging, *os.File) *slog.Logger) error {
 		return nil
 	}
 	k.subscribe()
-	return func(logger func(Logging, *os.File) *slog.Logger) error {
+	return func(logger func(Logging, *os.File) *slog.Logger, ready func()) error {
 		_ = os.Unsetenv(keeperVar)
 		setName(k.Name)
 		k.setDescriptorFlags(unix.FD_CLOEXEC)
 		k.openLog(logger, copyOf(k.Log))
+		ready()
 		k.server = server{pid: k.Server, servingSince: time.Now()}
 		k.server.dead = proc.CanNoLongerAct(k.Server)
 		k.watchLink()

@@ -83,7 +83,10 @@ func (m Mount) Probe() ProbeResult {
 		return ProbeResult{State: Unresponsive}
 	}
 	_ = unix.SetNonblock(pipe[0], true)
-	_, _ = unix.Read(pipe[0], unsafe.Slice((*byte)(unsafe.Pointer(&p.answer)), unsafe.Sizeof(p.answer)))
+	size, _ := unix.Read(pipe[0], unsafe.Slice((*byte)(unsafe.Pointer(&p.answer)), unsafe.Sizeof(p.answer)))
+	if size <= 0 {
+		return ProbeResult{State: Unresponsive} // the probe was killed, as by a seccomp filter
+	}
 	if errno := unix.Errno(-p.answer.result); errno == unix.ENOTCONN || errno == unix.ECONNABORTED {
 		return ProbeResult{State: Dead}
 	}

@@ -5,9 +5,12 @@ import (
 	"crypto/sha256"
 	"encoding/json"
 	"fmt"
+	"log/slog"
 	"os"
 	"slices"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/moby/sys/mountinfo"
@@ -19,12 +22,14 @@ import (
 	"github.com/rlfs/rlfs/internal/sys/shortage"
 )
 
-// A sandbox's daemon has this variable, with the directory. It and the descriptors pass from one
+// A sandbox's daemon has the first variable, with the directory. These and the descriptors pass from one
 // release to the next at an upgrade, and so never change.
 const (
-	dirVar     = "RLFS_SANDBOX"
-	listenerFD = 4
-	inotifyFD  = 5 // it has one watch for each sentinel
+	dirVar          = "RLFS_SANDBOX"
+	surroundingsVar = "RLFS_SANDBOX_SURROUNDINGS" // those of the command that started it, as JSON
+	besideVar       = "RLFS_SANDBOX_BESIDE"       // why that command could not share an earlier daemon, if there was one
+	listenerFD      = 4
+	inotifyFD       = 5 // it has one watch for each sentinel
 )
 
 // An offer is what a broker sends each client. The copy of the mount, the sentinel and the daemon's user
@@ -35,6 +40,10 @@ type offer struct {
 	Cgroup string `json:"Cgroup"`
 	// Inner is the hash that innerMounts gives in the daemon's namespace.
 	Inner string `json:"Inner"`
+	// Surroundings is nil for a daemon that release 0.5.0 or earlier has started.
+	Surroundings *surroundings `json:"Surroundings"`
+	// SeesClient says that the client is in the daemon's pid namespace, or in one that ends with it.
+	SeesClient bool `json:"SeesClient"`
 }
 
 // IsDaemon reports whether this process is, or is about to start, the keeper of a sandbox.
@@ -46,12 +55,31 @@ func Prepare() ([]*os.File, error) {
 	if err := stopPropagation(); err != nil {
 		return nil, explain(err)
 	}
+	raiseSoftLimits()
 	return []*os.File{os.NewFile(listenerFD, "listener"), os.NewFile(inotifyFD, "inotify")}, nil
 }
 
-// RunBroker serves commands beside a keeper whose mount works. After the last has gone, it stops the
-// keeper. The keeper runs it anew after an upgrade.
-func RunBroker() {
+// A Broker serves commands beside a keeper.
+type Broker struct {
+	// Log returns the keeper's.
+	Log func() *slog.Logger
+
+	isStopping atomic.Bool // the last command has gone
+	lossLogged sync.Once
+}
+
+// checkPathMillis is how often the broker looks whether the directory's path still leads to the mount.
+const checkPathMillis = 1000
+
+// Run follows the start of a keeper whose mount works, or its upgrade. After the last command has gone,
+// it stops the keeper.
+func (b *Broker) Run() {
+	if obstacle := os.Getenv(besideVar); obstacle != "" {
+		b.Log().Warn("this command has a mount of its own, beside another protected command's: locks on directories do not meet "+
+			"between the two, and without passthrough a WAL or LMDB database serves one of them at a time",
+			"dir", os.Getenv(dirVar), "differs_in", obstacle)
+	}
+	mount, _ := proc.InodeAt(mountPoint())
 	// Filesystems that are mounted inside the source later are to reach the copies. The mount's parent
 	// is a slave, so they go no further.
 	_ = unix.Mount("", mountPoint(), "", unix.MS_REC|unix.MS_SHARED, "")
@@ -64,14 +92,34 @@ func RunBroker() {
 				break
 			}
 		}
+		if now, _ := proc.InodeAt(os.Getenv(dirVar)); now.Dev != mount.Dev {
+			b.logLoss()
+		}
 		if !hasSentinels() {
 			break
 		}
-		_, _ = unix.Poll(fds, -1) // an interruption costs one more round
+		_, _ = unix.Poll(fds, checkPathMillis) // an interruption costs one more round
 	}
+	b.isStopping.Store(true)
 	// A client that comes now gets no offer, and starts another daemon.
 	_ = unix.Dup3(inotifyFD, listenerFD, 0)
 	_ = unix.Kill(os.Getpid(), unix.SIGUSR1)
+}
+
+// Unmounted follows the end of the mount, which only the broker should bring about.
+func (b *Broker) Unmounted() {
+	if !b.isStopping.Load() {
+		b.logLoss()
+	}
+}
+
+// logLoss is for a directory that a program outside has removed or renamed. The kernel then detaches
+// the mount in every namespace (detach_mounts in fs/namespace.c), or moves it with the directory.
+func (b *Broker) logLoss() {
+	b.lossLogged.Do(func() {
+		b.Log().Error("the directory has been removed or renamed from outside: a new one of this name is not protected",
+			"dir", os.Getenv(dirVar), "cure", "restart the protected commands, and protect a directory that stays, such as its parent")
+	})
 }
 
 // mountPoint returns where the daemon's mount is now, since a directory can be renamed under it. If it
@@ -105,14 +153,15 @@ func serveClients() {
 		}
 		peer, err := unix.GetsockoptUcred(client, unix.SOL_SOCKET, unix.SO_PEERCRED)
 		if err == nil && abstract.IsOwnUser(peer) {
-			sendOffer(client, mountPoint())
+			sendOffer(client, peer, mountPoint())
 		}
 		_ = unix.Close(client)
 	}
 }
 
-func sendOffer(client int, dir string) {
-	o := offer{GID: os.Getegid(), Cgroup: ownCgroup(), Inner: innerMounts(dir)}
+func sendOffer(client int, peer *unix.Ucred, dir string) {
+	o := offer{GID: os.Getegid(), Cgroup: ownCgroup(), Inner: innerMounts(dir), SeesClient: peer.Pid != 0}
+	_ = json.Unmarshal([]byte(os.Getenv(surroundingsVar)), &o.Surroundings) // an older daemon has none
 	fds, err := openForCommand(dir)
 	defer closeAll(fds)
 	var rights []byte
@@ -167,11 +216,6 @@ func closeAll(fds []int) {
 	for _, fd := range fds {
 		_ = unix.Close(fd)
 	}
-}
-
-func ownCgroup() string {
-	groups, _ := os.ReadFile("/proc/self/cgroup") // without it, there is nothing to compare
-	return string(groups)
 }
 
 // innerMounts returns a hash of the filesystems that are mounted inside a directory, other than rlfs.

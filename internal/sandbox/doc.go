@@ -1,10 +1,12 @@
 // Package sandbox runs one command with rlfs mounts in place that no other program sees.
 //
-// Each protected directory has one daemon for each user. That is an ordinary keeper and server, in a
+// Each protected directory has one daemon for each user, and a further one for commands that must not
+// depend on that. A daemon is an ordinary keeper and server, in a
 // mount namespace of their own, and for an ordinary user in a user namespace too. Beside the keeper
 // runs a broker, which gives each command a copy of the mount:
 //
 //	join.go       finds a directory's broker, or starts its daemon
+//	surroundings.go  says which commands can share a daemon
 //	broker.go     hands out the copies, and stops the daemon after the last has gone
 //	exec.go       enters new namespaces, attaches the copies, and becomes the command
 //	namespace.go  says why a namespace cannot be made

@@ -117,8 +117,8 @@ func (p *plan) addMounts(attached []*Mount) error {
 		p.add(failure, unix.SYS_MOVE_MOUNT, uintptr(m.sentinel), here, rawfork.Here, dir, unix.MOVE_MOUNT_F_EMPTY_PATH)
 		p.add(failure, unix.SYS_MOVE_MOUNT, uintptr(m.tree), here, rawfork.Here, dir, unix.MOVE_MOUNT_F_EMPTY_PATH)
 		p.add(failure, unix.SYS_MOUNT, 0, dir, 0, unix.MS_REC|unix.MS_SLAVE)
-		if m.limits != 0 {
-			attr := &unix.MountAttr{Attr_set: m.limits}
+		if m.own.MountLimits != 0 {
+			attr := &unix.MountAttr{Attr_set: m.own.MountLimits}
 			p.add(failure, unix.SYS_MOUNT_SETATTR, uintptr(m.tree), here, unix.AT_EMPTY_PATH, p.pin(unsafe.Pointer(attr)), unsafe.Sizeof(*attr))
 		}
 		// The working directory would stay beneath the mount.

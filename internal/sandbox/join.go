@@ -9,7 +9,6 @@ import (
 	"os"
 	"os/exec"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
@@ -33,12 +32,11 @@ type Mount struct {
 	Shared mounts.Mount
 	// Started says that this process has started the daemon, which therefore has this process's options.
 	Started bool
-	// InOtherUnit says that this process is a systemd service, and the daemon part of another one.
-	InOtherUnit bool
 
 	tree, sentinel int
-	users          int    // the daemon's user namespace, or -1
-	limits         uint64 // the attributes of this process's own view of the directory
+	users          int // the daemon's user namespace, or -1
+	own            surroundings
+	inner          string // the result of innerMounts in this process's namespace
 }
 
 // errNoOffer says that a daemon has ended, or been upgraded, before it answered.
@@ -52,17 +50,14 @@ func Join(dir string, flags []string) (*Mount, error) {
 	if err := cmp.Or(unix.Stat(dir, &st), unix.Statfs(dir, &statfs)); err != nil {
 		return nil, err
 	}
-	if err := checkDirectoryLocks(dir); err != nil {
+	if err := checkDirectoryLocks(usage.TreeAt(dir), "protect that program too"); err != nil {
 		return nil, err
 	}
-	// Of several commands that start at once, the one that gets this name starts the daemon.
+	m := &Mount{Dir: dir, own: ownSurroundings(int64(statfs.Flags)), inner: innerMounts(dir)}
 	name := fmt.Sprintf("@rlfs-sandbox/%d/%d/%d", os.Geteuid(), st.Dev, st.Ino)
-	const limits = unix.MOUNT_ATTR_RDONLY | unix.MOUNT_ATTR_NOSUID | unix.MOUNT_ATTR_NODEV | unix.MOUNT_ATTR_NOEXEC
-	m := &Mount{Dir: dir, limits: uint64(statfs.Flags) & limits}
-
 	deadline := time.Now().Add(joinTime)
 	for {
-		err := m.tryJoin(name, flags, deadline)
+		err := m.joinAny(name, flags, deadline)
 		if err != errNoOffer || m.Started || time.Now().After(deadline) {
 			return m, err
 		}
@@ -70,31 +65,89 @@ func Join(dir string, flags []string) (*Mount, error) {
 	}
 }
 
-// checkDirectoryLocks fails if an unprotected program has a lock that the mount would grant again.
-func checkDirectoryLocks(dir string) error {
+// An unsuitableError is the answer to a daemon that this command cannot share.
+type unsuitableError struct {
+	obstacle string
+	dev      uint64 // of its mount
+}
+
+func (e *unsuitableError) Error() string { return "its daemon differs in its " + e.obstacle }
+
+// joinAny joins the first suitable daemon, or starts one. The directory's first daemon has the plain
+// name, and each further one a hash of its surroundings after that.
+func (m *Mount) joinAny(name string, flags []string, deadline time.Time) error {
+	others := map[string]*unsuitableError{}
+	ownName := name + "/" + m.own.hash(m.inner)
+	// The list can miss a socket while others come and go, so the likely names are tried in any case.
+	for _, running := range slices.Compact(slices.Sorted(slices.Values(append(abstract.Names(name), name, ownName)))) {
+		if running != name && !strings.HasPrefix(running, name+"/") {
+			continue // it is that of a longer inode number
+		}
+		err := m.tryJoin(running, nil, deadline)
+		if other, is := errors.AsType[*unsuitableError](err); is {
+			others[running] = other
+		} else if err != errNoOffer {
+			return err
+		}
+	}
+	// Of several commands that start at once, the one that gets a name starts its daemon.
+	if others[name] == nil {
+		err := m.tryJoin(name, m.starter(flags, others), deadline)
+		other, is := errors.AsType[*unsuitableError](err)
+		if !is {
+			return err
+		}
+		others[name] = other
+	}
+	return m.tryJoin(ownName, m.starter(flags, others), deadline)
+}
+
+// starter returns the function that starts a daemon beside some others. That closes the listener.
+func (m *Mount) starter(flags []string, others map[string]*unsuitableError) func(listener *os.File) error {
+	return func(listener *os.File) error {
+		defer listener.Close()
+		obstacle := ""
+		for _, other := range others {
+			obstacle = other.obstacle
+			if err := checkDirectoryLocks(usage.TreeOfDevice(other.dev), "run both with the same "+obstacle); err != nil {
+				return err
+			}
+		}
+		own, _ := json.Marshal(m.own) // none of its types can fail
+		return start(m.Dir, flags, listener, surroundingsVar+"="+string(own), besideVar+"="+obstacle)
+	}
+}
+
+// checkDirectoryLocks fails if a program has a lock in a tree that the command's mount would grant again.
+func checkDirectoryLocks(tree usage.Tree, cure string) error {
 	// Searching every process takes long, and is needless while the machine has no lock but markers.
 	all, err := proc.AllLocks()
 	if err == nil && othershm.OnlyMarkers(all) {
 		return nil
 	}
-	locks := slices.DeleteFunc(usage.TreeAt(dir).KernelOnlyLocks(), func(l usage.Lock) bool { return keeper.IsHelper(l.PID) })
+	locks := slices.DeleteFunc(tree.KernelOnlyLocks(), func(l usage.Lock) bool { return keeper.IsHelper(l.PID) })
 	if len(locks) > 0 {
-		return fmt.Errorf("%s: the command would not see a lock on a directory, so protect that program too, or wait until it has ended", usage.List(locks, 5))
+		return fmt.Errorf("%s: the command would not see a lock on a directory, so %s, or wait until it has ended", usage.List(locks, 5), cure)
 	}
 	return nil
 }
 
-func (m *Mount) tryJoin(name string, flags []string, deadline time.Time) error {
-	listener, err := listen(name)
-	if err != nil && err != unix.EADDRINUSE {
-		return fmt.Errorf("make a socket: %w", err)
+// tryJoin takes an offer from the daemon of a name. If there is none, it calls start, unless that is nil.
+func (m *Mount) tryJoin(name string, start func(listener *os.File) error, deadline time.Time) error {
+	var listener *os.File
+	if start != nil {
+		var err error
+		listener, err = listen(name)
+		if err != nil && err != unix.EADDRINUSE {
+			return fmt.Errorf("make a socket: %w", err)
+		}
 	}
 	// The starter connects first, so that its daemon finds a client and does not stop at once.
 	conn, peer := abstract.Dial(name)
 	defer conn.Close()
 	if listener != nil {
 		m.Started = true
-		if err := start(m.Dir, flags, listener); err != nil {
+		if err := start(listener); err != nil {
 			return err
 		}
 	}
@@ -129,9 +182,8 @@ func listen(name string) (*os.File, error) {
 // serviceVars are the command's. A daemon that had them would speak to systemd in its name.
 var serviceVars = []string{"NOTIFY_SOCKET", "WATCHDOG_PID", "WATCHDOG_USEC", "LISTEN_PID", "LISTEN_FDS", "LISTEN_FDNAMES"}
 
-// start runs 'rlfs mount' in new namespaces, and waits for it to end. It closes the listener.
-func start(dir string, flags []string, listener *os.File) error {
-	defer listener.Close()
+// start runs 'rlfs mount' in new namespaces, with some more variables, and waits for it to end.
+func start(dir string, flags []string, listener *os.File, variables ...string) error {
 	fd, err := unix.InotifyInit1(unix.IN_CLOEXEC)
 	if err != nil {
 		return fmt.Errorf("make an inotify instance: %w: raise the sysctl fs.inotify.max_user_instances", err)
@@ -148,7 +200,7 @@ func start(dir string, flags []string, listener *os.File) error {
 		name, _, _ := strings.Cut(variable, "=")
 		return slices.Contains(serviceVars, name)
 	})
-	cmd.Env = append(cmd.Env, dirVar+"="+dir)
+	cmd.Env = append(append(cmd.Env, variables...), dirVar+"="+dir)
 	cmd.ExtraFiles = []*os.File{nil, listener, inotify}
 	var said bytes.Buffer
 	cmd.Stderr = &said
@@ -162,7 +214,7 @@ func start(dir string, flags []string, listener *os.File) error {
 		return nil
 	}
 	if said.Len() == 0 {
-		return fmt.Errorf("start its daemon: %w", err)
+		return cmp.Or(CheckNamespaces(), fmt.Errorf("start its daemon: %w", err))
 	}
 	// The caller names the program and the directory itself.
 	cause := strings.TrimPrefix(strings.TrimSpace(said.String()), "rlfs: ")
@@ -196,20 +248,17 @@ func (m *Mount) receive(conn *os.File) error {
 		return errors.New(o.Error)
 	case len(fds) < 2:
 		return errors.New("its mount was not handed over: this process may be short of descriptors")
-	case needsUserNamespace() && o.GID != os.Getegid():
-		return fmt.Errorf("it is shared with a command whose group is %d, and serves no other: run with that group, or wait until that command has ended", o.GID)
-	case !m.Started && o.Inner != innerMounts(m.Dir):
-		return errors.New("it is shared with a command that has other filesystems mounted inside it: give both the same, or wait until that command has ended")
 	}
 	m.tree = fds[0]
 	m.sentinel = fds[1]
 	m.users = append(fds, -1)[2]
-	isService := os.Getenv("SYSTEMD_EXEC_PID") == strconv.Itoa(os.Getpid())
-	m.InOtherUnit = isService && o.Cgroup != ownCgroup() && strings.Contains(o.Cgroup, ".service\n")
-
 	var st unix.Statx_t
 	err = unix.Statx(m.tree, "", unix.AT_EMPTY_PATH|unix.AT_STATX_DONT_SYNC, 0, &st)
 	m.Shared = mounts.Mount{Source: m.Dir, Dir: m.Dir, Dev: unix.Mkdev(st.Dev_major, st.Dev_minor), UID: os.Geteuid()}
+	if obstacle := m.own.obstacleTo(&o, m.inner); obstacle != "" && !m.Started {
+		m.Close()
+		return &unsuitableError{obstacle, m.Shared.Dev}
+	}
 	return err
 }
 

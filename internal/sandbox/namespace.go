@@ -53,6 +53,11 @@ func CheckNamespaces() error {
 			break
 		}
 	}
+	// systemd's SystemCallFilter= kills a process, unless the unit has SystemCallErrorNumber= too.
+	if status.Signaled() {
+		return fmt.Errorf("cannot make a namespace (%s): a seccomp filter forbids it: in a systemd unit, add @mount to SystemCallFilter=",
+			unix.SignalName(status.Signal()))
+	}
 	if status.ExitStatus() > 0 {
 		return explain(unix.Errno(status.ExitStatus()))
 	}

@@ -3,10 +3,11 @@ package statelog
 // Version is that of everything that one release hands to the next at a restart:
 // these structs, and the messages and state of package keeper. A change to any needs a new one.
 //
-// Version 2 adds KindUnwritten, and version 3 KindGuard. A log has FirstVersion until it gets such
-// a record, so that a mount which has needed none can go back to a release that reads only that.
+// Version 2 adds KindUnwritten, and version 3 KindGuard. Version 4 adds KindOriginal, KindGuardExceptions
+// and further files. A log has FirstVersion until it gets such a thing, so that a mount which has needed
+// none can go back to a release that reads only that.
 const (
-	Version      = 3
+	Version      = 4
 	FirstVersion = 1
 )
 
@@ -17,6 +18,8 @@ func (k Kind) version() uint32 {
 		return 2
 	case KindGuard:
 		return 3
+	case KindOriginal, KindGuardExceptions:
+		return 4
 	}
 	return FirstVersion
 }
@@ -42,8 +45,14 @@ const (
 	KindBackingLocks    Kind = 13 // handle: BackingLocks
 	KindUnwritten       Kind = 14 // any: a uint64 node, and a writeback.Unwritten
 	KindGuard           Kind = 15 // node: an int64 offset of SQLite's lock page, and a Doubt and its uint64 handles for each process
-	kinds               Kind = 16
+	KindOriginal        Kind = 16 // any: a uint64 node, and a writeback.Original
+	KindGuardExceptions Kind = 17 // node: a uint64 count of handles, those, and then lock owners
+	kinds               Kind = 18
 )
+
+// KindPin has a backing id as its key, which is never 0, and no value. Earlier releases read only key 0
+// of this kind, and lose nothing by that but the pins. So it needs no version.
+const KindPin = KindDescriptionBase
 
 // Server is what all volumes share.
 type Server struct {
@@ -149,6 +158,18 @@ type header struct {
 	_        [40]byte
 	Counters [8]uint64
 }
+
+// furtherFiles lies at furtherFilesAt in the header's page. Under a limit on the size of files, the blocks
+// go on in these. Each has as many as its size says, and no header.
+type furtherFiles struct {
+	Count uint32
+	FDs   [8191]int32
+}
+
+const (
+	furtherFilesAt      = 4096
+	furtherFilesVersion = 4
+)
 
 type blockUse uint32
 

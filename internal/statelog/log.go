@@ -40,7 +40,7 @@ type Log struct {
 // Open reads the log in a file, or starts one if the file is empty.
 func Open(fd int, inherited Descriptors) (*Log, error) {
 	l := &Log{Inherited: inherited, buckets: map[uint16]*Bucket{}}
-	if err := l.memory.open(fd); err != nil {
+	if err := l.memory.open(fd, inherited); err != nil {
 		return nil, fmt.Errorf("the mount's state: %w", err)
 	}
 	last := l.memory.header.End >> offsetBits

@@ -82,7 +82,7 @@ func TestTheVersionRisesOnlyWithARecordThatNeedsIt(t *testing.T) {
 	for _, step := range []struct {
 		kind Kind
 		want uint32
-	}{{KindBackingLocks, 1}, {KindUnwritten, 2}, {KindNode, 2}, {KindGuard, 3}, {KindUnwritten, 3}} {
+	}{{KindBackingLocks, 1}, {KindUnwritten, 2}, {KindNode, 2}, {KindGuard, 3}, {KindUnwritten, 3}, {KindPin, 3}, {KindOriginal, 4}} {
 		bucket.Put(step.kind, 0, Text("value"))
 		if got := l.memory.header.Version; got != step.want {
 			t.Errorf("version %d after a record of kind %d, want %d", got, step.kind, step.want)
@@ -97,9 +97,9 @@ var renamed = strings.NewReplacer("\nLink ", "\nDentry ", " Fate@", " State@", "
 func TestLayoutIsThatOfItsVersion(t *testing.T) {
 	var got strings.Builder
 	fmt.Fprintln(&got, "kinds", KindServer, KindVolume, KindInit, KindRequest, KindIntent, KindAnswer, KindFiles, KindNode,
-		KindEnforced, KindHandle, KindListing, KindDescriptionBase, KindFile, KindBackingLocks, KindUnwritten, KindGuard)
-	fmt.Fprintln(&got, "sizes", headerSize, blockSize, blockStart, segmentSize, offsetBits)
-	for _, record := range []any{header{}, blockHeader{}, entry{}, Server{}, Volume{}, Request{}, Files{}, Node{}, Dentry{}, Enforced{}, Handle{}, File{}, BackingLocks{}, Doubt{}} {
+		KindEnforced, KindHandle, KindListing, KindDescriptionBase, KindFile, KindBackingLocks, KindUnwritten, KindGuard, KindOriginal, KindGuardExceptions)
+	fmt.Fprintln(&got, "sizes", headerSize, blockSize, blockStart, segmentSize, offsetBits, furtherFilesAt)
+	for _, record := range []any{header{}, blockHeader{}, entry{}, Server{}, Volume{}, Request{}, Files{}, Node{}, Dentry{}, Enforced{}, Handle{}, File{}, BackingLocks{}, Doubt{}, furtherFiles{}} {
 		kind := reflect.TypeOf(record)
 		fmt.Fprint(&got, kind.Name(), " ", kind.Size(), ":")
 		for field := range kind.Fields() {

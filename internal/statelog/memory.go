@@ -9,13 +9,15 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// memory is the log's file, mapped block by block.
+// memory is the log's files, mapped block by block.
 type memory struct {
-	fd     int
-	header *header
-	blocks []*block
-	onFull func(error) // see Log.OnFull
-	unused []*block    // the last ones still have their pages
+	fd      int   // of the last file
+	end     int64 // of the last block in that
+	header  *header
+	further *furtherFiles
+	blocks  []*block
+	onFull  func(error) // see Log.OnFull
+	unused  []*block    // the last ones still have their pages
 }
 
 type block struct {
@@ -52,8 +54,7 @@ func (m *memory) value(at position) []byte {
 }
 
 // open maps the log's file, and starts an empty one.
-func (m *memory) open(fd int) error {
-	m.fd = fd
+func (m *memory) open(fd int, inherited Descriptors) error {
 	m.onFull = func(err error) { panic(err) }
 	size, err := unix.Seek(fd, 0, unix.SEEK_END)
 	if err == nil && size == 0 {
@@ -67,6 +68,7 @@ func (m *memory) open(fd int) error {
 		return err
 	}
 	m.header = (*header)(unsafe.Pointer(&first[0]))
+	m.further = (*furtherFiles)(unsafe.Pointer(&first[furtherFilesAt]))
 	switch {
 	case size == 0:
 		m.header.Magic = magic
@@ -76,20 +78,57 @@ func (m *memory) open(fd int) error {
 	case m.header.Version < FirstVersion || m.header.Version > Version:
 		return fmt.Errorf("it has version %d, and this rlfs reads versions %d to %d", m.header.Version, FirstVersion, Version)
 	}
-	for err == nil && m.size() < size {
+	err = m.mapFile(fd, headerSize)
+	for _, further := range m.further.FDs[:m.further.Count] {
+		inherited.Take(int(further))
+		if err == nil {
+			err = m.mapFile(int(further), 0)
+		}
+	}
+	return err
+}
+
+// mapFile makes a file the last one, and maps its blocks, which begin at an offset.
+func (m *memory) mapFile(fd int, start int64) error {
+	m.fd = fd
+	m.end = start
+	size, err := unix.Seek(fd, 0, unix.SEEK_END)
+	for err == nil && m.end < size {
 		err = m.mapNext()
 	}
 	return err
 }
 
-func (m *memory) size() int64 { return headerSize + int64(len(m.blocks))*blockSize }
-
 func (m *memory) mapNext() error {
-	bytes, err := unix.Mmap(m.fd, m.size(), blockSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	bytes, err := unix.Mmap(m.fd, m.end, blockSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	if err == nil {
 		m.blocks = append(m.blocks, &block{(*blockHeader)(unsafe.Pointer(&bytes[0])), uint64(len(m.blocks)), bytes})
+		m.end += blockSize
 	}
 	return err
+}
+
+// grow makes room for one more block at the end of the last file.
+func (m *memory) grow() error {
+	err := unix.Ftruncate(m.fd, m.end+blockSize)
+	// RLIMIT_FSIZE holds for memory too, but for each file alone.
+	if err != unix.EFBIG || int(m.further.Count) == len(m.further.FDs) {
+		return err
+	}
+	fd, err := unix.MemfdCreate("rlfs-state", unix.MFD_CLOEXEC)
+	if err != nil {
+		return err
+	}
+	if err := unix.Ftruncate(fd, blockSize); err != nil {
+		_ = unix.Close(fd)
+		return err
+	}
+	m.header.Version = max(m.header.Version, furtherFilesVersion)
+	m.further.FDs[m.further.Count] = int32(fd)
+	atomic.AddUint32(&m.further.Count, 1)
+	m.fd = fd
+	m.end = 0
+	return nil
 }
 
 // take returns a free block. A server that can keep no more state must not go on without it.
@@ -99,7 +138,7 @@ func (m *memory) take() *block {
 		m.unused = m.unused[:last]
 		return b
 	}
-	err := unix.Ftruncate(m.fd, m.size()+blockSize)
+	err := m.grow()
 	if err == nil {
 		err = m.mapNext()
 	}

@@ -138,7 +138,7 @@ func (f *Finding) Cure() string {
 	case f.Kind == SQLiteCopies:
 		return "use one copy for this database, or run under 'rlfs protect'"
 	case f.Kind == Replaced:
-		return "never remove a lock file, or only while holding its lock"
+		return "never remove a lock file; or remove it only while holding its lock, and check the name again after locking"
 	case f.SQLite != "":
 		return "leave the file to SQLite, or open it in another process, or run under 'rlfs protect'"
 	}

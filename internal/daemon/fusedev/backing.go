@@ -24,9 +24,14 @@ func (c *Conn) OpenBacking(fd int) (int32, error) {
 	return int32(id), nil
 }
 
-// CloseBacking undoes OpenBacking. It does nothing for an id that is not in use.
+// CloseBacking undoes OpenBacking. It does nothing for an id that is not in use, or once the mount has
+// ended, when the device's descriptor may be another file's.
 func (c *Conn) CloseBacking(id int32) {
-	_ = unix.IoctlSetPointerInt(c.fd, iocBackingClose, int(id))
+	select {
+	case <-c.done:
+	default:
+		_ = unix.IoctlSetPointerInt(c.fd, iocBackingClose, int(id))
+	}
 }
 
 // ProbeBacking registers an empty file and closes it again, and returns the id that it got.

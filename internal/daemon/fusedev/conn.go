@@ -10,6 +10,8 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/sys/throttle"
 )
 
 // A Locker answers the lock requests. The context of each ends when its caller is interrupted.
@@ -53,10 +55,10 @@ type Conn struct {
 	locks      lockRequests
 	reads      pendingReads
 
-	features     atomic.Uint64 // what the kernel has offered in its INIT request
-	sleepers     atomic.Int32  // readers that wait for a lock
-	postponed    atomic.Int32  // requests that wait to be served again
-	lastErrorLog atomic.Int64  // when a failed read was last logged, in Unix seconds
+	features  atomic.Uint64     // what the kernel has offered in its INIT request
+	sleepers  atomic.Int32      // readers that wait for a lock
+	postponed atomic.Int32      // requests that wait to be served again
+	errorLogs throttle.Throttle // of failed reads
 	// replies rises before each reply and is read after each request. A request often relies on an
 	// earlier reply. That order runs through the kernel, where Go's memory model cannot see it.
 	replies atomic.Uint64

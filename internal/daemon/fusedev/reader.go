@@ -114,9 +114,7 @@ func (r *reader) next() ([]byte, error) {
 // pauseAfter follows a read that failed though the mount is still there, as when memory is short.
 // To end the mount instead would free the locks of programs that still rely on them.
 func (c *Conn) pauseAfter(errno unix.Errno) {
-	now := time.Now().Unix()
-	last := c.lastErrorLog.Swap(now)
-	if last != now {
+	if c.errorLogs.Allow(time.Second) {
 		c.log.Error("cannot read a request from /dev/fuse: trying again", "error", errno.Error())
 	}
 	time.Sleep(10 * time.Millisecond)

@@ -118,7 +118,7 @@ func (m *Manager) abortIfAsked(t *taker, event *audit.Close) (aborted bool) {
 	finding.Kind = audit.StrayClose
 	finding.Count = 1
 	finding.Path = m.pathOf(f)
-	if !m.config.Findings.WantsAbort(&finding, t.uid) {
+	if !m.config.Findings.WantsAbort(&finding) {
 		return false
 	}
 	if event.Handle == t.description.handle.ID && !m.closerHasDuplicate(t) {

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/cache"
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/handles"
 	"github.com/rlfs/rlfs/internal/locate"
 	"github.com/rlfs/rlfs/internal/mirror"
 	"github.com/rlfs/rlfs/internal/mounts/ioctl"
@@ -43,7 +44,8 @@ func (m *Manager) TableOf(fh uint64) (ioctl.TableID, ioctl.TableAccess, error) {
 // backingLocks are one description's own kernel locks on the backing file. They are apart from the
 // mount's fileMirror, since their user decides what they are.
 type backingLocks struct {
-	mu      sync.Mutex        // guards kernels
+	mu      sync.Mutex // guards what follows
+	pins    [2]handles.Pin
 	kernels [2]*mirror.Kernel // by lockSpace; nil until the first use
 }
 
@@ -123,7 +125,7 @@ func (m *Manager) setOnBacking(d *description, space lockSpace, lock table.Reque
 
 func (m *Manager) refreshAfterBackingLock(d *description, lock table.Request) {
 	if lock.Type != table.Unlock {
-		m.classifyFile(d, lock.Range)
+		m.classifyGrant(d, lock)
 		m.refreshCaches(d, false, cache.NoYield)
 	}
 }
@@ -191,7 +193,15 @@ func (m *Manager) backingKernelLocked(d *description, space lockSpace) (mirror.K
 		d.setBackingFDLocked(space, fd)
 		m.recordBackingLocksLocked(d)
 	}
-	return *d.backing.kernels[space], nil
+	return *d.backing.kernels[space], m.pinBackingLocked(d, space)
+}
+
+// pinBackingLocked makes a description's kernel locks in one space outlast the daemon, if they do not yet.
+func (m *Manager) pinBackingLocked(d *description, space lockSpace) (err error) {
+	if d.backing.pins[space] == 0 {
+		d.backing.pins[space], err = m.config.Files.Handles.Pin(d.backing.kernels[space].FD)
+	}
+	return err
 }
 
 func (d *description) setBackingFDLocked(space lockSpace, fd int) {
@@ -208,6 +218,8 @@ func (m *Manager) closeBackingLocks(d *description) {
 	m.config.Recorder.BackingLocksClosed(d.handle.ID)
 	for space, kernel := range d.backing.kernels {
 		if kernel != nil {
+			m.config.Files.Handles.Unpin(d.backing.pins[space])
+			d.backing.pins[space] = 0
 			kernel.Close()
 			d.backing.kernels[space] = nil
 		}

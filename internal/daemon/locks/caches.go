@@ -11,42 +11,55 @@ import (
 
 // This file hands data from one holder to the next, past the kernel's caches of the mount.
 
-// classifyFile learns from a request's range what the file's locks are likely to guard.
-func (m *Manager) classifyFile(d *description, at table.Range) {
+// classifyGrant learns from a lock that has been granted which mapped pages an outsider may share.
+func (m *Manager) classifyGrant(d *description, lock table.Request) {
 	f := d.file
-	if f.isSQLite.Load() || at == table.Everything {
-		return
+	if !f.isDatabase.Load() {
+		name := func() string { return m.config.Files.Nodes.Path(f.node) }
+		f.isDatabase.Store(dblocks.IsSQLite(lock.Range, name) || dblocks.IsLMDBUser(lock.Range, name))
 	}
-	name := func() string { return m.config.Files.Nodes.Path(f.node) }
-	if dblocks.IsSQLite(at, name) {
-		f.isSQLite.Store(true)
-	} else {
-		d.handle.MergeWrites()
+	// These databases keep their mapped files to one side of the mount; see databases.go.
+	isDatabase := f.isDatabase.Load()
+	if !isDatabase {
+		m.config.Files.Cache.ExpectNeighbours()
 	}
+	d.handle.Cache().SetSoleWriter(isDatabase || lock.Type == table.Write && lock.Range == table.Everything)
 }
 
-// mayGuardOtherFiles reports whether a lock on the file can stand for the cached pages of other files
-// too, as that of a lock file does. SQLite opens its other files anew for each lock, or has them to itself.
-func (d *description) mayGuardOtherFiles() bool {
-	return !d.file.isSQLite.Load() && !d.handle.PassesThrough()
+// endSoleWriter precedes the end of any of a file's locks. It reports whether the file's pages have to be dropped for that.
+func (d *description) endSoleWriter() (mustDrop bool) {
+	return !d.file.isDatabase.Load() && d.handle.Cache().SetSoleWriter(false)
 }
 
 // writeBack precedes an unlock or a downgrade of a range. What mappings have changed must be in the
 // source before the lock goes.
 func (m *Manager) writeBack(d *description, at table.Range, yield func()) {
-	if d.handle.PassesThrough() {
-		return
-	}
 	// While the mount has a database to itself, only the lock that ends its use can let an outsider in.
 	if use := d.file.exclusiveUse.Load(); use != nil && !at.Overlaps(use.Held) {
 		return
 	}
 	m.sourceCalls.enter()
 	defer m.sourceCalls.leave()
-	d.handle.WriteBack(yield)
-	if d.mayGuardOtherFiles() {
-		d.handle.Cache().WriteBackOthers(yield)
+	if !d.handle.PassesThrough() {
+		d.endSoleWriter()
+		d.handle.WriteBack(yield)
 	}
+	d.handle.Cache().WriteBackOthers(yield)
+}
+
+// writeBackAtClose is writeBack for a close, which may end the description's locks. The kernel has
+// written back the closed file itself (fuse_flush in fs/fuse/file.c).
+func (m *Manager) writeBackAtClose(d *description) {
+	if d.file.exclusiveUse.Load() != nil {
+		return // such a database closes its other files first
+	}
+	yield := m.config.Files.Cache.Yield
+	m.sourceCalls.enter()
+	defer m.sourceCalls.leave()
+	if mustDrop := d.endSoleWriter(); mustDrop && d.handle.Cache().HasOtherMappers() {
+		d.handle.WriteBack(yield)
+	}
+	d.handle.Cache().WriteBackOthers(yield)
 }
 
 // refreshCaches shows a new holder all that the last one did, which may not have been through this
@@ -68,7 +81,8 @@ func (m *Manager) refreshCaches(d *description, beginsDatabase bool, yield func(
 	}
 
 	d.handle.Refresh(yield)
-	if beginsDatabase || d.mayGuardOtherFiles() && !exclusive {
+	// No outsider can have had a lock on a file that the mount has to itself.
+	if beginsDatabase || !exclusive {
 		d.handle.Cache().RefreshOthers(yield)
 	}
 }

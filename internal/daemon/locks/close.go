@@ -30,6 +30,9 @@ func (m *Manager) Flush(in *fuse.FlushIn) {
 	mode := d.file.mode
 	d.file.mu.Unlock()
 
+	if len(takers) > 0 {
+		m.writeBackAtClose(d)
+	}
 	for _, t := range takers {
 		event := closeEvent{taker: t, mode: mode, closer: closerOf(in, t), thread: int(in.Pid)}
 		d.runOrLeaveRunning(func() { m.applyClose(d, event) })
@@ -173,7 +176,12 @@ func (m *Manager) Release(fh uint64) {
 	takers := slices.Clone(d.takers)
 	f.mu.Unlock()
 
+	// A mapping can keep a description, and its locks, past the last FLUSH.
+	if len(takers) > 0 {
+		m.writeBackAtClose(d)
+	}
 	m.closeBackingLocks(d)
+	m.forgetForeign(d)
 	m.retainFile(f) // for endLocks, which may outlast the description
 	d.runOrLeaveRunning(func() {
 		m.endLocks(d, takers)

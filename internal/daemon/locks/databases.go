@@ -74,7 +74,7 @@ func (fm *fileMirror) reserveForRequestLocked(r *request, locks tableLocks) erro
 func (fm *fileMirror) reserveLocked(d *description, locks tableLocks, use *dblocks.Use) error {
 	if !fm.fd.canTake(table.Write) {
 		if writable, err := reopen(d, unix.O_RDWR); err == nil {
-			fm.swapFDLocked(locks, writable)
+			_ = fm.swapFDLocked(locks, writable) // a failure shows in the next line
 		}
 	}
 	canLockEntry := fm.fd.canTake(table.Write)

@@ -32,7 +32,7 @@ type file struct {
 	marker       atomic.Pointer[othershm.Marker] // nil until a range is asked for; see marker.go
 	restoreError error                           // why Restore could not take up the file's table
 	mirrors      [2]fileMirror                   // by lockSpace
-	isSQLite     atomic.Bool                     // a request has shown it to be SQLite's
+	isDatabase   atomic.Bool                     // a grant has shown it to be SQLite's, or LMDB's lock file
 	exclusiveUse atomic.Pointer[dblocks.Use]     // see setExclusive
 	sqlite       sqliteGuard
 	closes       audit.Closes[*taker]
@@ -67,6 +67,7 @@ type description struct {
 	// file.mu guards these.
 	takers         []*taker
 	hasSharedFlock bool
+	asked          *table.Range // see noteRange
 }
 
 func (m *Manager) newFile(node uint64, location locate.Location) *file {

@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"sync"
 
+	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
 	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/sys/text"
@@ -37,9 +38,14 @@ func (r *request) logHint(ctx context.Context, typ table.Type) {
 	}
 
 	command := proc.Command(t.pid)
+	name := "/" + m.nameOf(r.file)
 	say := func(hint string) {
 		t.hinted.Store(true)
-		m.logOnce(r.file, command, t.pid, slog.LevelWarn, hint, "mount with "+text.OwnerRule("/"+m.nameOf(r.file)))
+		cure := "mount with " + text.OwnerRule(name)
+		if dblocks.GuardsAgainstSecondOpen(name) {
+			cure = "open the database once in each process, and let no child inherit it; another --owner mode would let a second open damage it"
+		}
+		m.logOnce(r.file, command, t.pid, slog.LevelWarn, hint, cure)
 	}
 	switch {
 	case r.mode == ownership.SQLite:

@@ -53,7 +53,9 @@ func (w *kernelWaiter) WithUnion(ctx context.Context, work func(*mirror.Union)) 
 	defer fm.mu.unlock()
 	// A flock brings its own descriptor.
 	if !w.flock {
-		fm.ensureFDLocked(w.description, w.tableLocks, table.Write)
+		if err := fm.ensureFDLocked(w.description, w.tableLocks, table.Write); err != nil {
+			return err
+		}
 	}
 	work(&fm.union)
 	return nil

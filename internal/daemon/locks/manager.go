@@ -22,6 +22,7 @@ import (
 	"github.com/rlfs/rlfs/internal/mirror"
 	"github.com/rlfs/rlfs/internal/refusals"
 	"github.com/rlfs/rlfs/internal/sys/proc"
+	"github.com/rlfs/rlfs/internal/sys/throttle"
 	"github.com/rlfs/rlfs/internal/table"
 )
 
@@ -67,10 +68,10 @@ type Manager struct {
 	loggedOnce   loggedOnce
 	removals     audit.Removals
 	sourceCalls  limiter
-	kernelLocks  mirror.Support // of the source
-	lastErrorLog atomic.Int64   // when an ENOLCK was last logged, in Unix seconds
-	backingWaits atomic.Int32   // see waitOnBacking
-	releaseCount atomic.Int32   // len(releasing), for requests to read without the mutex
+	kernelLocks  mirror.Support    // of the source
+	errorLogs    throttle.Throttle // of ENOLCK
+	backingWaits atomic.Int32      // see waitOnBacking
+	releaseCount atomic.Int32      // len(releasing), for requests to read without the mutex
 
 	mu           sync.Mutex              // guards these maps, and file.refs
 	descriptions map[uint64]*description // by handle
@@ -131,9 +132,7 @@ func (m *Manager) statusOf(err error, f *file) fuse.Status {
 	}
 
 	// One line a second is enough: a program that retries in a loop must not fill the log.
-	now := time.Now().Unix()
-	last := m.lastErrorLog.Swap(now)
-	if last != now {
+	if m.errorLogs.Allow(time.Second) {
 		m.config.Log.Error("lock refused", "error", err.Error())
 	}
 	return fuse.Status(unix.ENOLCK)

@@ -107,7 +107,9 @@ func (fm *fileMirror) grant(ctx context.Context, r *request, lock table.Request,
 	locks := fm.locks(ctx)
 	defer fm.afterChangeLocked(locks)
 
-	fm.ensureFDLocked(r.description, locks, lock.Type)
+	if err := fm.ensureFDLocked(r.description, locks, lock.Type); err != nil {
+		return err
+	}
 	if lock.Type == table.Read {
 		fm.withholdIfUnwrittenLocked(locks) // it may be a downgrade
 	}

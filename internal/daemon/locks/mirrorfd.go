@@ -5,6 +5,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/handles"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/source"
 	"github.com/rlfs/rlfs/internal/mirror"
 	"github.com/rlfs/rlfs/internal/table"
@@ -20,6 +21,7 @@ type mirrorFD struct {
 	mode int        // its access mode
 	// owner is the description whose handle has the descriptor too, or nil.
 	owner *description
+	pin   handles.Pin
 }
 
 func (fd mirrorFD) isOpen() bool { return fd.ref != nil }
@@ -62,13 +64,27 @@ func (fm *fileMirror) kernelOn(fd, mode int) mirror.Kernel {
 	return mirror.Kernel{FD: fd, Flock: fm.space == flockSpace, WriteOnly: mode == unix.O_WRONLY, Source: fm.file.source}
 }
 
-// ensureFDLocked gives the mirror a descriptor that can take a lock of that type for a description.
-func (fm *fileMirror) ensureFDLocked(d *description, locks tableLocks, typ table.Type) {
+// ensureFDLocked gives the mirror a pinned descriptor that can take a lock of that type for a description.
+func (fm *fileMirror) ensureFDLocked(d *description, locks tableLocks, typ table.Type) error {
 	// A flock needs no access mode.
 	if fm.fd.isOpen() && (fm.space == flockSpace || fm.fd.canTake(typ)) {
-		return
+		return fm.pin(&fm.fd)
 	}
-	fm.swapFDLocked(locks, fm.chooseFD(d))
+	return fm.swapFDLocked(locks, fm.chooseFD(d))
+}
+
+// pin makes a descriptor's locks outlast the daemon, if they do not yet.
+func (fm *fileMirror) pin(fd *mirrorFD) (err error) {
+	if fd.pin == 0 {
+		fd.pin, err = fm.m.config.Files.Handles.Pin(fd.number())
+	}
+	return err
+}
+
+// releaseFD gives up a descriptor, which may be none.
+func (fm *fileMirror) releaseFD(fd mirrorFD) {
+	fm.m.config.Files.Handles.Unpin(fd.pin)
+	fd.ref.Release()
 }
 
 // chooseFD returns a descriptor that can hold a description's locks, and other takers' if that is to be had.
@@ -91,19 +107,24 @@ func (fm *fileMirror) chooseFD(d *description) mirrorFD {
 // swapFDLocked moves the mirror to another descriptor, which it takes over. The locks must be held
 // throughout, and only read locks can be held on two descriptions at once. So if there is a write
 // lock, the mirror stays where it is and the new descriptor is released.
-func (fm *fileMirror) swapFDLocked(locks tableLocks, next mirrorFD) {
+func (fm *fileMirror) swapFDLocked(locks tableLocks, next mirrorFD) error {
+	if err := fm.pin(&next); err != nil {
+		fm.releaseFD(next)
+		return err
+	}
 	kernel := fm.kernelOn(next.number(), next.mode)
 	if !fm.fd.isOpen() {
 		fm.union = mirror.Union{Kernel: kernel}
 		fm.setFDLocked(next)
-		return
+		return nil
 	}
 	moved := fm.union.Move(locks, kernel)
 	if !moved {
-		next.ref.Release()
-		return
+		fm.releaseFD(next)
+		return nil
 	}
 	fm.setFDLocked(next)
+	return nil
 }
 
 // setFDLocked replaces the descriptor, by none if next is zero. The old one is released only when
@@ -113,7 +134,7 @@ func (fm *fileMirror) setFDLocked(next mirrorFD) {
 	if fm.space == rangeSpace {
 		fm.m.config.Files.Handles.SetLockFD(fm.file.node, next.number(), next.mode)
 	}
-	fm.fd.ref.Release()
+	fm.releaseFD(fm.fd)
 	fm.fd = next
 }
 
@@ -150,7 +171,7 @@ func (fm *fileMirror) afterRelease(d *description) {
 		return
 	}
 	if readOnly, err := reopen(d, unix.O_RDONLY); err == nil {
-		fm.swapFDLocked(locks, readOnly)
+		_ = fm.swapFDLocked(locks, readOnly) // the locks stay where they are
 	}
 }
 
@@ -163,6 +184,6 @@ func (fm *fileMirror) close() {
 	}
 	_ = fm.union.Kernel.Set(table.Unlock, table.Everything) // closing it releases whatever this does not
 	fm.m.config.Files.Handles.SetLockFD(fm.file.node, -1, 0)
-	fm.fd.ref.Release()
+	fm.releaseFD(fm.fd)
 	fm.fd = mirrorFD{}
 }

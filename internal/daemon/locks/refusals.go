@@ -25,6 +25,9 @@ func (r *request) recordRefusal(ctx context.Context, typ table.Type, blocker *ta
 	m := r.m
 	entry := m.config.Refusals.Refused(r.refusalKey(), typ, r.handle.ID, func() refusals.Details {
 		details := refusals.Details{Path: m.pathOf(r.file), Command: proc.Command(r.taker.pid), UID: r.taker.uid}
+		if now, found := proc.UIDsOf(r.thread); found && proc.IsOwnNamespace() {
+			details.UID = now.Effective // it may have called setuid since its first lock
+		}
 		if blocker == nil {
 			blocker = r.kernelBlocker(ctx, typ)
 		}

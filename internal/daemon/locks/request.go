@@ -16,14 +16,15 @@ import (
 // A request is one lock request or query on its way through the table.
 type request struct {
 	*description
-	m      *Manager
-	table  *table.Table
-	taker  *taker
-	thread int // that calls
-	at     table.Range
-	mode   ownership.Mode
-	scope  table.Scope // which other takers count as this one
-	yield  func()      // lets other requests be read; it is called before any wait
+	m         *Manager
+	table     *table.Table
+	taker     *taker
+	thread    int // that calls
+	at        table.Range
+	mode      ownership.Mode
+	scope     table.Scope // which other takers count as this one
+	isForeign bool        // see exceptions.go
+	yield     func()      // lets other requests be read; it is called before any wait
 
 	sleptAt  time.Time    // when it first slept, or zero
 	reserved *dblocks.Use // the database that it has reserved for the mount, or nil
@@ -36,6 +37,9 @@ func rangeOf(in *fuse.LkIn) table.Range {
 // beginRequest finds a request's table and taker, and decides whose locks count as its own. takes
 // says that it asks for a lock. If it does not and the file has no table, the result is nil.
 func (m *Manager) beginRequest(ctx context.Context, in *fuse.LkIn, d *description, takes bool) (*request, error) {
+	if !isFlockRequest(in) {
+		m.noteRange(d, rangeOf(in), table.Type(in.Lk.Typ))
+	}
 	if err := m.WaitForReleases(ctx, d.file.node); err != nil {
 		return nil, err
 	}
@@ -76,6 +80,7 @@ func (r *request) joinTaker(in *fuse.LkIn, takes bool, fresh *taker) (joined boo
 	}
 
 	r.decideScopeLocked(takes)
+	r.applyExceptionsLocked()
 	if takes {
 		r.taker.recordAskedLocked(r.at)
 	}
@@ -138,9 +143,6 @@ func (m *Manager) Lock(ctx context.Context, in *fuse.LkIn, wait bool, yield func
 	defer r.end()
 	r.yield = yield
 	r.auditCall()
-	if takes {
-		m.classifyFile(d, r.at)
-	}
 	switch {
 	case r.taker.isFlock():
 		err = r.setFlock(ctx, typ, wait)
@@ -151,7 +153,7 @@ func (m *Manager) Lock(ctx context.Context, in *fuse.LkIn, wait bool, yield func
 		err = r.setRange(ctx, typ, wait)
 	}
 	if err == nil && takes {
-		r.afterGrant()
+		r.afterGrant(typ)
 		r.auditGrant(ctx, typ)
 	}
 	if recheck.Blocker(err) != nil {
@@ -171,9 +173,10 @@ func (m *Manager) Lock(ctx context.Context, in *fuse.LkIn, wait bool, yield func
 }
 
 // afterGrant shows the new holder all that the last one did.
-func (r *request) afterGrant() {
+func (r *request) afterGrant(typ table.Type) {
 	r.m.config.Counts.Grants.Add(1)
 	r.m.config.Refusals.Granted(r.refusalKey())
+	r.m.classifyGrant(r.description, table.Request{Range: r.at, Type: typ})
 	r.m.refreshCaches(r.description, r.reserved != nil, r.yield)
 	if r.reserved != nil {
 		r.beginExclusiveUse()

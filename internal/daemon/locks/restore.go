@@ -6,6 +6,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/handles"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/source"
 	"github.com/rlfs/rlfs/internal/sys/shortage"
@@ -26,7 +27,9 @@ func (m *Manager) Restore(files []FileSnapshot, backings []BackingSnapshot, take
 		}
 	}
 	for _, s := range backings {
-		m.restoreBackingLocks(s, take)
+		if err := m.restoreBackingLocks(s, take); err != nil {
+			return err
+		}
 	}
 	return nil
 }
@@ -40,6 +43,8 @@ func (m *Manager) restoreFile(s *FileSnapshot, take TakeFD) error {
 	if s.Guard != nil {
 		f.sqlite.page.Store(int64(s.Guard.Page))
 		f.sqlite.doubts = s.Guard.Doubts
+		f.sqlite.foreign = s.Guard.Foreign
+		f.sqlite.unguarded = s.Guard.Unguarded
 	}
 	if err := m.restoreMarker(f); err != nil {
 		return err
@@ -51,7 +56,12 @@ func (m *Manager) restoreFile(s *FileSnapshot, take TakeFD) error {
 	for _, h := range open {
 		_, _ = m.descriptionFor(h.ID) // one that fails has never locked, and fails again if it tries
 	}
-	m.restoreMirrorFDs(f, open, take)
+	if err := m.restoreMirrorFDs(f, open, take); err != nil {
+		return err
+	}
+	if s.Guard == nil && !dblocks.IsLMDBLockName(m.nameOf(f)) {
+		m.config.Files.Cache.ExpectNeighbours()
+	}
 
 	take(s.Session.FD)
 	tbl, err := table.ResumeFile(location.File, s.Session)
@@ -73,7 +83,7 @@ func (m *Manager) restoreFile(s *FileSnapshot, take TakeFD) error {
 
 // restoreMirrorFDs finds the descriptors of a file's mirrors. Each may be a handle's, the mirror's
 // own, or that of a handle which both mirrors have outlasted.
-func (m *Manager) restoreMirrorFDs(f *file, open []*handles.Handle, take TakeFD) {
+func (m *Manager) restoreMirrorFDs(f *file, open []*handles.Handle, take TakeFD) error {
 	for space, s := range f.snapshot.Mirrors {
 		fd := mirrorFD{mode: s.Mode}
 		at := slices.IndexFunc(open, func(h *handles.Handle) bool { return h.FD() == s.FD })
@@ -93,12 +103,16 @@ func (m *Manager) restoreMirrorFDs(f *file, open []*handles.Handle, take TakeFD)
 		}
 
 		fm := &f.mirrors[space]
+		if err := fm.pin(&fd); err != nil {
+			return err
+		}
 		fm.fd = fd
 		fm.union.Kernel = fm.kernelOn(s.FD, s.Mode)
 		if fm.space == rangeSpace {
 			m.config.Files.Handles.SetLockFD(f.node, s.FD, s.Mode)
 		}
 	}
+	return nil
 }
 
 // restoreTakers makes a table the file's, with a taker for each of the mount's owners in it.
@@ -179,16 +193,22 @@ func (fm *fileMirror) repairLocked(d *description) {
 	fm.afterChangeLocked(locks)
 }
 
-func (m *Manager) restoreBackingLocks(s BackingSnapshot, take TakeFD) {
+func (m *Manager) restoreBackingLocks(s BackingSnapshot, take TakeFD) error {
 	d, err := m.descriptionFor(s.Handle)
 	if err != nil {
-		return // the descriptors stay untaken, and their locks end when they are closed
+		return nil // the descriptors stay untaken, and their locks end when they are closed
 	}
 	d.backing.mu.Lock()
 	defer d.backing.mu.Unlock()
 	for space, fd := range s.FDs {
-		if taken := take(fd); taken {
-			d.setBackingFDLocked(lockSpace(space), fd)
+		if taken := take(fd); !taken {
+			continue
 		}
+		d.setBackingFDLocked(lockSpace(space), fd)
+		if err := m.pinBackingLocked(d, lockSpace(space)); err != nil {
+			return err
+		}
+		m.config.Files.Cache.ExpectNeighbours()
 	}
+	return nil
 }

@@ -50,6 +50,8 @@ type GuardSnapshot struct {
 	Page dblocks.LockPage
 	// Doubts is by lock_owner.
 	Doubts map[uint64]ownership.Doubt
+	// Foreign and Unguarded are as in sqliteGuard.
+	Foreign, Unguarded []uint64
 }
 
 // A MirrorSnapshot is a descriptor, or -1, and its access mode.
@@ -90,7 +92,7 @@ func (m *Manager) recordMirrorFD(f *file, space lockSpace, fd mirrorFD) {
 
 // recordGuardLocked needs f.snapshotMu.
 func (m *Manager) recordGuardLocked(f *file) {
-	m.config.Recorder.GuardChanged(f.node, GuardSnapshot{dblocks.LockPage(f.sqlite.page.Load()), f.sqlite.doubts})
+	m.config.Recorder.GuardChanged(f.node, GuardSnapshot{dblocks.LockPage(f.sqlite.page.Load()), f.sqlite.doubts, f.sqlite.foreign, f.sqlite.unguarded})
 }
 
 // recordBackingLocksLocked needs d.backing.mu.

@@ -13,7 +13,6 @@ import (
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/inodes"
 	"github.com/rlfs/rlfs/internal/locate/recheck"
 	"github.com/rlfs/rlfs/internal/sys/crash"
-	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/table"
 )
 
@@ -25,6 +24,10 @@ type sqliteGuard struct {
 	page       atomic.Int64
 	isRecorded bool // file.mu guards it
 
+	// file.mu guards these two, and file.snapshotMu has to be held for a change too; see exceptions.go.
+	foreign   []uint64 // the handles through which code other than SQLite locks
+	unguarded []uint64 // the lock_owners of the processes that count as one copy
+
 	// mu guards doubts, and is held from the move of a hold until the end of its unlock.
 	mu     cancelableMutex
 	doubts map[uint64]ownership.Doubt // by lock_owner; file.snapshotMu has to be held for a change too
@@ -34,14 +37,15 @@ type sqliteGuard struct {
 func (r *request) beginGuardLocked() {
 	guard := &r.file.sqlite
 	page := int64(dblocks.LockPageOf(r.at))
-	if guard.isRecorded && guard.page.Load() == page {
+	if guard.isRecorded && guard.page.Load() == page && len(guard.unguarded) == 0 {
 		return
 	}
 	guard.page.Store(page)
 	guard.isRecorded = true
-	r.file.snapshotMu.Lock()
-	defer r.file.snapshotMu.Unlock()
-	r.m.recordGuardLocked(r.file)
+	r.m.changeGuardLocked(r.file, func() { guard.unguarded = nil })
+	for _, d := range r.m.descriptionsOf(r.file) {
+		r.m.checkForeignLocked(d)
+	}
 }
 
 // readsOnly implements ownership.Request.ReadsOnly. It runs under file.mu, and so gives up on a busy table.
@@ -59,7 +63,7 @@ func (r *request) setGuarded(ctx context.Context, unique uint64, typ table.Type,
 	if page != 0 && r.at == page.Pending() && typ == table.Read {
 		r.auditCopies(page)
 	}
-	if !ownership.ConcernsShared(page, r.at, typ) {
+	if r.isForeign || !ownership.ConcernsShared(page, r.at, typ) {
 		return r.setRange(ctx, typ, wait)
 	}
 	if typ == table.Unlock {
@@ -79,45 +83,6 @@ func (r *request) setGuarded(ctx context.Context, unique uint64, typ table.Type,
 	}
 	r.leaveGuard()
 	return r.setRange(ctx, typ, wait)
-}
-
-// isOwnExclusiveVFS reports whether a blocker, which may be nil, is the lock of a unix-excl connection
-// in the very copy of SQLite that makes the request. SQLite lets ordinary connections work beside such
-// a one, and their calls are those of another copy. So only the code that calls tells them apart.
-func (r *request) isOwnExclusiveVFS(blocker *table.Lock) bool {
-	if blocker == nil || blocker.Type != table.Write || blocker.LockOwner != r.taker.lockOwner {
-		return false
-	}
-	holder, _ := r.m.takerOfLock(blocker)
-	if holder == nil {
-		return false
-	}
-	library := holder.exclusiveVFS.Load()
-	return library != nil && *library != proc.Library{} && *library == r.callingLibrary()
-}
-
-// expectExclusiveVFS precedes a request on a file that is not under the guard. Away from the usual
-// offset, the one lock of a unix-excl connection proves nothing, but a later request may.
-func (r *request) expectExclusiveVFS(typ table.Type) {
-	if typ == table.Write && r.mode == ownership.Auto && dblocks.LockPageOf(r.at) != 0 {
-		r.taker.exclusiveVFS.Store(new(r.callingLibrary()))
-	}
-}
-
-func (r *request) callingLibrary() proc.Library {
-	if !proc.IsOwnNamespace() {
-		return proc.Library{}
-	}
-	return proc.CallingLibrary(r.thread)
-}
-
-// leaveGuard gives the file process ownership, for as long as it has locks.
-func (r *request) leaveGuard() {
-	r.file.mu.Lock()
-	defer r.file.mu.Unlock()
-	r.file.mode = ownership.Process
-	r.m.recordMode(r.file, ownership.Process)
-	r.decideScopeLocked(false)
 }
 
 // releaseHold carries out an unlock of the SHARED bytes, which ends one hold.

@@ -196,12 +196,19 @@ func (f *file) advanceLocked(t *taker, next takerState) {
 // recordAskedLocked widens what the taker is known to have asked for. That bounds the work of
 // dropping it, and stands in for its locks if the table is damaged.
 func (t *taker) recordAskedLocked(at table.Range) {
-	// The range is replaced and never changed in place, since dropTaker uses it without the mutex.
-	if t.asked == nil {
-		t.asked = new(at)
-	} else if at.Start < t.asked.Start || at.End > t.asked.End {
-		t.asked = &table.Range{Start: min(t.asked.Start, at.Start), End: max(t.asked.End, at.End)}
+	t.asked = widen(t.asked, at)
+}
+
+// widen returns the least range that covers another and a hull, which may be nil. It never changes the
+// hull in place, since dropTaker uses one without the mutex.
+func widen(hull *table.Range, at table.Range) *table.Range {
+	switch {
+	case hull == nil:
+		return new(at)
+	case hull.Covers(at):
+		return hull
 	}
+	return &table.Range{Start: min(hull.Start, at.Start), End: max(hull.End, at.End)}
 }
 
 // dropTaker ends a taker, with its locks. It may be repeated.
@@ -212,6 +219,10 @@ func (m *Manager) dropTaker(d *description, t *taker) {
 		d.takers = slices.DeleteFunc(d.takers, func(other *taker) bool { return other == t })
 		f.countTakerLocked(t, -1)
 		f.advanceLocked(t, dropped)
+		// The kernel gives a dead process's lock_owner to the next.
+		if len(f.byLockOwner[t.lockOwner]) == 0 {
+			m.removeExceptionLocked(f, &f.sqlite.unguarded, t.lockOwner)
+		}
 	}
 	asked := t.asked
 	f.mu.Unlock()

@@ -97,6 +97,7 @@ func (fs *FS) openAsCaller(in *fuse.CreateIn, dir file, name string, out *fuse.C
 
 // addOpened gives the kernel both a node and a handle for a descriptor, which it takes over.
 func (fs *FS) addOpened(found *inodes.LookupResult, fd int, flags uint32, out *fuse.CreateOut) (err error) {
+	ticket := fs.Cache.Ticket()
 	found.Stat, err = source.Stat(fd)
 	if err == nil && !source.IsRegular(&found.Stat) {
 		err = unix.ESTALE
@@ -106,7 +107,7 @@ func (fs *FS) addOpened(found *inodes.LookupResult, fd int, flags uint32, out *f
 		return err
 	}
 	found.FileHandle = fs.Source.FileHandleOf(fd)
-	n := fs.addEntry(found, &out.EntryOut)
+	n := fs.addEntry(found, ticket, &out.EntryOut)
 	_, err = fs.addHandle(n, source.NewFD(fd), flags, &out.OpenOut)
 	if err != nil {
 		fs.Nodes.Forget(n.ID, 1) // the kernel will not hear of this lookup

@@ -62,6 +62,7 @@ func read(h *handles.Handle, in *fuse.ReadIn, buf []byte) (int, error) {
 		return h.Transfer(flags, offset, len(buf), func(fd int) (int, error) { return unix.Pread(fd, buf, offset) })
 	}
 	n, err := h.Cache().Writeback.Read(buf, int64(in.Offset), fillsCache, pread)
+	h.Cache().LimitOriginals()
 	if err == nil && n < len(buf) {
 		h.Node.Attrs.RecordShortRead(in.Offset + uint64(n))
 	}

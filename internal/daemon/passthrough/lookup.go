@@ -6,7 +6,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/daemon/passthrough/attrs"
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/cache"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/inodes"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/source"
 )
@@ -36,6 +36,7 @@ func (fs *FS) lookUp(in *fuse.InHeader, dir file, name string, created bool, out
 		found.Stat, found.FileHandle, err = fs.Source.Identify(dir.fd, name)
 		return err
 	}
+	ticket := fs.Cache.Ticket()
 	err := identify()
 	if err == unix.EACCES && fs.Perms.SourceJudgesByIDs() {
 		err = fs.Perms.RunAsCaller(in, identify) // an access list may let in the caller alone
@@ -47,13 +48,14 @@ func (fs *FS) lookUp(in *fuse.InHeader, dir file, name string, created bool, out
 		return unix.ELOOP
 	}
 	fs.Cache.BeforeAttributes(in, &found.Stat)
-	fs.addEntry(&found, out)
+	fs.addEntry(&found, ticket, out)
 	return nil
 }
 
 // lookUpForRetry is lookUp for a call that the kernel is repeating after ESTALE. It does that only
 // once, so this time the node keeps a descriptor, and the file cannot slip away again.
 func (fs *FS) lookUpForRetry(in *fuse.InHeader, dir file, name string, out *fuse.EntryOut) error {
+	ticket := fs.Cache.Ticket()
 	fd, st, err := source.OpenPath(dir.fd, name)
 	fs.Perms.Retries.RecordLookup(in.Pid, dir.child(name), err == nil)
 	if err != nil {
@@ -64,7 +66,7 @@ func (fs *FS) lookUpForRetry(in *fuse.InHeader, dir file, name string, out *fuse
 		return unix.ELOOP
 	}
 	found := inodes.LookupResult{Dentry: dir.child(name), Stat: st, FileHandle: fs.Source.FileHandleOf(fd.Num)}
-	n := fs.addEntry(&found, out)
+	n := fs.addEntry(&found, ticket, out)
 	fs.Nodes.KeepRecent(n, fd)
 	return nil
 }
@@ -80,12 +82,13 @@ func (fs *FS) lookUpAlias(n *inodes.Node, out *fuse.EntryOut) error {
 		return unix.ENOENT
 	}
 	defer fd.Release()
+	ticket := fs.Cache.Ticket()
 	st, err := source.Stat(fd.Num)
 	if err != nil {
 		return err
 	}
 	fs.Nodes.AddLookup(n, &st)
-	fs.describeEntry(n, &st, out)
+	fs.describeEntry(n, &st, ticket, out)
 	out.SetEntryTimeout(0) // the name is good for this one use
 	return nil
 }
@@ -95,18 +98,19 @@ func (fs *FS) lookUpAlias(n *inodes.Node, out *fuse.EntryOut) error {
 func (fs *FS) isOwnMount(st *unix.Statx_t) bool { return source.InodeOf(st).Dev == fs.config.Mount.Dev }
 
 // addEntry counts one lookup of a file, and describes it to the kernel.
-func (fs *FS) addEntry(found *inodes.LookupResult, out *fuse.EntryOut) *inodes.Node {
+func (fs *FS) addEntry(found *inodes.LookupResult, ticket cache.Ticket, out *fuse.EntryOut) *inodes.Node {
 	n := fs.Nodes.Add(found)
-	fs.describeEntry(n, &found.Stat, out)
+	fs.describeEntry(n, &found.Stat, ticket, out)
 	return n
 }
 
-func (fs *FS) describeEntry(n *inodes.Node, st *unix.Statx_t, out *fuse.EntryOut) {
+func (fs *FS) describeEntry(n *inodes.Node, st *unix.Statx_t, ticket cache.Ticket, out *fuse.EntryOut) {
 	out.NodeId = n.ID
 	out.Generation = fs.config.Generation
 	out.Attr = fs.attrOf(n, st)
-	out.SetEntryTimeout(attrs.CacheTime)
-	out.SetAttrTimeout(attrs.CacheTime)
+	timeout := fs.Cache.Tell(n, st, ticket)
+	out.SetEntryTimeout(timeout)
+	out.SetAttrTimeout(timeout)
 }
 
 // protectInnerMounts returns the status with which to answer a lookup. When the kernel checks a name

@@ -20,6 +20,7 @@ func (fs *FS) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) 
 	return fs.withNode(&in.InHeader, func(f file) error {
 		setErr := fs.setAttr(in, f)
 		// Part of the request may have taken effect even if the rest has failed.
+		ticket := fs.Cache.Ticket()
 		st, statErr := source.Stat(f.fd)
 		if statErr == nil && hasExpectedOwner(in, f, &st) {
 			f.Attrs.RecordOwnChange(&st)
@@ -28,7 +29,7 @@ func (fs *FS) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) 
 		if err := cmp.Or(setErr, statErr, syncErr); err != nil {
 			return err
 		}
-		fs.replyWithAttributes(f, &st, out)
+		fs.replyWithAttributes(f, &st, ticket, out)
 		return nil
 	})
 }

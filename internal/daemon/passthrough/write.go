@@ -56,6 +56,7 @@ func (fs *FS) write(in *fuse.WriteIn, data []byte, appends bool) (written uint32
 		written = uint32(n)
 		return err
 	})
+	h.Cache().LimitOriginals()
 	if written > 0 {
 		h.Node.Attrs.RecordWrite(in.Offset + uint64(written))
 	}

@@ -8,7 +8,6 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/daemon/passthrough/perm"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/source"
 	"github.com/rlfs/rlfs/internal/sys/creds"
 	"github.com/rlfs/rlfs/internal/sys/proc"
@@ -20,7 +19,7 @@ import (
 // isUnchecked reports whether the kernel checks no permission for an attribute, and leaves that to
 // the filesystem. NFS's system.nfs4_acl is one.
 func isUnchecked(name string) bool {
-	return strings.HasPrefix(name, "system.") && name != perm.AccessACL && name != perm.DefaultACL
+	return strings.HasPrefix(name, "system.") && !isACL(name)
 }
 
 // GetXAttr implements fuse.RawFileSystem. With an empty dest it returns the size alone.
@@ -36,26 +35,13 @@ func (fs *FS) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, dest [
 			return fs.Perms.RunAsCaller(in, get)
 		case strings.HasPrefix(name, "user."):
 			return fs.Perms.Run(in, fs.Perms.Check(f.Node, f.fd), nil, get)
-		case name == perm.AccessACL:
-			size, err = getACL(f, dest)
+		case isACL(name):
+			size, err = getACL(f, name, dest)
 			return err
 		}
 		return get()
 	})
 	return size, status
-}
-
-// getACL reads a file's access ACL, and records what the kernel will check later requests against.
-func getACL(f file, dest []byte) (size uint32, err error) {
-	n, err := unix.Getxattr(proc.FDPath(f.fd), perm.AccessACL, dest)
-	size = uint32(max(n, 0))
-	if err == unix.EOPNOTSUPP {
-		err = unix.ENODATA // the kernel would take the other for a failed permission check
-	}
-	if len(dest) > 0 && (err == nil || err == unix.ENODATA) {
-		f.Attrs.RecordACL(dest[:size], 0)
-	}
-	return size, err
 }
 
 // ListXAttr implements fuse.RawFileSystem.
@@ -102,6 +88,9 @@ func withoutHidden(names []byte, caller *fuse.Caller) (shown []byte) {
 // SetXAttr implements fuse.RawFileSystem.
 func (fs *FS) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, value []byte) fuse.Status {
 	return fs.changeXAttr(&in.InHeader, name, func(fd int) error {
+		if err := checkACLIsShownWhole(fd, name); err != nil {
+			return err
+		}
 		if err := unix.Setxattr(proc.FDPath(fd), name, value, int(in.Flags)); err != nil {
 			return err
 		}

@@ -51,6 +51,32 @@ func (s *handleStore) BlockWritten(node uint64, offset int64) {
 	s.bucket.Delete(statelog.KindUnwritten, blockKey(node, offset))
 }
 
+// OriginalKept implements handles.Recorder.
+func (s *handleStore) OriginalKept(node uint64, block *writeback.Original) {
+	s.bucket.Put(statelog.KindOriginal, blockKey(node, block.Offset), statelog.Bytes(&node), statelog.Bytes(block))
+}
+
+// OriginalDropped implements handles.Recorder.
+func (s *handleStore) OriginalDropped(node uint64, offset int64) {
+	s.bucket.Delete(statelog.KindOriginal, blockKey(node, offset))
+}
+
+// Pinned implements handles.Recorder.
+func (s *handleStore) Pinned(pin handles.Pin) { s.bucket.Put(statelog.KindPin, uint64(pin)) }
+
+// Unpinned implements handles.Recorder.
+func (s *handleStore) Unpinned(pin handles.Pin) { s.bucket.Delete(statelog.KindPin, uint64(pin)) }
+
+// pins returns those on record.
+func (s *handleStore) pins() (pins []handles.Pin) {
+	for _, key := range s.bucket.Keys(statelog.KindPin) {
+		if key != 0 {
+			pins = append(pins, handles.Pin(key))
+		}
+	}
+	return pins
+}
+
 // blockKey is a hash, since a node and an offset do not fit in one word. The record has both.
 func blockKey(node uint64, offset int64) uint64 {
 	sum := sha256.Sum256(append(statelog.Bytes(&node), statelog.Bytes(&offset)...))
@@ -78,18 +104,26 @@ func (s *handleStore) restore() error {
 		snapshots = append(snapshots, snapshot)
 	}
 	s.parts.Files.Handles.Restore(snapshots, s.ids.record.Ceiling)
-	s.restoreUnwritten()
+	restoreBlocks(s.bucket, statelog.KindUnwritten, s.parts.Files.Handles.RestoreUnwritten)
+	restoreBlocks(s.bucket, statelog.KindOriginal, s.parts.Files.Handles.RestoreOriginal)
+	for _, pin := range s.pins() {
+		// The kernel uses an id again, and a release that knows no pins may have closed this one.
+		if backingIDs[int32(pin)] {
+			s.Unpinned(pin)
+		}
+		backingIDs[int32(pin)] = true
+	}
 	s.closeLeakedBackingIDs(backingIDs)
 	return nil
 }
 
-func (s *handleStore) restoreUnwritten() {
-	for _, key := range s.bucket.Keys(statelog.KindUnwritten) {
-		node, rest := statelog.Cut[uint64](s.bucket.Get(statelog.KindUnwritten, key))
-		block, _ := statelog.Cut[writeback.Unwritten](rest)
-		restored := s.parts.Files.Handles.RestoreUnwritten(node, &block)
-		if !restored {
-			s.bucket.Delete(statelog.KindUnwritten, key)
+// restoreBlocks passes each block of one kind to restore, and deletes those that it has no use for.
+func restoreBlocks[Block any](bucket *statelog.Bucket, kind statelog.Kind, restore func(node uint64, block *Block) bool) {
+	for _, key := range bucket.Keys(kind) {
+		node, rest := statelog.Cut[uint64](bucket.Get(kind, key))
+		block, _ := statelog.Cut[Block](rest)
+		if restored := restore(node, &block); !restored {
+			bucket.Delete(kind, key)
 		}
 	}
 }

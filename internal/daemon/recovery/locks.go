@@ -1,6 +1,9 @@
 package recovery
 
 import (
+	"encoding/binary"
+	"slices"
+
 	"github.com/rlfs/rlfs/internal/daemon/locks"
 	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
 	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
@@ -67,11 +70,20 @@ func (s *lockStore) GuardChanged(node uint64, guard locks.GuardSnapshot) {
 			parts = append(parts, statelog.Bytes(&doubt.Among[i]))
 		}
 	}
-	s.bucket.Put(statelog.KindGuard, node, parts...)
+	s.bucket.Update(func(tx statelog.Tx) {
+		tx.Put(statelog.KindGuard, node, parts...)
+		if len(guard.Foreign)+len(guard.Unguarded) == 0 {
+			tx.Delete(statelog.KindGuardExceptions, node)
+			return
+		}
+		words := slices.Concat([]uint64{uint64(len(guard.Foreign))}, guard.Foreign, guard.Unguarded)
+		record, _ := binary.Append(nil, binary.NativeEndian, words) // it cannot fail for this type
+		tx.Put(statelog.KindGuardExceptions, node, record)
+	})
 }
 
 // decodeGuard undoes GuardChanged. It returns nil if there is no record.
-func decodeGuard(stored []byte) *locks.GuardSnapshot {
+func decodeGuard(stored, exceptions []byte) *locks.GuardSnapshot {
 	if stored == nil {
 		return nil
 	}
@@ -86,6 +98,12 @@ func decodeGuard(stored []byte) *locks.GuardSnapshot {
 		}
 		guard.Doubts[record.LockOwner] = ownership.Doubt{Among: among, Holds: int(record.Holds)}
 	}
+	if exceptions != nil {
+		words := make([]uint64, len(exceptions)/8)
+		_, _ = binary.Decode(exceptions, binary.NativeEndian, words) // it cannot fail for this type
+		guard.Foreign = slices.Clone(words[1 : 1+words[0]])
+		guard.Unguarded = words[1+words[0]:]
+	}
 	return guard
 }
 
@@ -94,6 +112,7 @@ func (s *lockStore) FileReleased(node uint64) {
 	s.bucket.Update(func(tx statelog.Tx) {
 		tx.Delete(statelog.KindFile, node)
 		tx.Delete(statelog.KindGuard, node)
+		tx.Delete(statelog.KindGuardExceptions, node)
 	})
 }
 
@@ -123,7 +142,7 @@ func (s *lockStore) restore() error {
 	var files []locks.FileSnapshot
 	for _, node := range s.bucket.Keys(statelog.KindFile) {
 		file := decodeFile(node, s.bucket.Get(statelog.KindFile, node))
-		file.Guard = decodeGuard(s.bucket.Get(statelog.KindGuard, node))
+		file.Guard = decodeGuard(s.bucket.Get(statelog.KindGuard, node), s.bucket.Get(statelog.KindGuardExceptions, node))
 		files = append(files, file)
 	}
 	var backings []locks.BackingSnapshot
@@ -131,5 +150,13 @@ func (s *lockStore) restore() error {
 		record, _ := statelog.Cut[statelog.BackingLocks](s.bucket.Get(statelog.KindBackingLocks, handle))
 		backings = append(backings, locks.BackingSnapshot{Handle: handle, FDs: [2]int{int(record.FDs[0]), int(record.FDs[1])}})
 	}
-	return s.parts.Locks.Restore(files, backings, s.bucket.Inherited().Take)
+	// The records do not say which pin is whose. So each description gets a new one before the old ones go.
+	oldPins := s.handles.pins()
+	if err := s.parts.Locks.Restore(files, backings, s.bucket.Inherited().Take); err != nil {
+		return err
+	}
+	for _, pin := range oldPins {
+		s.parts.Files.Handles.Unpin(pin)
+	}
+	return nil
 }

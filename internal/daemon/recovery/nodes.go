@@ -131,6 +131,11 @@ func (s *nodeStore) restore() error {
 		}
 	})
 	s.parts.Files.Nodes.Restore(snapshots, s.ids.record.Ceiling, enforced)
+	for i := range snapshots {
+		if n := s.parts.Files.Nodes.Get(snapshots[i].ID); n != nil {
+			s.parts.Files.Cache.AssumeTold(n)
+		}
+	}
 	return nil
 }
 

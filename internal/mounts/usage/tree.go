@@ -55,6 +55,9 @@ func TreeAt(dir string) Tree {
 	return tree
 }
 
+// TreeOfDevice returns the tree of a whole filesystem.
+func TreeOfDevice(dev uint64) Tree { return Tree{{dev, "/"}} }
+
 func (t Tree) has(at location) bool {
 	return slices.ContainsFunc(t, func(root location) bool {
 		_, below := mounts.Below(at.path, root.path)

@@ -20,8 +20,8 @@ type Library struct {
 const stackRead = 1024
 
 // CallingLibrary returns the library that has made the system call in which a thread sleeps. That is
-// the mapping into which most of the return addresses near the top of its stack lead. It needs the
-// right to trace the thread.
+// the mapping that has made the call, and the other one into which most of the return addresses near the
+// top of its stack lead. It needs the right to trace the thread.
 func CallingLibrary(thread int) Library {
 	fields := strings.Fields(string(Read(thread, "syscall")))
 	if len(fields) != 9 { // the number, six arguments, the stack pointer and the program counter
@@ -45,19 +45,18 @@ func CallingLibrary(thread int) Library {
 		if _, err := fmt.Sscanf(line, "%x-%x %s", &start, &end, &rights); err != nil || !strings.Contains(rights, "x") {
 			continue
 		}
+		// The call itself is made in the C library, whatever that is called, for every other library.
 		if start <= pc && pc < end {
 			library.call = start
-			if strings.Contains(line, "/libc.") {
-				continue // every C library calls through it
-			}
+			continue
+		}
+		if !strings.Contains(line, " /") {
+			continue // the vDSO and generated code are no library
 		}
 		if count := countAddresses(stack[:size], start, end); count > most {
 			most = count
 			library.frames = start
 		}
-	}
-	if most == 0 {
-		return Library{}
 	}
 	return library
 }

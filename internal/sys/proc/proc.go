@@ -164,3 +164,12 @@ func IsExiting(thread int) bool {
 	status := Read(thread, "status")
 	return len(status) > 0 && Field(status, "VmSize") == ""
 }
+
+// UIDs are a thread's users.
+type UIDs struct{ Real, Effective, Saved uint32 }
+
+// UIDsOf returns those that a thread has now.
+func UIDsOf(thread int) (ids UIDs, found bool) {
+	_, err := fmt.Sscan(Field(Read(thread, "status"), "Uid"), &ids.Real, &ids.Effective, &ids.Saved)
+	return ids, err == nil
+}

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os"
 	"slices"
-	"strconv"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -95,9 +94,6 @@ func (s *Survey) withOutsiders(file proc.Inode, locks []shm.Lock) []shm.Lock {
 		k.Owner = -1 - i
 		k.Command = proc.Command(k.PID)
 		k.Since = proc.BootClock()
-		if uid, err := strconv.Atoi(strings.Fields(proc.Field(proc.Read(k.PID, "status"), "Uid") + " 0")[0]); err == nil {
-			k.UID = uint32(uid)
-		}
 		for w := range table {
 			if l := &locks[w]; l.Waiting && l.Flock == k.Flock && l.Start <= k.End && k.Start <= l.End && (l.Type == shm.Write || k.Type == shm.Write) {
 				l.Blockers = append(l.Blockers, len(locks))

@@ -43,6 +43,7 @@ type Survey struct {
 	open        map[int]map[proc.Inode]string
 	users       map[uint32]string
 	names       map[int]string
+	uids        map[int]uint32
 }
 
 type file struct {
@@ -71,9 +72,10 @@ type process struct {
 
 // Take reads the tables.
 func Take(filter *Filter) *Survey {
-	s := &Survey{holders: map[proc.Inode][]int{}, open: map[int]map[proc.Inode]string{}, users: map[uint32]string{}, names: map[int]string{}}
+	s := &Survey{holders: map[proc.Inode][]int{}, open: map[int]map[proc.Inode]string{}, users: map[uint32]string{}, names: map[int]string{}, uids: map[int]uint32{}}
 	s.mounts, _ = mounts.List()
 	s.readKernelLocks()
+	s.queryHiddenLocks(filter)
 	keys, err := shm.Keys()
 	s.addProblem(err)
 	closed := 0
@@ -96,6 +98,7 @@ func Take(filter *Filter) *Survey {
 		}
 	}
 	s.addRefusals(filter)
+	s.explainUnseen(filter)
 	if closed > 0 {
 		s.Problems = append(s.Problems, fmt.Errorf("tables of other users, not shown: %d; run as root", closed))
 	}
@@ -144,6 +147,7 @@ func (s *Survey) add(key shm.Key, stored string, locks []shm.Lock, filter *Filte
 		if !filter.wantsPID(l.PID) {
 			continue
 		}
+		l.UID = s.presentUID(l)
 		e := entry{Lock: *l, user: s.userName(l.UID), age: max(now-l.Since, 0).Seconds()}
 		e.Command = s.command(l)
 		e.sqlite = sqliteName(l, f.path)
@@ -158,8 +162,8 @@ func (s *Survey) add(key shm.Key, stored string, locks []shm.Lock, filter *Filte
 		if l.Exited && l.Classic {
 			e.cure = s.cure(f.path)
 		}
-		if e.sqlite != "" {
-			e.cure = "" // that option would let two copies of SQLite corrupt the file
+		if e.sqlite != "" || dblocks.GuardsAgainstSecondOpen(f.path) {
+			e.cure = "" // that option would let two copies of a database's library corrupt it
 		}
 		if l.Exited {
 			if _, known := openers[l.Mount]; !known {
@@ -301,6 +305,22 @@ func (s *Survey) command(l *shm.Lock) string {
 		s.names[l.PID] = proc.Command(l.PID)
 	}
 	return cmp.Or(s.names[l.PID], l.Command)
+}
+
+// presentUID prefers the process's present user, since it may have called setuid.
+func (s *Survey) presentUID(l *shm.Lock) uint32 {
+	if l.Exited || !proc.IsOwnNamespace() {
+		return l.UID
+	}
+	if _, known := s.uids[l.PID]; !known {
+		if now, found := proc.UIDsOf(l.PID); found {
+			s.uids[l.PID] = now.Effective
+		}
+	}
+	if uid, known := s.uids[l.PID]; known {
+		return uid
+	}
+	return l.UID
 }
 
 func (s *Survey) userName(uid uint32) string {

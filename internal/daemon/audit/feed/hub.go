@@ -151,10 +151,15 @@ func (h *Hub) Count(kind audit.Kind) uint64 {
 // MayAbort is a quick check that precedes WantsAbort.
 func (h *Hub) MayAbort() bool { return h.aborting.Load() > 0 }
 
-// WantsAbort reports whether a client has asked to stop the process of a finding, which runs as uid. A
-// root server must not signal for a user whom the kernel would refuse.
-func (h *Hub) WantsAbort(f *audit.Finding, uid uint32) bool {
-	return slices.ContainsFunc(h.watchersOf(f.PID), func(c *client) bool {
-		return c.Abort && !c.accepts(f) && (c.peer.Uid == 0 || c.peer.Uid == uid)
+// WantsAbort reports whether a client has asked to stop the thread of a finding.
+func (h *Hub) WantsAbort(f *audit.Finding) bool {
+	target, found := proc.UIDsOf(f.Thread)
+	return found && slices.ContainsFunc(h.watchersOf(f.PID), func(c *client) bool {
+		return c.Abort && !c.accepts(f) && maySignal(c.peer.Uid, target)
 	})
+}
+
+// maySignal is the rule of kill(2). A root server must not signal for a user whom the kernel would refuse.
+func maySignal(sender uint32, target proc.UIDs) bool {
+	return sender == 0 || sender == target.Real || sender == target.Saved
 }

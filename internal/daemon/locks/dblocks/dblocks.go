@@ -11,6 +11,7 @@ package dblocks
 import (
 	"bytes"
 	"encoding/binary"
+	"path"
 	"strings"
 
 	"github.com/rlfs/rlfs/internal/table"
@@ -69,4 +70,21 @@ func inWALMode(header []byte) bool {
 func isLMDB(header []byte) bool {
 	const magic = 0xbeefc0de
 	return len(header) >= 4 && binary.NativeEndian.Uint32(header) == magic
+}
+
+// IsLMDBUser reports whether a lock is the one that each user of an LMDB environment holds.
+func IsLMDBUser(at table.Range, name func() string) bool {
+	return at == lmdb.Held && IsLMDBLockName(name())
+}
+
+// IsLMDBLockName reports whether a path has one of the names that LMDB gives its lock file (mdb_suffixes in mdb.c).
+func IsLMDBLockName(name string) bool {
+	return path.Base(name) == "lock.mdb" || strings.HasSuffix(name, "-lock")
+}
+
+// GuardsAgainstSecondOpen reports whether a path is that of a lock file whose database must not be open
+// twice in one process. Description ownership keeps those opens apart, and process ownership would not.
+// LevelDB and RocksDB call theirs LOCK, and Lucene write.lock.
+func GuardsAgainstSecondOpen(name string) bool {
+	return IsLMDBLockName(name) || path.Base(name) == "LOCK" || path.Base(name) == "write.lock"
 }

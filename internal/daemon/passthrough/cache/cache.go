@@ -2,7 +2,8 @@
 // file's pages, its size, and the names that lead to it.
 //
 // It is what lets the next holder of a lock see all that the last one did, even if that one used the
-// source directly. [File.Refresh] follows each grant, and [File.WriteBack] precedes each unlock.
+// source directly. [File.Refresh] and [File.RefreshOthers] follow each grant, and [File.WriteBack] and
+// [File.WriteBackOthers] precede each unlock.
 //
 // Without passthrough the kernel keeps pages of an open file. Left to itself it would drop them
 // whenever the file's time changes, and so after each of the mount's own writes. The daemon
@@ -21,13 +22,14 @@
 // # Mutexes
 //
 // File.refreshing is held while the daemon waits for the kernel. It comes first, and no request of
-// a client thread takes it. Cache.mu and aliases.mu guard only fields, and nothing is called under them.
+// a client thread takes it. Cache.mu, toldNodes.mu and aliases.mu guard only fields, and nothing waits under them.
 package cache
 
 import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/attrs"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/inodes"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/source"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/writeback"
@@ -63,6 +65,8 @@ type Cache struct {
 
 	mount      atomic.Pointer[mounts.Mount] // with the mount point as it was last found
 	aliases    aliases
+	told       toldNodes
+	originals  originalsState
 	sweeper    *periodic.Task
 	background sync.WaitGroup // counts the work that has outlasted its request
 
@@ -70,6 +74,8 @@ type Cache struct {
 	open map[*inodes.Node]*File
 	// paged has the files that have pages, or whose pages are being dropped.
 	paged map[*File]bool
+	// everPaged has the open files that have had pages.
+	everPaged map[*File]bool
 }
 
 // New returns a Cache for a mount of which the kernel has no pages yet.
@@ -81,8 +87,12 @@ func New(config Config) *Cache {
 		remote: config.Remote,
 		open:   map[*inodes.Node]*File{},
 		paged:  map[*File]bool{},
+
+		everPaged: map[*File]bool{},
 	}
 	c.mount.Store(&config.Mount)
+	c.told.nodes = map[*inodes.Node]told{}
+	c.told.pruner = periodic.New(attrs.CacheTime, c.told.prune)
 	c.sweeper = periodic.New(sweepEvery, c.sweep)
 	return c
 }
@@ -90,6 +100,7 @@ func New(config Config) *Cache {
 // Stop returns when nothing here uses the kernel's connection any more.
 func (c *Cache) Stop() {
 	c.sweeper.Stop()
+	c.told.pruner.Stop()
 	c.background.Wait()
 }
 
@@ -101,8 +112,9 @@ type File struct {
 	cache *Cache
 	node  *inodes.Node
 
-	mappers   atomic.Int32 // handles through which a mapping can change the pages
-	exclusive atomic.Bool
+	mappers    atomic.Int32 // handles through which a mapping can change the pages
+	exclusive  atomic.Bool
+	soleWriter atomic.Bool // see SetSoleWriter
 
 	// refreshing is held while the kernel's view is brought up to date. Whoever then finds nothing
 	// left to do can rely on the one before it having finished.
@@ -129,6 +141,7 @@ func (f *File) Close() {
 	defer c.mu.Unlock()
 	delete(c.open, f.node)
 	delete(c.paged, f)
+	delete(c.everPaged, f)
 	f.pages = nil
 }
 
@@ -139,12 +152,7 @@ func (f *File) isMappable() bool { return f.mappers.Load() > 0 }
 
 // SetExclusive says whether programs outside the mount are kept from the file. While they are, the
 // mount's pages are the only copy in use, and nothing needs to drop them.
-func (f *File) SetExclusive(exclusive bool) {
-	f.exclusive.Store(exclusive)
-	if exclusive {
-		f.Writeback.SetMerging(false)
-	}
-}
+func (f *File) SetExclusive(exclusive bool) { f.exclusive.Store(exclusive) }
 
 // IsExclusive returns what SetExclusive has set.
 func (f *File) IsExclusive() bool { return f.exclusive.Load() }

@@ -98,5 +98,8 @@ func (c *Cache) runBriefly(work func(enough func())) {
 	}
 }
 
+// Yield is the yield of a request that is not for a lock.
+func (c *Cache) Yield() { c.kernel.Yield() }
+
 // NoYield is the yield of a caller that holds up no other request.
 func NoYield() {}

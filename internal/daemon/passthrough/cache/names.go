@@ -23,10 +23,8 @@ func (c *Cache) refreshNames(n *inodes.Node, checked inodes.Dentry, yield func()
 // refreshPath does that for one name of a node, and for the directories above it.
 func (c *Cache) refreshPath(n *inodes.Node, d, checked inodes.Dentry, yield func()) {
 	for range inodes.MaxDepth {
-		if d != checked && c.isStale(n, d) {
-			yield()
-			c.revalidate(d)
-			c.nodes.Invalidate(n, d, inodes.Gone)
+		if d != checked {
+			c.refreshName(n, d, yield)
 		}
 		above, found := c.nodes.LatestDentry(d.Parent)
 		if !found {
@@ -34,6 +32,15 @@ func (c *Cache) refreshPath(n *inodes.Node, d, checked inodes.Dentry, yield func
 		}
 		n = d.Parent
 		d = above
+	}
+}
+
+// refreshName makes the kernel look one name of a node up again, if that leads elsewhere now.
+func (c *Cache) refreshName(n *inodes.Node, d inodes.Dentry, yield func()) {
+	if c.isStale(n, d) {
+		yield()
+		c.revalidate(d)
+		c.nodes.Invalidate(n, d, inodes.Gone)
 	}
 }
 

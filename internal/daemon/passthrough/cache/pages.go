@@ -57,6 +57,7 @@ func (f *File) setPages(pages *pageState) {
 	if f.pages == nil {
 		f.pages = pages
 		c.paged[f] = true
+		c.everPaged[f] = true
 	}
 	c.mu.Unlock()
 	if !c.remote {

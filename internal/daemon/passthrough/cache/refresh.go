@@ -1,8 +1,6 @@
 package cache
 
 import (
-	"slices"
-
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/attrs"
@@ -19,9 +17,18 @@ import (
 func (f *File) Refresh(fd int, unseenWrites bool, yield func()) {
 	c := f.cache
 	n := f.node
-	st, checked, err := c.statByName(n, fd)
-	if err != nil {
-		return
+	var st unix.Statx_t
+	var checked inodes.Dentry
+	found := false
+	// A network filesystem may know more through a descriptor that has locked than through a name.
+	if c.source.IsLocal(n.Inode) {
+		st, checked, found = c.statByName(n)
+	}
+	if !found {
+		var err error
+		if st, err = source.Stat(fd); err != nil {
+			return
+		}
 	}
 
 	f.refreshing.Lock()
@@ -49,22 +56,23 @@ func (c *Cache) summaryOf(n *inodes.Node, st *unix.Statx_t) attrs.Summary {
 	return attrs.SummaryOf(st)
 }
 
-// statByName describes a node's file. Where it can, it goes by the file's latest name, and returns
-// that as checked. A grant so needs one system call for both its questions.
-func (c *Cache) statByName(n *inodes.Node, fd int) (st unix.Statx_t, checked inodes.Dentry, err error) {
-	d, found := c.nodes.LatestDentry(n)
-	if found && d.State == inodes.Valid && c.source.IsLocal(n.Inode) {
-		dir, err := c.nodes.Find(d.Parent)
-		if err == nil {
-			st, err = source.StatAt(dir.Num, d.Name, 0)
-			dir.Release()
-		}
-		if err == nil && source.InodeOf(&st) == n.Inode {
-			return st, d, nil
-		}
+// statByName describes a node's file by its latest name, which it returns as checked. A grant so needs
+// one system call for both its questions. found is false if that name does not lead to the file.
+func (c *Cache) statByName(n *inodes.Node) (st unix.Statx_t, checked inodes.Dentry, found bool) {
+	d, hasName := c.nodes.LatestDentry(n)
+	if !hasName || d.State != inodes.Valid {
+		return st, checked, false
 	}
-	st, err = source.Stat(fd)
-	return st, inodes.Dentry{}, err
+	dir, err := c.nodes.Find(d.Parent)
+	if err != nil {
+		return st, checked, false
+	}
+	defer dir.Release()
+	st, err = source.StatAt(dir.Num, d.Name, 0)
+	if err != nil || source.InodeOf(&st) != n.Inode {
+		return unix.Statx_t{}, checked, false
+	}
+	return st, d, true
 }
 
 // refreshSize has a client thread stat the file, which is the only way to change the kernel's size.
@@ -114,31 +122,46 @@ func (f *File) WriteBack(yield func()) {
 // WriteBackOthers is WriteBack for the mount's other files, which a lock on this one may be
 // guarding. A file that it has dealt with costs nothing more until its pages are used again.
 func (f *File) WriteBackOthers(yield func()) {
-	for _, other := range f.otherPagedFiles() {
+	for _, other := range f.othersOf(f.cache.paged) {
 		if other.isMappable() {
 			other.dropPages(yield)
 		}
 	}
 }
 
-// RefreshOthers drops those pages of the mount's other files that the last holder of a lock on this
-// one may have made out of date.
+// RefreshOthers is Refresh for all the mount's other files, which a lock on this one may be guarding.
 func (f *File) RefreshOthers(yield func()) {
-	for _, other := range f.otherPagedFiles() {
-		// A file without pages is on the list while they are being dropped, which has to be awaited.
-		if other.isMappable() || other.hasChanged() || other.isDropping() {
-			other.dropPages(yield)
-		}
+	f.cache.refreshTold(f.node, yield)
+	for _, other := range f.othersOf(f.cache.everPaged) {
+		// The pages go even if the file seems unchanged, since a mapping can write without a new time.
+		other.dropPages(yield)
+		other.refreshSizeIfChanged(yield)
 	}
 }
 
-func (f *File) isDropping() bool {
-	f.cache.mu.Lock()
-	defer f.cache.mu.Unlock()
-	return f.dropping
+// refreshSizeIfChanged is for a file that may be mapped. The kernel's size outlasts its other
+// attributes, and a page fault past it gives SIGBUS (filemap_fault in mm/filemap.c).
+func (f *File) refreshSizeIfChanged(yield func()) {
+	fd := f.cache.nodes.OpenFD(f.node)
+	if fd == nil {
+		return
+	}
+	st, err := source.Stat(fd.Num)
+	fd.Release()
+	if err == nil && st.Size != f.node.Attrs.MinSize() {
+		yield()
+		f.cache.refreshSize(f.node, st.Size)
+	}
 }
 
-// otherPagedFiles leaves out f, and the files that the mount has to itself.
-func (f *File) otherPagedFiles() []*File {
-	return slices.DeleteFunc(f.cache.pagedFiles(), func(other *File) bool { return other == f || other.IsExclusive() })
+// othersOf returns one of the Cache's sets, less f and the files that the mount has to itself.
+func (f *File) othersOf(set map[*File]bool) (others []*File) {
+	f.cache.mu.Lock()
+	defer f.cache.mu.Unlock()
+	for other := range set {
+		if other != f && !other.IsExclusive() {
+			others = append(others, other)
+		}
+	}
+	return others
 }

@@ -122,19 +122,18 @@ func (h *Handle) canAppendPastCache() bool {
 // registerBacking turns passthrough on for the handle's file, if the kernel allows that.
 func (h *Handle) registerBacking() {
 	t := h.table
-	if !t.config.Passthrough || t.noPassthrough.Load() {
+	if !t.UsesPassthrough() {
 		return
 	}
 	// The kernel keeps the description that it is given, so that must not be one that may come to
 	// hold locks. Some kernels refuse an O_PATH one.
-	var refusal error
 	for _, flags := range []int{unix.O_PATH, unix.O_RDONLY} {
 		fd, err := t.config.Source.Reopen(h.FD(), flags)
 		if err != nil {
 			return
 		}
 		// The kernel will write to the file with the rights that this thread has now.
-		refusal = t.config.Perms.WriterRights(h.Node).Do(func() (err error) {
+		refusal := t.config.Perms.WriterRights(h.Node).Do(func() (err error) {
 			h.file.backingID, err = t.config.Kernel.OpenBacking(fd)
 			return err
 		})
@@ -142,8 +141,5 @@ func (h *Handle) registerBacking() {
 		if refusal == nil {
 			return
 		}
-	}
-	if refusal == unix.EPERM || refusal == unix.ENOTTY || refusal == unix.EOPNOTSUPP {
-		t.noPassthrough.Store(true)
 	}
 }

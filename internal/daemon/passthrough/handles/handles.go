@@ -58,6 +58,8 @@ type Config struct {
 
 	// Passthrough lets the kernel move data without the daemon, where it can.
 	Passthrough bool
+	// NeedsPins says that locks are held in the kernel, so that passthrough is safe only with pins.go.
+	NeedsPins bool
 	// Remote says that other hosts share the source.
 	Remote bool
 	// DirectMappings says that the kernel, if it is new enough, has been told that handles with
@@ -69,7 +71,8 @@ type Config struct {
 type Table struct {
 	config Config
 
-	noPassthrough    atomic.Bool // the kernel has refused it for good
+	probeOnce        sync.Once
+	hasPassthrough   bool        // set within probeOnce
 	keepsWriteAccess atomic.Bool // see KeepWriteAccess
 	mappedBlocks     writeback.Usage
 	retrier          *periodic.Task // see retryAllUnwritten
@@ -108,8 +111,7 @@ type openFile struct {
 	bypassers     atomic.Int32 // handles that bypass the mount's pages
 	lockFD        lockFD
 
-	loggedUnmerged atomic.Bool // the log has said that its pages are written whole
-	loggedFailure  atomic.Bool // the log has said that its pages cannot be written
+	loggedFailure atomic.Bool // the log has said that its pages cannot be written
 }
 
 // A Handle is one open file description of the mount.
@@ -234,8 +236,9 @@ func (t *Table) Add(n *inodes.Node, fd *source.FD, flags int) *Handle {
 func (t *Table) addLocked(id uint64, n *inodes.Node, fd *source.FD, flags int) *Handle {
 	file := t.byNode[n.ID]
 	if file == nil {
-		mapped := writeback.New(&t.mappedBlocks, unwrittenStore{t.config.Recorder, n.ID})
-		file = &openFile{cache: t.config.Cache.Open(n, mapped)}
+		file = &openFile{}
+		mapped := writeback.New(&t.mappedBlocks, blockStore{t.config.Recorder, n.ID}, file.needsOriginals)
+		file.cache = t.config.Cache.Open(n, mapped)
 		t.byNode[n.ID] = file
 	}
 	h := &Handle{ID: id, Node: n, table: t, file: file, fd: fd, flags: flags, index: len(file.handles)}

@@ -13,6 +13,9 @@ import (
 // retryEvery is how often bytes that the source has refused are offered to it again.
 const retryEvery = 750 * time.Millisecond
 
+// needsOriginals is false with passthrough, where a mapping has the backing file's own pages.
+func (f *openFile) needsOriginals() bool { return f.backingID == 0 && f.cache.NeedsOriginals() }
+
 // WritePages takes changed pages from the kernel. It succeeds as long as they are kept somewhere.
 // The next fsync or close tries again and reports a failure, whereas the kernel would go on
 // reporting one even after a later try had succeeded.
@@ -21,12 +24,6 @@ func (h *Handle) WritePages(data []byte, offset int64) error {
 	result := h.Cache().Writeback.WriteBack(data, offset, func(data []byte, offset int64) (int, error) {
 		return h.onDataFD(func(fd int) (int, error) { return unix.Pwrite(fd, data, offset) })
 	})
-	if result.Unmerged {
-		if logged := h.file.loggedUnmerged.Swap(true); !logged {
-			log.Warn("a mapped file is written back in whole pages, since too much of it is cached: "+
-				"that can undo changes to other parts of those pages in the source", "path", h.path())
-		}
-	}
 	if result.Lost {
 		log.Error("data written through a mapping is lost: it can be neither written nor kept",
 			"path", h.path(), "offset", offset, "error", result.Err.Error())
@@ -116,14 +113,6 @@ func (t *Table) ReplaceRange(node uint64, start, end int64, op func() error) err
 		return op()
 	}
 	return file.cache.Writeback.Replace(start, end, op)
-}
-
-// MergeWrites says that programs lock parts of the file, so that one in the source may be changing
-// another part of a mapped page. From then on, only the bytes that a mapping has changed are written.
-func (h *Handle) MergeWrites() {
-	if !h.PassesThrough() && !h.Cache().IsExclusive() {
-		h.Cache().Writeback.SetMerging(true)
-	}
 }
 
 // SetExclusive is cache.File.SetExclusive for a node. It does nothing if the node has no handle.

@@ -17,6 +17,13 @@ type Recorder interface {
 	BlockUnwritten(node uint64, block *writeback.Unwritten)
 	// BlockWritten undoes that.
 	BlockWritten(node uint64, offset int64)
+	// OriginalKept says that the kernel has a block of a node with that data.
+	OriginalKept(node uint64, block *writeback.Original)
+	// OriginalDropped undoes that.
+	OriginalDropped(node uint64, offset int64)
+	// Pinned and Unpinned follow [Table.Pin] and [Table.Unpin].
+	Pinned(pin Pin)
+	Unpinned(pin Pin)
 }
 
 type noRecorder struct{}
@@ -25,17 +32,25 @@ func (noRecorder) HandleReleased(uint64)                       {}
 func (noRecorder) ListingRead(uint64, ListingSnapshot)         {}
 func (noRecorder) BlockUnwritten(uint64, *writeback.Unwritten) {}
 func (noRecorder) BlockWritten(uint64, int64)                  {}
+func (noRecorder) OriginalKept(uint64, *writeback.Original)    {}
+func (noRecorder) OriginalDropped(uint64, int64)               {}
+func (noRecorder) Pinned(Pin)                                  {}
+func (noRecorder) Unpinned(Pin)                                {}
 
-// unwrittenStore passes the unwritten blocks of one node on to the Recorder.
-type unwrittenStore struct {
+// blockStore passes the blocks of one node on to the Recorder.
+type blockStore struct {
 	recorder Recorder
 	node     uint64
 }
 
-var _ writeback.Store = unwrittenStore{}
+var _ writeback.Store = blockStore{}
 
-func (s unwrittenStore) Put(block *writeback.Unwritten) { s.recorder.BlockUnwritten(s.node, block) }
-func (s unwrittenStore) Delete(offset int64)            { s.recorder.BlockWritten(s.node, offset) }
+func (s blockStore) PutUnwritten(block *writeback.Unwritten) {
+	s.recorder.BlockUnwritten(s.node, block)
+}
+func (s blockStore) DeleteUnwritten(offset int64)          { s.recorder.BlockWritten(s.node, offset) }
+func (s blockStore) PutOriginal(block *writeback.Original) { s.recorder.OriginalKept(s.node, block) }
+func (s blockStore) DeleteOriginal(offset int64)           { s.recorder.OriginalDropped(s.node, offset) }
 
 // A Snapshot is a handle as plain data, from which Restore can make it again.
 type Snapshot struct {
@@ -110,8 +125,17 @@ func (t *Table) RestoreUnwritten(node uint64, block *writeback.Unwritten) bool {
 	if file == nil {
 		return false
 	}
-	file.cache.Writeback.Restore(block)
+	file.cache.Writeback.RestoreUnwritten(block)
 	file.loggedFailure.Store(true)
 	t.retrier.Start()
 	return true
+}
+
+// RestoreOriginal is RestoreUnwritten for an original.
+func (t *Table) RestoreOriginal(node uint64, block *writeback.Original) bool {
+	file := t.fileOf(node)
+	if file != nil {
+		file.cache.Writeback.RestoreOriginal(block)
+	}
+	return file != nil
 }

@@ -1,26 +1,30 @@
 package writeback
 
-// maxOriginals is 64 MiB for a mount. A file loses its pages at each lock and unlock, so this bounds only what is read in between.
-const maxOriginals = 64 << 20 / BlockSize
+// maxOriginals is 32 MiB for a mount. It is no hard limit: the File's user has pages dropped once it is passed.
+const maxOriginals = 32 << 20 / BlockSize
 
-// An original is a block as the kernel last got it or sent it.
-type original struct {
-	data  [BlockSize]byte
+// Original is a block as the kernel last got it or sent it. It has no pointers, so that it can be stored as it is.
+type Original struct {
+	Offset int64
+	Data   [BlockSize]byte
+}
+
+type keptOriginal struct {
+	Original
 	epoch uint64 // the file's, when the kernel got the block
 }
 
-// SetMerging says whether originals are to be kept from now on.
-func (f *File) SetMerging(on bool) {
-	if f.merging.Load() == on {
-		return
-	}
+// HasOriginals reports whether the file has any.
+func (f *File) HasOriginals() bool { return f.originalCount.Load() > 0 }
+
+// MountHasTooManyOriginals reports whether those of all files together are past their limit.
+func (f *File) MountHasTooManyOriginals() bool { return f.usage.originals.Load() > maxOriginals }
+
+// RestoreOriginal takes up a block from the copy that a Store has kept.
+func (f *File) RestoreOriginal(block *Original) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.merging.Store(on)
-	if !on {
-		f.usage.originals.Add(-int64(len(f.originals)))
-		f.originals = nil
-	}
+	f.addOriginalLocked(block.Offset).Original = *block
 }
 
 // BeginDrop precedes a drop of all the kernel's pages. The function that it returns
@@ -33,11 +37,9 @@ func (f *File) BeginDrop() (end func()) {
 	return func() {
 		f.mu.Lock()
 		defer f.mu.Unlock()
-		f.overflowed = false
 		for at, block := range f.originals {
 			if block.epoch < epoch {
-				delete(f.originals, at)
-				f.usage.originals.Add(-1)
+				f.removeOriginalLocked(at)
 			}
 		}
 	}
@@ -45,60 +47,74 @@ func (f *File) BeginDrop() (end func()) {
 
 // keepOriginals follows a read that has filled so much of buf. The kernel zeroes the rest.
 func (f *File) keepOriginals(buf []byte, filled int, offset int64) {
-	if !f.merging.Load() {
+	if !f.needsOriginals() && !f.HasOriginals() {
 		return
 	}
 	clear(buf[filled:])
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.updateOriginalsLocked(buf, offset)
+	f.fillOriginalsLocked(buf, offset)
 }
 
-// updateOriginalsLocked notes that the kernel's pages have that data. Part of a block cannot begin an original.
-func (f *File) updateOriginalsLocked(data []byte, offset int64) {
-	if !f.merging.Load() {
-		return
-	}
+// fillOriginalsLocked notes that the kernel has got some data, of which each whole block is a new page.
+func (f *File) fillOriginalsLocked(data []byte, offset int64) {
+	needed := f.needsOriginals()
 	for part := range blocks(data, offset) {
-		block := f.originals[part.block()]
-		if block == nil && len(part.data) == BlockSize {
-			block = f.newOriginalLocked(part.block())
+		if len(part.data) < BlockSize {
+			continue
+		}
+		block := f.originals[part.offset]
+		if block == nil && needed {
+			block = f.addOriginalLocked(part.offset)
 		}
 		if block != nil {
-			copy(block.data[part.offset%BlockSize:], part.data)
 			block.epoch = f.epoch
 		}
 	}
+	f.updateOriginalsLocked(data, offset)
 }
 
-// newOriginalLocked returns nil if there is no room.
-func (f *File) newOriginalLocked(at int64) *original {
-	if f.usage.originals.Add(1) > maxOriginals {
-		f.usage.originals.Add(-1)
-		f.overflowed = true
-		return nil
+// updateOriginalsLocked notes that those of the kernel's pages which have originals have that data.
+func (f *File) updateOriginalsLocked(data []byte, offset int64) {
+	for part := range blocks(data, offset) {
+		if block := f.originals[part.block()]; block != nil {
+			copy(block.Data[part.offset%BlockSize:], part.data)
+			f.store.PutOriginal(&block.Original)
+		}
 	}
+}
+
+func (f *File) addOriginalLocked(at int64) *keptOriginal {
 	if f.originals == nil {
-		f.originals = map[int64]*original{}
+		f.originals = map[int64]*keptOriginal{}
 	}
-	f.originals[at] = &original{}
-	return f.originals[at]
+	block := &keptOriginal{Original: Original{Offset: at}}
+	f.originals[at] = block
+	f.originalCount.Add(1)
+	f.usage.originals.Add(1)
+	return block
 }
 
-// changesLocked returns the parts of some pages that have to be written. unmerged is as in [Result].
-func (f *File) changesLocked(data []byte, offset int64) (changes []extent, unmerged bool) {
+func (f *File) removeOriginalLocked(at int64) {
+	delete(f.originals, at)
+	f.originalCount.Add(-1)
+	f.usage.originals.Add(-1)
+	f.store.DeleteOriginal(at)
+}
+
+// changesLocked returns the parts of some pages that have to be written.
+func (f *File) changesLocked(data []byte, offset int64) (changes []extent) {
 	if len(f.originals) == 0 {
-		return []extent{{offset, data}}, f.overflowed
+		return []extent{{offset, data}}
 	}
 	for part := range blocks(data, offset) {
 		block := f.originals[part.block()]
 		if block == nil {
 			changes = append(changes, part)
-			unmerged = f.overflowed
 			continue
 		}
-		before := block.data[part.offset%BlockSize:]
+		before := block.Data[part.offset%BlockSize:]
 		changes = append(changes, part.runs(func(i int) bool { return part.data[i] != before[i] })...)
 	}
-	return changes, unmerged
+	return changes
 }

@@ -12,18 +12,12 @@ type Unwritten struct {
 	Valid  [BlockSize]bool // which of Data the backing file lacks
 }
 
-// A Store hears of each change to a File's unwritten blocks, so that it can keep a copy.
-type Store interface {
-	Put(block *Unwritten)
-	Delete(offset int64)
-}
-
 func (u *Unwritten) runs() []extent {
 	return extent{u.Offset, u.Data[:]}.runs(func(i int) bool { return u.Valid[i] })
 }
 
-// Restore takes up a block from the copy that a Store has kept.
-func (f *File) Restore(block *Unwritten) {
+// RestoreUnwritten takes up a block from the copy that a Store has kept.
+func (f *File) RestoreUnwritten(block *Unwritten) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.addLocked(block)
@@ -93,7 +87,7 @@ func (f *File) retainLocked(data []byte, offset int64) bool {
 		for i := range part.data {
 			block.Valid[first+i] = true
 		}
-		f.store.Put(block)
+		f.store.PutUnwritten(block)
 	}
 	return true
 }
@@ -107,7 +101,7 @@ func (f *File) discardLocked(start, end int64) {
 		}
 		clear(block.Valid[from:to])
 		if slices.Contains(block.Valid[:], true) {
-			f.store.Put(block)
+			f.store.PutUnwritten(block)
 		} else {
 			f.removeLocked(block)
 		}
@@ -125,5 +119,5 @@ func (f *File) addLocked(block *Unwritten) {
 func (f *File) removeLocked(block *Unwritten) {
 	delete(f.unwritten, block.Offset)
 	f.usage.unwritten.Add(-1)
-	f.store.Delete(block.Offset)
+	f.store.DeleteUnwritten(block.Offset)
 }

@@ -25,6 +25,14 @@ const BlockSize = 4096
 // A Transfer is pread or pwrite on the backing file.
 type Transfer func(data []byte, offset int64) (int, error)
 
+// A Store hears of each change to a File's blocks, so that it can keep a copy.
+type Store interface {
+	PutUnwritten(block *Unwritten)
+	DeleteUnwritten(offset int64)
+	PutOriginal(block *Original)
+	DeleteOriginal(offset int64)
+}
+
 // Usage counts the blocks that all the files of a mount keep.
 type Usage struct{ originals, unwritten atomic.Int64 }
 
@@ -36,19 +44,21 @@ type File struct {
 	usage *Usage
 	store Store
 
-	// merging says that originals are kept. It changes under mu, and is read without so
-	// that the reads of other files never wait for a write that the source has stalled.
-	merging atomic.Bool
+	needsOriginals func() bool
+	// originalCount is len(originals). It is read without mu, so that a read which needs no original
+	// never waits for a write that the source has stalled.
+	originalCount atomic.Int64
 
-	mu         sync.Mutex // guards what follows
-	overflowed bool       // one was not, for want of room
-	epoch      uint64     // see BeginDrop
-	originals  map[int64]*original
-	unwritten  map[int64]*Unwritten
+	mu        sync.Mutex // guards what follows
+	epoch     uint64     // see BeginDrop
+	originals map[int64]*keptOriginal
+	unwritten map[int64]*Unwritten
 }
 
-// New returns a File that keeps nothing yet.
-func New(usage *Usage, store Store) *File { return &File{usage: usage, store: store} }
+// New returns a File that keeps nothing yet. needsOriginals says whether a page that the kernel gets now needs one.
+func New(usage *Usage, store Store, needsOriginals func() bool) *File {
+	return &File{usage: usage, store: store, needsOriginals: needsOriginals}
+}
 
 // Read reads from the backing file, with the unwritten bytes in place. cached says that the kernel will keep the pages.
 func (f *File) Read(buf []byte, offset int64, cached bool, pread Transfer) (int, error) {
@@ -75,7 +85,7 @@ func (f *File) Write(data []byte, offset int64, pwrite Transfer) (int, error) {
 	n, err := pwrite(data, offset)
 	n = max(n, 0)
 	f.discardLocked(offset, offset+int64(n))
-	f.updateOriginalsLocked(data[:n], offset)
+	f.fillOriginalsLocked(data[:n], offset)
 	return n, err
 }
 
@@ -85,17 +95,14 @@ type Result struct {
 	Err error
 	// Lost says that the bytes which Err refused could not be kept either.
 	Lost bool
-	// Unmerged says that a page was written whole, since there was no room for its original.
-	Unmerged bool
 }
 
 // WriteBack takes pages that a mapping has changed.
 func (f *File) WriteBack(data []byte, offset int64, pwrite Transfer) Result {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	changes, unmerged := f.changesLocked(data, offset)
-	result := Result{Unmerged: unmerged}
-	for _, change := range changes {
+	var result Result
+	for _, change := range f.changesLocked(data, offset) {
 		n, err := writeAll(change, pwrite)
 		f.discardLocked(change.offset, change.offset+int64(n))
 		if err == nil {
@@ -122,8 +129,10 @@ func (f *File) Replace(start, end int64, operation func() error) error {
 	}
 	f.discardLocked(start, end)
 	for at, block := range f.originals {
-		from, to := within(at, start, end)
-		clear(block.data[from:to])
+		if from, to := within(at, start, end); from < to {
+			clear(block.Data[from:to])
+			f.store.PutOriginal(&block.Original)
+		}
 	}
 	return nil
 }
@@ -132,9 +141,9 @@ func (f *File) Replace(start, end int64, operation func() error) error {
 func (f *File) Close() (lost int) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.usage.originals.Add(-int64(len(f.originals)))
-	f.originals = nil
-	f.merging.Store(false)
+	for at := range f.originals {
+		f.removeOriginalLocked(at)
+	}
 	for _, block := range f.unwritten {
 		for _, run := range block.runs() {
 			lost += len(run.data)

@@ -2,8 +2,6 @@ package writeback
 
 import (
 	"bytes"
-	"maps"
-	"slices"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -29,19 +27,27 @@ func (d *disk) pwrite(data []byte, offset int64) (int, error) {
 	return copy(d.data[offset:], data), nil
 }
 
-type store map[int64]Unwritten
+type store struct {
+	unwritten map[int64]Unwritten
+	originals map[int64]Original
+}
 
-func (s store) Put(block *Unwritten) { s[block.Offset] = *block }
-func (s store) Delete(offset int64)  { delete(s, offset) }
+func newStore() store { return store{map[int64]Unwritten{}, map[int64]Original{}} }
+
+func (s store) PutUnwritten(block *Unwritten) { s.unwritten[block.Offset] = *block }
+func (s store) DeleteUnwritten(offset int64)  { delete(s.unwritten, offset) }
+func (s store) PutOriginal(block *Original)   { s.originals[block.Offset] = *block }
+func (s store) DeleteOriginal(offset int64)   { delete(s.originals, offset) }
+
+func always() bool { return true }
 
 // A mapping stores to the even bytes and an outsider writes the odd ones, on a disk that is full now and then.
 func TestNoStoreIsLostAndNoOutsiderIsOverwritten(t *testing.T) {
 	const size = 3 * BlockSize
-	r, stored, usage := testutil.Random(t), store{}, new(Usage)
+	r, stored, usage := testutil.Random(t), newStore(), new(Usage)
 	d, want := &disk{make([]byte, size), -1}, make([]byte, size)
 	var pages []byte // the kernel's, or nil
-	f := New(usage, stored)
-	f.SetMerging(true)
+	f := New(usage, stored, always)
 
 	drop := func() {
 		if pages != nil && f.WriteBack(pages, 0, d.pwrite).Lost {
@@ -76,13 +82,14 @@ func TestNoStoreIsLostAndNoOutsiderIsOverwritten(t *testing.T) {
 			_ = f.Retry(d.pwrite)
 		case 8:
 			drop()
-		case 9: // the server is replaced
-			drop()
+		case 9: // the server is replaced, and the kernel keeps its pages
 			usage = new(Usage)
-			f = New(usage, stored)
-			f.SetMerging(true)
-			for _, block := range slices.Collect(maps.Values(stored)) {
-				f.Restore(&block)
+			f = New(usage, stored, always)
+			for _, block := range stored.unwritten {
+				f.RestoreUnwritten(&block)
+			}
+			for _, block := range stored.originals {
+				f.RestoreOriginal(&block)
 			}
 		}
 	}
@@ -91,13 +98,13 @@ func TestNoStoreIsLostAndNoOutsiderIsOverwritten(t *testing.T) {
 	if err := f.Retry(d.pwrite); err != nil || !bytes.Equal(d.data, want) {
 		t.Errorf("the disk lacks something; error %v", err)
 	}
-	if lost := f.Close(); lost != 0 || len(stored) > 0 || usage.AnyUnwritten() || usage.originals.Load() != 0 {
-		t.Errorf("%d bytes lost, %d blocks stored, %d originals", lost, len(stored), usage.originals.Load())
+	if lost := f.Close(); lost != 0 || len(stored.unwritten)+len(stored.originals) > 0 || usage.AnyUnwritten() || usage.originals.Load() != 0 {
+		t.Errorf("%d bytes lost, %d blocks stored, %d originals", lost, len(stored.unwritten)+len(stored.originals), usage.originals.Load())
 	}
 }
 
 func TestATruncateDiscardsUnwrittenBytesAndCloseCountsTheRest(t *testing.T) {
-	d, f := &disk{make([]byte, BlockSize), 0}, New(new(Usage), store{})
+	d, f := &disk{make([]byte, BlockSize), 0}, New(new(Usage), newStore(), always)
 	if result := f.WriteBack(bytes.Repeat([]byte{1}, BlockSize), 0, d.pwrite); result != (Result{Err: unix.ENOSPC}) {
 		t.Fatalf("got %+v", result)
 	}

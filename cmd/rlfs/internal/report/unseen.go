@@ -1,0 +1,98 @@
+package report
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/mounts"
+	"github.com/rlfs/rlfs/internal/mounts/usage"
+	"github.com/rlfs/rlfs/internal/sys/proc"
+	"github.com/rlfs/rlfs/shm"
+)
+
+// This file is about kernel locks whose holders /proc does not show.
+
+// maxQueries bounds the search of one file for such locks.
+const maxQueries = 1024
+
+// isInInitialPIDNamespace reports whether /proc/locks is complete. In any other namespace it leaves out
+// the locks of the processes outside (locks_show in fs/locks.c).
+func isInInitialPIDNamespace() bool {
+	const initial = 0xeffffffc // PROC_PID_INIT_INO
+	namespace, found := proc.InodeAt("/proc/self/ns/pid")
+	return !found || namespace.Ino == initial
+}
+
+// queryHiddenLocks asks the kernel itself for the range locks on each file that was named.
+func (s *Survey) queryHiddenLocks(filter *Filter) {
+	if isInInitialPIDNamespace() {
+		return
+	}
+	for inode, path := range filter.pathOf {
+		var st unix.Stat_t
+		isOnMount := slices.ContainsFunc(s.mounts, func(m mounts.Mount) bool { return m.Dev == inode.Dev })
+		if isOnMount || unix.Stat(path, &st) != nil || st.Mode&unix.S_IFMT != unix.S_IFREG || uint64(st.Dev) != inode.Dev {
+			continue
+		}
+		fd, err := unix.Open(path, unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
+		if err != nil {
+			continue
+		}
+		s.kernel[inode] = append(s.kernel[inode], hiddenLocks(fd, inode)...)
+		_ = unix.Close(fd)
+	}
+}
+
+// hiddenLocks returns the classic locks on a file for which the kernel gives no pid.
+func hiddenLocks(fd int, file proc.Inode) (hidden []kernelLock) {
+	left := []shm.Range{{Start: 0, End: shm.Infinity}}
+	for queries := 0; len(left) > 0 && queries < maxQueries; queries++ {
+		at := left[0]
+		left = left[1:]
+		query := unix.Flock_t{Type: unix.F_WRLCK, Start: at.Start, Len: at.Len()}
+		if unix.FcntlFlock(uintptr(fd), unix.F_OFD_GETLK, &query) != nil || query.Type == unix.F_UNLCK {
+			continue
+		}
+		l := kernelLock{file: file}
+		l.Type = shm.Type(query.Type)
+		l.Range = shm.Range{Start: query.Start, End: query.Start + query.Len - 1}
+		if query.Len == 0 {
+			l.End = shm.Infinity
+		}
+		if query.Pid == 0 { // an OFD lock has -1, and is in /proc/locks
+			hidden = append(hidden, l)
+		}
+		// The kernel names any one lock, so both sides of that are asked for again.
+		if l.Start > at.Start {
+			left = append(left, shm.Range{Start: at.Start, End: l.Start - 1})
+		}
+		if l.End < at.End {
+			left = append(left, shm.Range{Start: l.End + 1, End: at.End})
+		}
+	}
+	return hidden
+}
+
+// explainUnseen adds what a reader needs to know of an empty listing, or of a lock without a holder.
+func (s *Survey) explainUnseen(filter *Filter) {
+	if len(s.files) == 0 && len(filter.paths) > 0 && !isInInitialPIDNamespace() {
+		s.Problems = append(s.Problems, errors.New("a flock of a process outside this pid namespace cannot be listed: look from the host"))
+	}
+	hasUnseenHolder := slices.ContainsFunc(s.files, func(f *file) bool {
+		return slices.ContainsFunc(f.entries, func(e entry) bool { return outside(&e.Lock) && (e.PID == 0 || e.Command == "") })
+	})
+	if !hasUnseenHolder {
+		return
+	}
+	if users := usage.OfDeadMounts(); len(users) > 0 {
+		s.Problems = append(s.Problems, errors.New(usage.DeadMountNote(users)))
+	}
+	for _, mount := range s.mounts {
+		if mount.Probe().State == mounts.Dead {
+			s.Problems = append(s.Problems, fmt.Errorf("mount %s is dead, and keeps its kernel locks: repeat its 'rlfs mount' command", mount.Dir))
+		}
+	}
+}
