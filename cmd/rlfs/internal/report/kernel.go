@@ -11,6 +11,7 @@ import (
 
 	"github.com/moby/sys/mountinfo"
 
+	"github.com/rlfs/rlfs/internal/keeper"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/table/othershm"
 	"github.com/rlfs/rlfs/shm"
@@ -49,12 +50,15 @@ func (s *Survey) readKernelLocks() {
 	}
 
 	s.kernel = map[proc.Inode][]kernelLock{}
+	seen := map[lockKey]bool{}
 	data, _ := os.ReadFile("/proc/locks")
 	for line := range strings.Lines(string(data)) {
 		l, ok := parseKernelLock(line)
-		if !ok {
+		// The file is read a page at a time, so a line can come twice while other locks change.
+		if !ok || l.PID != 0 && seen[l.key()] {
 			continue
 		}
+		seen[l.key()] = true
 		file := l.file
 		if slices.Contains(indirect, file.Dev) {
 			file = cmp.Or(s.descriptorOf(&l).file, file)
@@ -88,7 +92,8 @@ func (s *Survey) withOutsiders(file proc.Inode, locks []shm.Lock) []shm.Lock {
 			// The taker of a flock may have gone, as flock(1) does, and left it to another process.
 			k.PID = cmp.Or(s.descriptorOf(&k).pid, k.PID)
 		}
-		if (k.ofd || k.Flock) && s.serves(k.PID) {
+		// If its table is in another /dev/shm, a daemon's lock is all that shows of the mount's.
+		if (k.ofd || k.Flock) && len(table) > 0 && s.serves(k.PID) {
 			continue
 		}
 		k.Owner = -1 - i
@@ -111,7 +116,7 @@ func outside(l *shm.Lock) bool { return l.Owner < 0 }
 func (s *Survey) serves(pid int) bool {
 	device, _ := proc.InodeAt("/dev/fuse")
 	_, has := s.filesOf(pid)[device]
-	return has && strings.HasPrefix(proc.Command(pid), "rlfs")
+	return keeper.IsHelper(pid) || has && strings.HasPrefix(proc.Command(pid), "rlfs")
 }
 
 // A lockedDescriptor is one through which a kernel lock is held.

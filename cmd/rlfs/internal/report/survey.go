@@ -17,10 +17,12 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
+	"github.com/rlfs/rlfs/internal/keeper"
 	"github.com/rlfs/rlfs/internal/mounts"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/sys/text"
@@ -36,14 +38,15 @@ type Survey struct {
 	Problems []error
 	Faulty   bool
 
-	mounts      []mounts.Mount
-	kernel      map[proc.Inode][]kernelLock  // of the files that have not been read yet
-	descriptors map[lockKey]lockedDescriptor // nil until it is needed
-	holders     map[proc.Inode][]int         // the pids of each file's locks, whatever the filter
-	open        map[int]map[proc.Inode]string
-	users       map[uint32]string
-	names       map[int]string
-	uids        map[int]uint32
+	mounts        []mounts.Mount
+	privateMounts func() []mounts.Mount
+	kernel        map[proc.Inode][]kernelLock  // of the files that have not been read yet
+	descriptors   map[lockKey]lockedDescriptor // nil until it is needed
+	holders       map[proc.Inode][]int         // the pids of each file's locks, whatever the filter
+	open          map[int]map[proc.Inode]string
+	users         map[uint32]string
+	names         map[int]string
+	uids          map[int]uint32
 }
 
 type file struct {
@@ -74,6 +77,7 @@ type process struct {
 func Take(filter *Filter) *Survey {
 	s := &Survey{holders: map[proc.Inode][]int{}, open: map[int]map[proc.Inode]string{}, users: map[uint32]string{}, names: map[int]string{}, uids: map[int]uint32{}}
 	s.mounts, _ = mounts.List()
+	s.privateMounts = sync.OnceValue(listPrivateMounts)
 	s.readKernelLocks()
 	s.queryHiddenLocks(filter)
 	keys, err := shm.Keys()
@@ -239,6 +243,9 @@ func (s *Survey) locate(key shm.Key, stored string, locks []shm.Lock) *file {
 		if isOnMount && !s.attached(path, inode.Dev) {
 			continue
 		}
+		if !isOnMount && keeper.IsHelper(l.PID) {
+			path = s.daemonsPath(path, inode)
+		}
 		f.paths = append(f.paths, path)
 		f.inodes = append(f.inodes, inode)
 		if isOnMount {
@@ -257,6 +264,24 @@ func (s *Survey) locate(key shm.Key, stored string, locks []shm.Lock) *file {
 	}
 	f.paths = append(f.paths, f.path, s.inSource(f.path))
 	return f
+}
+
+// daemonsPath returns the whole path of a file that a daemon has open. A daemon that may mount works on
+// a detached copy of its source, in which paths begin at the source.
+func (s *Survey) daemonsPath(path string, file proc.Inode) string {
+	for _, mount := range slices.Concat(s.mounts, s.privateMounts()) {
+		if found, _ := proc.InodeAt(mount.Source + path); found == file {
+			return mount.Source + path
+		}
+	}
+	return path
+}
+
+func listPrivateMounts() (all []mounts.Mount) {
+	for _, private := range keeper.PrivateMounts() {
+		all = append(all, private.Mount)
+	}
+	return all
 }
 
 // attached is false for a file of a mount that has been detached, whose path begins at the mount.
