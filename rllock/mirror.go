@@ -136,7 +136,10 @@ func (m *membership) withUnion(work func(*mirror.Union) error) error {
 // mirrorOptions makes the table carry a request out in the kernel too.
 func (m *membership) mirrorOptions(r table.Request) (options table.LockOptions) {
 	options.BeforeGrant = func(grant func() error) error {
-		return m.withUnion(func(u *mirror.Union) error { return u.Grant(m, r, grant) })
+		return m.withUnion(func(u *mirror.Union) error {
+			_, err := u.GrantAll(m, []table.Request{r}, grant)
+			return err
+		})
 	}
 	if r.Wait {
 		options.WaitInKernel = func(ctx context.Context) (func(), error) { return m.waitInKernel(ctx, r) }

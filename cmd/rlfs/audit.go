@@ -12,9 +12,9 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/cmd/rlfs/internal/findings"
 	"github.com/rlfs/rlfs/cmd/rlfs/internal/ignored"
-	"github.com/rlfs/rlfs/internal/daemon/audit/feed"
+	"github.com/rlfs/rlfs/internal/daemon/auditor/feed"
+	"github.com/rlfs/rlfs/internal/findings"
 	"github.com/rlfs/rlfs/internal/sandbox"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 )
@@ -69,7 +69,7 @@ func (a *auditFlags) run(cmd *cobra.Command, args []string) error {
 	cwd, _ := unix.Getwd() // without one, paths are shown whole
 	request := feed.Request{Abort: a.abort}
 	for _, written := range a.accept {
-		rule, err := feed.ParseRule(written, cwd)
+		rule, err := findings.ParseRule(written, cwd)
 		if err != nil {
 			return exitError{exitUsage, err}
 		}

@@ -7,19 +7,18 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/rlfs/rlfs/cmd/rlfs/internal/fstab"
 	"github.com/rlfs/rlfs/internal/mounts"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 )
 
 // fstab checks that each rlfs line has had its effect. One that has not leaves its services unprotected, and nothing else says so.
 func (e *exam) fstab() {
-	path := fstab.Path()
+	path := fstabPath()
 	data, err := os.ReadFile(path)
 	if err != nil {
 		return // a container has none
 	}
-	lines := fstab.Parse(string(data))
+	lines := parseFstab(string(data))
 	for _, line := range lines {
 		if line.Type != mounts.Type && !strings.HasPrefix(line.Source, "rlfs#") {
 			continue
@@ -30,7 +29,7 @@ func (e *exam) fstab() {
 		}
 		dir, _ := proc.Resolve(line.Dir)
 		mount, _ := mounts.At(dir)
-		shared := slices.ContainsFunc(lines, func(other fstab.Line) bool {
+		shared := slices.ContainsFunc(lines, func(other fstabLine) bool {
 			return other.Number != line.Number && filepath.Clean(other.Dir) == filepath.Clean(line.Dir)
 		})
 		switch {

@@ -16,7 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/daemon"
-	"github.com/rlfs/rlfs/internal/daemon/audit"
+	"github.com/rlfs/rlfs/internal/findings"
 )
 
 type metricsServer struct{ registry *prometheus.Registry }
@@ -70,7 +70,7 @@ func (m *metricsServer) serve(socket *os.File, server *daemon.Server, restarts i
 	counter("rlfs_deadlocks_total", "Waits refused with EDEADLK.", func(s daemon.Stats) uint64 { return s.Deadlocks })
 	counter("rlfs_reaped_owners_total", "Dead owners that this mount removed from tables.", func(s daemon.Stats) uint64 { return s.Reaped })
 	counter("rlfs_restarts_total", "Servers started in place of another, after a death or by 'rlfs restart'.", func(daemon.Stats) uint64 { return uint64(restarts) })
-	for _, kind := range audit.Kinds {
+	for _, kind := range findings.Kinds {
 		options := prometheus.CounterOpts{
 			Name: "rlfs_findings_total", Help: "Faults that a plain disk would have had, as 'rlfs audit' reports them.",
 			ConstLabels: prometheus.Labels{"kind": string(kind)},

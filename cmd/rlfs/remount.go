@@ -8,7 +8,6 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/rlfs/rlfs/cmd/rlfs/internal/fstab"
 	"github.com/rlfs/rlfs/internal/daemon"
 	"github.com/rlfs/rlfs/internal/keeper"
 	"github.com/rlfs/rlfs/internal/mounts"
@@ -82,8 +81,8 @@ func changesTo(mount mounts.Mount, wanted []setting, flags *pflag.FlagSet) (chan
 
 // repeatsFstab reports whether mount(8) has run this command, and has put the options of an fstab line first.
 func repeatsFstab(mount mounts.Mount) bool {
-	data, _ := os.ReadFile(fstab.Path())
-	return os.Args[1] != "mount" && slices.ContainsFunc(fstab.Parse(string(data)), func(line fstab.Line) bool {
+	data, _ := os.ReadFile(fstabPath())
+	return os.Args[1] != "mount" && slices.ContainsFunc(parseFstab(string(data)), func(line fstabLine) bool {
 		dir, _ := proc.Resolve(line.Dir)
 		return dir == mount.Dir
 	})

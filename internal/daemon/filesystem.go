@@ -8,19 +8,22 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/daemon/auditor"
 	"github.com/rlfs/rlfs/internal/daemon/locks"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough"
 	"github.com/rlfs/rlfs/internal/mounts/ioctl"
 	"github.com/rlfs/rlfs/internal/sys/creds"
 )
 
-// filesystem is where files and locks meet. It tells the locks of closes and removals, and answers rlfs's own ioctls.
+// filesystem is where files and locks meet. It tells the locks of closes and the auditor of removals,
+// and answers rlfs's own ioctls.
 // Every other request goes straight to the embedded filesystem.
 type filesystem struct {
 	// RawFileSystem is files, perhaps inside package recovery's decorator.
 	fuse.RawFileSystem
 	files   *passthrough.FS
 	locks   *locks.Manager
+	auditor *auditor.Auditor
 	control func(ioctl.Control) error // nil for an inner volume
 }
 
@@ -29,7 +32,7 @@ var _ fuse.RawFileSystem = (*filesystem)(nil)
 // Flush deals with the data before the locks, since the next holder may be on another host.
 func (f *filesystem) Flush(cancel <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	status := f.RawFileSystem.Flush(cancel, in)
-	f.locks.Flush(in)
+	f.locks.Flush(locks.Close{Node: in.NodeId, Handle: in.Fh, LockOwner: in.LockOwner, Thread: int(in.Pid)})
 	return status
 }
 
@@ -77,8 +80,8 @@ func (f *filesystem) serveBacking(in *fuse.IoctlIn, input, output []byte) fuse.S
 	if err != nil || in.Flags&fuse.IOCTL_DIR != 0 {
 		return fuse.EINVAL
 	}
-	if status := f.locks.ServeBacking(in.Fh, &request); !status.Ok() {
-		return status
+	if errno := f.locks.ServeBacking(in.Fh, &request); errno != 0 {
+		return fuse.Status(errno)
 	}
 	return encode(output, request)
 }
@@ -102,22 +105,22 @@ func encode(output []byte, answer any) fuse.Status {
 	return fuse.ToStatus(err)
 }
 
-// Unlink tells the locks of a name that a locked file loses.
+// Unlink tells the auditor of a name that a locked file loses.
 func (f *filesystem) Unlink(cancel <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	removal := f.locks.BeforeRemoval(in.NodeId, name, int(in.Pid))
+	removal := f.auditor.BeforeRemoval(in.NodeId, name, int(in.Pid))
 	status := f.RawFileSystem.Unlink(cancel, in, name)
 	if status.Ok() {
-		f.locks.AfterRemoval(removal)
+		f.auditor.AfterRemoval(removal)
 	}
 	return status
 }
 
 // Rename does the same for the name that it replaces.
 func (f *filesystem) Rename(cancel <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
-	removal := f.locks.BeforeRemoval(in.Newdir, newName, int(in.Pid))
+	removal := f.auditor.BeforeRemoval(in.Newdir, newName, int(in.Pid))
 	status := f.RawFileSystem.Rename(cancel, in, oldName, newName)
 	if status.Ok() {
-		f.locks.AfterRemoval(removal)
+		f.auditor.AfterRemoval(removal)
 	}
 	return status
 }

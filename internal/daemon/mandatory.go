@@ -6,6 +6,7 @@ import (
 
 	"github.com/rlfs/rlfs/internal/daemon/locks"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/handles"
+	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/table"
 )
 
@@ -55,8 +56,8 @@ func (m *mandatoryFS) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) 
 		return m.filesystem.Read(cancel, in, buf)
 	}
 
-	access := locks.Access{Header: &in.InHeader, Handle: h, Range: rangeAt(in.Offset, uint64(in.Size)), Type: table.Read}
-	status = m.locks.RunAccess(access, func() (status fuse.Status) {
+	access := locks.Access{Thread: int(in.Pid), Handle: h, Range: rangeAt(in.Offset, uint64(in.Size)), Type: table.Read}
+	status = m.run(access, func() (status fuse.Status) {
 		result, status = m.filesystem.Read(cancel, in, buf)
 		return status
 	})
@@ -74,8 +75,8 @@ func (m *mandatoryFS) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byt
 		offset = sizeOf(h.FD())
 	}
 
-	access := locks.Access{Header: &in.InHeader, Handle: h, Range: rangeAt(offset, uint64(len(data))), Type: table.Write}
-	status = m.locks.RunAccess(access, func() (status fuse.Status) {
+	access := locks.Access{Thread: int(in.Pid), Handle: h, Range: rangeAt(offset, uint64(len(data))), Type: table.Write}
+	status = m.run(access, func() (status fuse.Status) {
 		written, status = m.filesystem.Write(cancel, in, data)
 		return status
 	})
@@ -90,7 +91,7 @@ func (m *mandatoryFS) SetAttr(cancel <-chan struct{}, in *fuse.SetAttrIn, out *f
 		return setAttr()
 	}
 
-	access := locks.Access{Header: &in.InHeader, Type: table.Write}
+	access := locks.Access{Thread: int(in.Pid), Node: in.NodeId, Type: table.Write}
 	var oldSize uint64
 	if fh, hasHandle := in.GetFh(); hasHandle {
 		access.Handle = m.files.Handles.Get(fh)
@@ -104,7 +105,22 @@ func (m *mandatoryFS) SetAttr(cancel <-chan struct{}, in *fuse.SetAttrIn, out *f
 	}
 	start := min(oldSize, newSize)
 	access.Range = rangeAt(start, max(oldSize, newSize)-start)
-	return m.locks.RunAccess(access, setAttr)
+	if oldSize == newSize {
+		return setAttr() // it touches no byte
+	}
+	if access.Handle != nil {
+		return m.run(access, setAttr)
+	}
+	failure := m.files.WithFD(&in.InHeader, func(pathFD int) (err error) {
+		// An O_PATH descriptor cannot tell which table the file has.
+		access.FD, err = unix.Open(proc.FDPath(pathFD), unix.O_WRONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
+		return err
+	})
+	if !failure.Ok() {
+		return failure
+	}
+	defer unix.Close(access.FD)
+	return m.run(access, setAttr)
 }
 
 func (m *mandatoryFS) Fallocate(cancel <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
@@ -117,7 +133,7 @@ func (m *mandatoryFS) Fallocate(cancel <-chan struct{}, in *fuse.FallocateIn) fu
 	if in.Mode == 0 { // that mode only adds zeros at the end, as a truncate does
 		at.Start = int64(sizeOf(h.FD()))
 	}
-	return m.locks.RunAccess(locks.Access{Header: &in.InHeader, Handle: h, Range: at, Type: table.Write}, allocate)
+	return m.run(locks.Access{Thread: int(in.Pid), Handle: h, Range: at, Type: table.Write}, allocate)
 }
 
 func (m *mandatoryFS) CopyFileRange(cancel <-chan struct{}, in *fuse.CopyFileRangeIn) (written uint32, status fuse.Status) {
@@ -143,5 +159,10 @@ func (m *mandatoryFS) runIfAllowed(in *fuse.InHeader, fh uint64, at table.Range,
 	if h == nil {
 		return op()
 	}
-	return m.locks.RunAccess(locks.Access{Header: in, Handle: h, Range: at, Type: typ}, op)
+	return m.run(locks.Access{Thread: int(in.Pid), Handle: h, Range: at, Type: typ}, op)
+}
+
+// run is locks.Manager.RunAccess in go-fuse's terms.
+func (m *mandatoryFS) run(access locks.Access, op func() fuse.Status) fuse.Status {
+	return fuse.Status(m.locks.RunAccess(access, func() unix.Errno { return unix.Errno(op()) }))
 }

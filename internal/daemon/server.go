@@ -11,10 +11,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/daemon/audit"
-	"github.com/rlfs/rlfs/internal/daemon/audit/feed"
+	"github.com/rlfs/rlfs/internal/daemon/auditor/feed"
 	"github.com/rlfs/rlfs/internal/daemon/locks"
 	"github.com/rlfs/rlfs/internal/daemon/recovery"
+	"github.com/rlfs/rlfs/internal/findings"
 	"github.com/rlfs/rlfs/internal/refusals"
 	"github.com/rlfs/rlfs/internal/statelog"
 )
@@ -71,7 +71,7 @@ func (s *Server) Stats() Stats {
 func (s *Server) Refusals() *refusals.Log { return &s.refusals }
 
 // Findings returns how often this server has noticed one kind of fault that a plain disk would have had.
-func (s *Server) Findings(kind audit.Kind) uint64 { return s.findings.Count(kind) }
+func (s *Server) Findings(kind findings.Kind) uint64 { return s.findings.Count(kind) }
 
 // OldestWriteLock returns how long the oldest write lock of the mount's programs has been held, or 0.
 func (s *Server) OldestWriteLock() (age time.Duration) {

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -13,6 +14,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/daemon/auditor"
 	"github.com/rlfs/rlfs/internal/daemon/fusedev"
 	"github.com/rlfs/rlfs/internal/daemon/locks"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough"
@@ -55,9 +57,10 @@ type volume struct {
 	// marker shows the mount to library users of the source that have another /dev/shm. It may be nil.
 	marker *os.File
 
-	conn  *fusedev.Conn
-	files *passthrough.FS // nil if the volume could not be mounted
-	locks *locks.Manager
+	conn    *fusedev.Conn
+	files   *passthrough.FS // nil if the volume could not be mounted
+	locks   *locks.Manager
+	auditor *auditor.Auditor
 	// bucket and recovery are nil for a server that has no keeper.
 	bucket   *statelog.Bucket
 	recovery *recovery.Volume
@@ -180,7 +183,10 @@ func (s *Server) assembleLocked(v *volume) (err error) {
 		v.conn.Abandon()
 		return err
 	}
+	waitForReleases := func(ctx context.Context, node uint64) error { return v.locks.WaitForReleases(ctx, node) }
+	v.auditor = auditor.New(auditor.Config{Files: v.files, Findings: &s.findings, Log: s.settings.log, WaitForReleases: waitForReleases})
 	locksConfig.Files = v.files
+	locksConfig.Observer = v.auditor
 	v.locks = locks.New(locksConfig)
 	if v.recovery != nil {
 		v.recovery.Attach(recovery.Parts{Conn: v.conn, Files: v.files, Locks: v.locks})
@@ -201,7 +207,7 @@ func (s *Server) filesConfig(v *volume) passthrough.Config {
 		Kernel:         v.conn,
 		Log:            s.settings.log,
 		Passthrough:    s.allowsPassthrough(v),
-		NeedsPins:      !s.settings.NoMirror,
+		MirrorsLocks:   !s.settings.NoMirror,
 		Remote:         v.remote,
 		DirectMappings: v.directMappings,
 		LeadsToMount:   func(name string) bool { return s.leadsToMount(path.Join(v.inner, name)) },
@@ -229,7 +235,6 @@ func (s *Server) locksConfig(v *volume) locks.Config {
 		Log:             s.settings.log,
 		Counts:          s.counts,
 		Refusals:        &s.refusals,
-		Findings:        &s.findings,
 		OnWait:          s.settings.OnWait,
 	}
 	if s.recovery != nil {
@@ -242,7 +247,7 @@ func (s *Server) locksConfig(v *volume) locks.Config {
 // Either way, the volume is closed when its mount has ended.
 func (s *Server) serve(v *volume) (started bool) {
 	handlers := fusedev.Handlers{Options: s.protocolOptions(v), Locker: v.locks}
-	base := &filesystem{RawFileSystem: v.files, files: v.files, locks: v.locks}
+	base := &filesystem{RawFileSystem: v.files, files: v.files, locks: v.locks, auditor: v.auditor}
 	if v.recovery != nil {
 		base.RawFileSystem = v.recovery.FS()
 		handlers.Journal = v.recovery.Journal()

@@ -72,38 +72,46 @@ func (u *Union) Trim(locks Locks, at table.Range) {
 	}
 }
 
-// Grant takes a lock in the kernel, and then by grant in the table. If either refuses, the kernel's
-// side is brought back to what the table has.
-func (u *Union) Grant(locks Locks, r table.Request, grant func() error) error {
+// A PendingGrant is a lock that has been asked for in the kernel, and of which the table has yet to hear.
+type PendingGrant struct {
+	at         table.Range
+	isCovered  bool // the covering lock stands for it
+	downgrades bool
+}
+
+// BeginGrant takes a lock in the kernel. Whatever its result, EndGrant has to follow: after the table's
+// grant if it succeeds, and otherwise at once.
+func (u *Union) BeginGrant(locks Locks, r table.Request) (pending PendingGrant, err error) {
+	pending.at = r.Range
 	if u.cover != nil || locks.Count() > coverAbove {
-		covered := u.extendCover(locks, r)
-		if covered {
-			return grant()
+		pending.isCovered = u.extendCover(locks, r)
+		if pending.isCovered {
+			return pending, nil
 		}
 	}
-
 	// A downgrade leaves the kernel's write lock in place until the table has agreed.
 	var held []table.Lock
-	var err error
 	if r.Type == table.Read {
 		held, err = locks.Held(r.Range)
 	}
+	pending.downgrades = hasWriteLock(held)
 	for _, gap := range uncovered(r.Range, held, table.Write) {
 		if err == nil {
 			err = u.Set(r.Type, gap)
 		}
 	}
-	if err == nil {
-		err = grant()
-	}
-	if err != nil || hasWriteLock(held) {
-		u.Trim(locks, r.Range)
-	}
-	return err
+	return pending, err
 }
 
-// GrantAll is Grant for requests whose ranges do not overlap, which grant takes all at once. If the
-// kernel refuses one, it returns that one's index.
+// EndGrant brings the kernel's side down to what the table has, after a refusal by either or a downgrade.
+func (u *Union) EndGrant(locks Locks, pending PendingGrant, isGranted bool) {
+	if !pending.isCovered && (!isGranted || pending.downgrades) {
+		u.Trim(locks, pending.at)
+	}
+}
+
+// GrantAll takes some locks whose ranges do not overlap in the kernel, and then by grant in the table.
+// If the kernel refuses one, it returns that one's index.
 func (u *Union) GrantAll(locks Locks, requests []table.Request, grant func() error) (refused int, err error) {
 	// The kernel cannot take several ranges at once. To ask first keeps a request that is bound to
 	// fail from holding its other ranges for a moment, and so from refusing someone else.
@@ -114,16 +122,21 @@ func (u *Union) GrantAll(locks Locks, requests []table.Request, grant func() err
 			}
 		}
 	}
-	// Each Grant runs inside the one before it, and so all are undone if the last step fails.
-	var grantFrom func(i int) error
-	grantFrom = func(i int) error {
-		if i == len(requests) {
-			return grant()
+	var begun []PendingGrant
+	for refused = range requests {
+		var pending PendingGrant
+		pending, err = u.BeginGrant(locks, requests[refused])
+		begun = append(begun, pending)
+		if err != nil {
+			break
 		}
-		refused = i
-		return u.Grant(locks, requests[i], func() error { return grantFrom(i + 1) })
 	}
-	err = grantFrom(0)
+	if err == nil {
+		err = grant()
+	}
+	for _, pending := range slices.Backward(begun) {
+		u.EndGrant(locks, pending, err == nil)
+	}
 	return refused, err
 }
 

@@ -89,10 +89,12 @@ func (m Mount) IsOuterOf(later Mount) bool {
 	return shown && dir == later.Dir && dir != m.Dir
 }
 
-// Dead reports whether the mount's daemon is gone. Unlike Probe, it waits for as long as the daemon takes.
+// Statfs sends the mount a request. Unlike Probe, it waits for as long as the daemon takes.
+func (m Mount) Statfs() error { return unix.Statfs(m.Dir, new(unix.Statfs_t)) }
+
+// Dead reports whether the mount's daemon is gone. It waits as Statfs does.
 func (m Mount) Dead() bool {
-	var fs unix.Statfs_t
-	err := unix.Statfs(m.Dir, &fs)
+	err := m.Statfs()
 	return err == unix.ENOTCONN || err == unix.ECONNABORTED
 }
 

@@ -50,9 +50,9 @@ const (
 	kinds               Kind = 18
 )
 
-// KindPin has a backing id as its key, which is never 0, and no value. Earlier releases read only key 0
-// of this kind, and lose nothing by that but the pins. So it needs no version.
-const KindPin = KindDescriptionBase
+// KindRegistration has a backing id as its key, which is never 0, and no value. Earlier releases read only key 0
+// of this kind, and lose nothing by that but the registrations. So it needs no version.
+const KindRegistration = KindDescriptionBase
 
 // Server is what all volumes share.
 type Server struct {

@@ -82,7 +82,7 @@ func TestTheVersionRisesOnlyWithARecordThatNeedsIt(t *testing.T) {
 	for _, step := range []struct {
 		kind Kind
 		want uint32
-	}{{KindBackingLocks, 1}, {KindUnwritten, 2}, {KindNode, 2}, {KindGuard, 3}, {KindUnwritten, 3}, {KindPin, 3}, {KindOriginal, 4}} {
+	}{{KindBackingLocks, 1}, {KindUnwritten, 2}, {KindNode, 2}, {KindGuard, 3}, {KindUnwritten, 3}, {KindRegistration, 3}, {KindOriginal, 4}} {
 		bucket.Put(step.kind, 0, Text("value"))
 		if got := l.memory.header.Version; got != step.want {
 			t.Errorf("version %d after a record of kind %d, want %d", got, step.kind, step.want)

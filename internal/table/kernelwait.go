@@ -58,8 +58,8 @@ func (k *kernelWait) end() {
 }
 
 // waitForKernelLock waits for a lock that BeforeGrant has refused with ErrKernelConflict.
-func (c *operation) waitForKernelLock(ctx context.Context) error {
-	return c.asWaiter(ctx, func(w *waiter, ctx context.Context) error {
+func (op *operation) waitForKernelLock(ctx context.Context) error {
+	return op.asWaiter(ctx, func(w *waiter, ctx context.Context) error {
 		since := now()
 		if w.options.BeforeSleep != nil {
 			w.options.BeforeSleep()

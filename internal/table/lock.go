@@ -45,6 +45,21 @@ type operation struct {
 	*Owner
 	request Request
 	options LockOptions
+	// batch has the requests of LockAll, of which request is each in turn. Otherwise it is nil.
+	batch []Request
+	// current is the index of request in batch. After a refusal it is that of the refused one.
+	current int
+}
+
+// count returns how many requests the operation has.
+func (op *operation) count() int { return max(len(op.batch), 1) }
+
+// turnTo makes one of the operation's requests the current one.
+func (op *operation) turnTo(i int) {
+	if op.batch != nil {
+		op.request = op.batch[i]
+		op.current = i
+	}
 }
 
 // now returns the time that is stored with a lock or a waiter, from which listings compute its age.
@@ -59,8 +74,8 @@ func (o *Owner) Lock(ctx context.Context, r Request) error {
 	if o.TryFastPath(r.Range, r.Type) {
 		return nil
 	}
-	c := operation{o, r, LockOptions{}}
-	return c.lock(ctx)
+	op := operation{Owner: o, request: r}
+	return op.lock(ctx)
 }
 
 // LockWith is Lock with further options, and without the fast path.
@@ -68,55 +83,73 @@ func (o *Owner) LockWith(ctx context.Context, r Request, options LockOptions) er
 	if err := r.check(options.Scope); err != nil {
 		return err
 	}
-	c := operation{o, r, options}
-	err := c.lock(ctx)
+	op := operation{Owner: o, request: r, options: options}
+	err := op.lock(ctx)
 	if err == ErrKernelConflict && r.Wait {
-		return c.waitForKernelLock(ctx)
+		return op.waitForKernelLock(ctx)
 	}
 	return err
 }
 
+// LockAll grants all of some requests in one transaction, or none. They are valid, ask for locks on
+// ranges that do not overlap, and agree in Wait and Fair. beforeGrant is as in [LockOptions].
+//
+// It never sleeps. With Wait, a request also gives way to the waiters that would go before it. If a
+// request is refused, LockAll returns its index with an error that matches unix.EAGAIN. After any
+// other error the owner may hold some of the ranges.
+func (o *Owner) LockAll(ctx context.Context, requests []Request, beforeGrant func(grant func() error) error) (refused int, err error) {
+	op := operation{Owner: o, request: requests[0], options: LockOptions{BeforeGrant: beforeGrant}, batch: requests}
+	err = op.lock(ctx)
+	return op.current, err
+}
+
+// errObstructed is LockAll's refusal of requests that may wait. Its cause may be a waiter, or a lock of the dead.
+var errObstructed = fmt.Errorf("a range is not free: %w", unix.EAGAIN)
+
 // lock carries out the request in the table.
-func (c *operation) lock(ctx context.Context) error {
-	if c.request.Type == Unlock {
-		return c.transact(ctx, txn.NoTimeout, c.unlock)
+func (op *operation) lock(ctx context.Context) error {
+	if op.request.Type == Unlock {
+		return op.transact(ctx, txn.NoTimeout, op.unlock)
 	}
 	for {
-		obstacle, err := c.attempt(ctx, nil)
+		obstacle, err := op.attempt(ctx, nil)
 		if err != nil || obstacle == nil {
 			return err
 		}
-		if c.request.Wait {
-			return c.asWaiter(ctx, (*waiter).wait)
+		if op.request.Wait && op.batch != nil {
+			return errObstructed
+		}
+		if op.request.Wait {
+			return op.asWaiter(ctx, (*waiter).wait)
 		}
 		// Nobody removes a dead owner's locks until they are in someone's way.
-		reaped, err := c.t.reaper.ReapIfDead(ctx, txn.RequestTimeout, obstacle)
+		reaped, err := op.t.reaper.ReapIfDead(ctx, txn.RequestTimeout, obstacle)
 		if err != nil {
 			return err
 		}
 		if !reaped {
-			return &Conflict{identify(obstacle, c.t.runner.Session)}
+			return &Conflict{identify(obstacle, op.t.runner.Session)}
 		}
 	}
 }
 
 // claim returns the request in the form that package rules judges.
-func (c *operation) claim() rules.Claim {
-	set := rules.OwnerSetOf(&c.record, c.options.Scope)
-	set.Also = c.options.also()
-	return rules.Claim{Range: c.request.Range, Space: c.space, Write: c.request.Type == Write, Owner: c.recordID(), OwnerSet: set}
+func (op *operation) claim() rules.Claim {
+	set := rules.OwnerSetOf(&op.record, op.options.Scope)
+	set.Also = op.options.also()
+	return rules.Claim{Range: op.request.Range, Space: op.space, Write: op.request.Type == Write, Owner: op.recordID(), OwnerSet: set}
 }
 
 // transact runs step as one transaction, unless the owner has been closed. It waits for the mutex
 // for at most limit.
-func (c *operation) transact(ctx context.Context, limit time.Duration, step func() error) error {
+func (op *operation) transact(ctx context.Context, limit time.Duration, step func() error) error {
 	stepErr := os.ErrClosed
 	shouldYield := false
-	err := c.t.runner.Update(ctx, limit, func() {
-		c.changes++
-		shouldYield = c.changes%2048 == 0 && c.record.Mount == 0
-		if !c.closed.Load() {
-			stepErr = c.t.runner.WrapError(step())
+	err := op.t.runner.Update(ctx, limit, func() {
+		op.changes++
+		shouldYield = op.changes%2048 == 0 && op.record.Mount == 0
+		if !op.closed.Load() {
+			stepErr = op.t.runner.WrapError(step())
 		}
 	})
 	if shouldYield {
@@ -129,18 +162,18 @@ func (c *operation) transact(ctx context.Context, limit time.Duration, step func
 
 // unlock runs within a transaction. It takes the range from the owner and from those that count as
 // the same, and offers it to the waiters.
-func (c *operation) unlock() error {
-	t := c.t
-	claim := c.claim()
+func (op *operation) unlock() error {
+	t := op.t
+	claim := op.claim()
 	t.plan.Reset()
 	if t.ownerCounts.HasRelated(&claim) {
 		t.plan.UnlockRelated(&t.queue.View, &claim)
 	}
 	t.plan.Unlock(&t.queue.View, &claim)
 	var err error
-	t.countRanges(func() { err = t.plan.Release(t.queue.Store, c.space) })
+	t.countRanges(func() { err = t.plan.Release(t.queue.Store, op.space) })
 	if err == nil && t.plan.Relaxes {
-		t.queue.Offer(c.space, claim.Range)
+		t.queue.Offer(op.space, claim.Range)
 	}
 	return err
 }
@@ -150,22 +183,23 @@ func (c *operation) unlock() error {
 //
 // BeforeGrant makes system calls, and so cannot run within a transaction. The table is then asked
 // twice: once to see whether it is worth calling, and once inside it to take the lock.
-func (c *operation) attempt(ctx context.Context, w *waiter) (*store.Entry, error) {
-	if c.options.BeforeGrant == nil {
-		return c.take(ctx, w)
+func (op *operation) attempt(ctx context.Context, w *waiter) (*store.Entry, error) {
+	if op.options.BeforeGrant == nil {
+		return op.take(ctx, w)
 	}
-	obstacle, err := c.ifUnblocked(ctx, w, func(rules.Claim) error { return nil })
+	obstacle, err := op.findObstacle(ctx, w)
 	if err != nil || obstacle != nil {
 		return obstacle, err
 	}
-	return c.takeWithBeforeGrant(ctx, w)
+	obstacle, op.current, err = op.takeWithBeforeGrant(ctx, w)
+	return obstacle, err
 }
 
 // takeWithBeforeGrant has a value receiver on purpose. The closure makes its copy of the operation
 // escape, so that requests without BeforeGrant allocate nothing.
-func (c operation) takeWithBeforeGrant(ctx context.Context, w *waiter) (obstacle *store.Entry, err error) {
-	err = c.options.BeforeGrant(func() (err error) {
-		obstacle, err = c.take(ctx, w)
+func (op operation) takeWithBeforeGrant(ctx context.Context, w *waiter) (obstacle *store.Entry, current int, err error) {
+	err = op.options.BeforeGrant(func() (err error) {
+		obstacle, err = op.take(ctx, w)
 		if obstacle != nil {
 			// The table has changed since it was first asked. This makes BeforeGrant undo its part.
 			return unix.EAGAIN
@@ -173,73 +207,91 @@ func (c operation) takeWithBeforeGrant(ctx context.Context, w *waiter) (obstacle
 		return err
 	})
 	if obstacle != nil {
-		return obstacle, nil
+		return obstacle, op.current, nil
 	}
-	return nil, err
+	return nil, op.current, err
+}
+
+// findObstacle returns what is in the way of any of the requests, or nil. w is as for attempt.
+func (op *operation) findObstacle(ctx context.Context, w *waiter) (obstacle *store.Entry, err error) {
+	err = op.transactRegistered(ctx, func() (err error) {
+		obstacle, err = op.firstObstacle(w)
+		return err
+	})
+	return obstacle, err
 }
 
 // take is attempt without BeforeGrant.
-func (c *operation) take(ctx context.Context, w *waiter) (*store.Entry, error) {
-	stamp := rules.Stamp{Label: c.options.label(), Since: now()}
+func (op *operation) take(ctx context.Context, w *waiter) (obstacle *store.Entry, err error) {
+	stamp := rules.Stamp{Label: op.options.label(), Since: now()}
 	var accessed uint64 // the transaction of the grant, if accesses are under way
-	obstacle, err := c.ifUnblocked(ctx, w, func(claim rules.Claim) error {
-		if v := &c.t.queue.View; v.HasLocks(layout.Accesses) && c.space == layout.Ranges {
+	err = op.transactRegistered(ctx, func() (err error) {
+		obstacle, err = op.firstObstacle(w)
+		if err != nil || obstacle != nil {
+			return err
+		}
+		if v := &op.t.queue.View; v.HasLocks(layout.Accesses) && op.space == layout.Ranges {
 			accessed = v.Header.Begun
 		}
-		return c.grant(&claim, stamp, w)
+		for i := 0; i < op.count() && err == nil; i++ {
+			op.turnTo(i)
+			claim := op.claim()
+			err = op.grant(&claim, stamp, w)
+		}
+		return err
 	})
-	if accessed != 0 && err == nil {
-		err = c.t.waitForAccesses(&c.request, accessed)
+	for i := 0; accessed != 0 && i < op.count() && err == nil; i++ {
+		op.turnTo(i)
+		err = op.t.waitForAccesses(&op.request, accessed)
 	}
 	return obstacle, err
 }
 
-// ifUnblocked runs free, in the same transaction, if nothing is in the request's way. Otherwise it
-// returns a copy of the lock that conflicts, or of the waiter that goes first.
-func (c *operation) ifUnblocked(ctx context.Context, w *waiter, free func(rules.Claim) error) (obstacle *store.Entry, err error) {
-	err = c.transactRegistered(ctx, func() error {
-		claim := c.claim()
-		n := c.obstacle(&claim, w)
-		if n == 0 {
-			return free(claim)
+// firstObstacle runs within a transaction. It returns a copy of the lock that conflicts with a request,
+// or of the waiter that goes first, or nil.
+func (op *operation) firstObstacle(w *waiter) (*store.Entry, error) {
+	for i := range op.count() {
+		op.turnTo(i)
+		claim := op.claim()
+		if n := op.obstacle(&claim, w); n != 0 {
+			obstacle := new(op.t.queue.Entry(n))
+			return obstacle, w.keepWaiting(&claim, n)
 		}
-		obstacle = new(c.t.queue.Entry(n))
-		return w.keepWaiting(&claim, n)
-	})
-	return obstacle, err
+	}
+	return nil, nil
 }
 
 // transactRegistered is transact for a step that may grant a lock, and so needs the owner's record.
-func (c *operation) transactRegistered(ctx context.Context, step func() error) error {
+func (op *operation) transactRegistered(ctx context.Context, step func() error) error {
 	limit := txn.RequestTimeout
-	if c.request.Wait {
+	if op.request.Wait {
 		limit = txn.NoTimeout
 	}
 	sweepDue := false
-	err := c.transact(ctx, limit, func() error {
-		if c.recordID() == 0 {
-			if err := c.register(); err != nil {
+	err := op.transact(ctx, limit, func() error {
+		if op.recordID() == 0 {
+			if err := op.register(); err != nil {
 				return err
 			}
-			sweepDue = c.t.reaper.SweepDue()
+			sweepDue = op.t.reaper.SweepDue()
 		}
 		return step()
 	})
 	if sweepDue {
-		c.t.reaper.Sweep(ctx)
+		op.t.reaper.Sweep(ctx)
 	}
 	return err
 }
 
 // obstacle runs within a transaction. It returns a lock that conflicts with the request, or a waiter
 // that goes first, or 0. w is the request's waiter, or nil.
-func (c *operation) obstacle(claim *rules.Claim, w *waiter) layout.ID {
-	v := &c.t.queue.View
+func (op *operation) obstacle(claim *rules.Claim, w *waiter) layout.ID {
+	v := &op.t.queue.View
 	n := claim.Blocker(v)
-	if !c.request.Wait {
+	if !op.request.Wait {
 		return n
 	}
-	queued := w.queuedClaim(queue.QueuedClaim{Claim: *claim, Fair: c.request.Fair, Age: queue.Newcomer})
+	queued := w.queuedClaim(queue.QueuedClaim{Claim: *claim, Fair: op.request.Fair, Age: queue.Newcomer})
 	if n == 0 {
 		n = queued.Ahead(v)
 	}
@@ -247,20 +299,20 @@ func (c *operation) obstacle(claim *rules.Claim, w *waiter) layout.ID {
 }
 
 // grant runs within a transaction. It gives the owner its range, and ends w's wait unless w is nil.
-func (c *operation) grant(claim *rules.Claim, stamp rules.Stamp, w *waiter) error {
-	t := c.t
+func (op *operation) grant(claim *rules.Claim, stamp rules.Stamp, w *waiter) error {
+	t := op.t
 	t.plan.Reset()
 	if t.ownerCounts.HasRelated(claim) {
 		t.plan.LockRelated(&t.queue.View, claim)
 	}
-	for _, other := range c.options.Replaces {
+	for _, other := range op.options.Replaces {
 		if !other.closed.Load() {
 			t.plan.Unlock(&t.queue.View, &rules.Claim{Range: claim.Range, Owner: other.recordID()})
 		}
 	}
 	t.plan.Lock(&t.queue.View, claim, stamp)
 	var err error
-	t.countRanges(func() { err = t.plan.Grant(t.queue.Store, c.space) })
+	t.countRanges(func() { err = t.plan.Grant(t.queue.Store, op.space) })
 	if err != nil {
 		return err
 	}
@@ -271,14 +323,14 @@ func (c *operation) grant(claim *rules.Claim, stamp rules.Stamp, w *waiter) erro
 		w.dequeue(t.queue.Served)
 	}
 	if t.plan.Relaxes {
-		t.queue.Offer(c.space, claim.Range)
+		t.queue.Offer(op.space, claim.Range)
 	}
 	// The new lock may let the owner's other waits pass where the rest of their line cannot.
-	if c.follower != nil {
-		t.queue.Detach(c.follower.id)
+	if op.follower != nil {
+		t.queue.Detach(op.follower.id)
 	}
 	if t.ownerCounts.HasSameOwner(claim) {
-		t.detachRelatedWaiters(&c.record)
+		t.detachRelatedWaiters(&op.record)
 	}
 	return nil
 }
@@ -290,23 +342,23 @@ func (o *Owner) Query(ctx context.Context, r Request) (*Lock, error) {
 
 // QueryWith is Query with further options, of which only those that say who owns a lock matter.
 func (o *Owner) QueryWith(ctx context.Context, r Request, options LockOptions) (*Lock, error) {
-	c := operation{o, r, options}
-	return c.query(ctx)
+	op := operation{Owner: o, request: r, options: options}
+	return op.query(ctx)
 }
 
 // query returns the lowest blocker whose owner is alive.
-func (c *operation) query(ctx context.Context) (*Lock, error) {
-	if err := c.request.check(c.options.Scope); err != nil {
+func (op *operation) query(ctx context.Context) (*Lock, error) {
+	if err := op.request.check(op.options.Scope); err != nil {
 		return nil, err
 	}
-	t := c.t
+	t := op.t
 	for {
 		var blocker store.Entry
 		err := t.runner.View(ctx, txn.RequestTimeout, func(v *store.View) {
-			claim := c.claim()
+			claim := op.claim()
 			blocker = claim.Report(v)
 		})
-		if c.closed.Load() {
+		if op.closed.Load() {
 			return nil, os.ErrClosed
 		}
 		if err != nil || blocker.ID == 0 {

@@ -44,10 +44,10 @@ func FlushTables() { tables.Flush() }
 var callFlags = [...]uint8{ClassicCall: layout.Classic, OFDCall: layout.OFD, FlockCall: layout.Flock}
 
 // NewTaker returns an owner with no locks, which the mount keeps for another process.
-func (h MountView) NewTaker(who Identity, call CallKind) *Owner {
-	who.Mount = h.mount.Dev
-	o := h.t.NewOwner(who)
-	o.record.MountBirth = h.mount.Birth
+func (view MountView) NewTaker(who Identity, call CallKind) *Owner {
+	who.Mount = view.mount.Dev
+	o := view.t.NewOwner(who)
+	o.record.MountBirth = view.mount.Birth
 	o.record.Flags = callFlags[call]
 	return o
 }
@@ -128,9 +128,9 @@ func (t *Table) sorted(entries []store.Entry) []Lock {
 }
 
 // Held returns, by start, the locks that the mount keeps in a range, in one of the two spaces.
-func (h MountView) Held(r Range, flock bool) ([]Lock, error) {
-	entries, err := h.t.held(claimOn(r, flock), func(_ *store.View, e *store.Entry) bool { return h.belongsToMount(&e.Owner) })
-	return h.t.sorted(entries), err
+func (view MountView) Held(r Range, flock bool) ([]Lock, error) {
+	entries, err := view.t.held(claimOn(r, flock), func(_ *store.View, e *store.Entry) bool { return view.belongsToMount(&e.Owner) })
+	return view.t.sorted(entries), err
 }
 
 // covering returns, by start, just enough of the locks that keep accepts to show which bytes of a claim they
@@ -163,24 +163,24 @@ func (t *Table) covering(ctx context.Context, claim rules.Claim, keep func(*stor
 }
 
 // Covering is Held without the locks that lie under others of their type.
-func (h MountView) Covering(ctx context.Context, r Range, flock bool) ([]Lock, error) {
-	return h.t.covering(ctx, claimOn(r, flock), func(_ *store.View, e *store.Entry) bool { return h.belongsToMount(&e.Owner) })
+func (view MountView) Covering(ctx context.Context, r Range, flock bool) ([]Lock, error) {
+	return view.t.covering(ctx, claimOn(r, flock), func(_ *store.View, e *store.Entry) bool { return view.belongsToMount(&e.Owner) })
 }
 
 // Holds reports whether Held has any lock. In doubt it answers yes.
-func (h MountView) Holds(flock bool) bool {
+func (view MountView) Holds(flock bool) bool {
 	claim := claimOn(Everything, flock)
 	holds := true
-	err := h.t.runner.View(context.Background(), txn.CloseTimeout, func(v *store.View) {
-		holds = h.Count() > 0 && !claim.Locks(v, func(n layout.ID) bool { return !h.belongsToMount(v.Owner(v.Records[n].Owner)) })
+	err := view.t.runner.View(context.Background(), txn.CloseTimeout, func(v *store.View) {
+		holds = view.Count() > 0 && !claim.Locks(v, func(n layout.ID) bool { return !view.belongsToMount(v.Owner(v.Records[n].Owner)) })
 	})
 	return holds || err != nil
 }
 
 // belongsToMount reports whether this process keeps an owner for the mount. A view without a device
 // has all this process's owners.
-func (h MountView) belongsToMount(owner *layout.Owner) bool {
-	return owner.Session == h.t.runner.Session && (h.mount.Dev == 0 || owner.Mount == h.mount.Dev)
+func (view MountView) belongsToMount(owner *layout.Owner) bool {
+	return owner.Session == view.t.runner.Session && (view.mount.Dev == 0 || owner.Mount == view.mount.Dev)
 }
 
 // claimOn returns a claim that belongs to no owner, for searching a range.
@@ -194,10 +194,10 @@ func claimOn(r Range, flock bool) rules.Claim {
 // HeldByOthers returns what [MountView.Covering] would, once the owner had unlocked the range with
 // that scope.
 func (o *Owner) HeldByOthers(ctx context.Context, r Range, scope Scope) ([]Lock, error) {
-	c := operation{o, Request{Range: r}, LockOptions{Scope: scope}}
-	claim := c.claim()
-	return c.t.covering(ctx, claim, func(v *store.View, e *store.Entry) bool {
-		return e.Owner.Session == claim.Session && e.Owner.Mount == c.record.Mount && claim.Relation(v, &e.Span) == rules.Unrelated
+	op := operation{Owner: o, request: Request{Range: r}, options: LockOptions{Scope: scope}}
+	claim := op.claim()
+	return op.t.covering(ctx, claim, func(v *store.View, e *store.Entry) bool {
+		return e.Owner.Session == claim.Session && e.Owner.Mount == op.record.Mount && claim.Relation(v, &e.Span) == rules.Unrelated
 	})
 }
 
@@ -240,15 +240,15 @@ func (o *Owner) FirstHeld() (first *Lock, err error) {
 
 // SomeHeld returns the mount's locks in both spaces, or the first few of many. It never waits for the
 // table, and gives none if that is busy.
-func (h MountView) SomeHeld() []Lock {
+func (view MountView) SomeHeld() []Lock {
 	const most = 64
 	var entries []store.Entry
-	err := h.t.runner.View(context.Background(), 0, func(v *store.View) {
+	err := view.t.runner.View(context.Background(), 0, func(v *store.View) {
 		entries = entries[:0]
 		for _, flock := range []bool{false, true} {
 			claim := claimOn(Everything, flock)
 			claim.Locks(v, func(n layout.ID) bool {
-				if e := v.Entry(n); h.belongsToMount(&e.Owner) {
+				if e := v.Entry(n); view.belongsToMount(&e.Owner) {
 					entries = append(entries, e)
 				}
 				return len(entries) < most
@@ -258,20 +258,20 @@ func (h MountView) SomeHeld() []Lock {
 	if err != nil {
 		return nil
 	}
-	return h.t.sorted(entries)
+	return view.t.sorted(entries)
 }
 
 // OldestWriteLock returns how long the mount has had its oldest write lock, in either space. It
 // gives 0 if there is none, and never waits for the table.
-func (h MountView) OldestWriteLock() time.Duration {
+func (view MountView) OldestWriteLock() time.Duration {
 	at := now()
 	oldest := at
-	_ = h.t.runner.View(context.Background(), 0, func(v *store.View) { // a table that is busy or damaged counts as empty
+	_ = view.t.runner.View(context.Background(), 0, func(v *store.View) { // a table that is busy or damaged counts as empty
 		oldest = at
 		for _, flock := range []bool{false, true} {
 			claim := claimOn(Everything, flock)
 			claim.Each(v, layout.HeldWrite, func(n layout.ID) bool {
-				if lock := &v.Records[n]; h.belongsToMount(v.Owner(lock.Owner)) {
+				if lock := &v.Records[n]; view.belongsToMount(v.Owner(lock.Owner)) {
 					oldest = min(oldest, lock.Since)
 				}
 				return true
@@ -282,7 +282,7 @@ func (h MountView) OldestWriteLock() time.Duration {
 }
 
 // Count returns about how many locks this process keeps in the table, if it is a mount's.
-func (h MountView) Count() int { return int(h.t.mountState.ranges.Load()) }
+func (view MountView) Count() int { return int(view.t.mountState.ranges.Load()) }
 
 // countRanges runs a change to this process's locks within a transaction, and keeps [MountView.Count] up to date.
 func (t *Table) countRanges(change func()) {
@@ -351,4 +351,4 @@ func Sharing() (gid int, format uint32) {
 func (t *Table) UsedByOthers() bool { return t.runner.ForeignUses() > 1 }
 
 // Table returns the table that is viewed.
-func (h MountView) Table() *Table { return h.t }
+func (view MountView) Table() *Table { return view.t }

@@ -70,14 +70,14 @@ type ResumedTaker struct {
 
 // ResumeTakers returns the takers that the mount has in a table from [ResumeFile]. Only one call
 // may be made.
-func (h MountView) ResumeTakers() ([]*ResumedTaker, error) {
-	t := h.t
+func (view MountView) ResumeTakers() ([]*ResumedTaker, error) {
+	t := view.t
 	entries, err := txn.Scan(t.member.Segment)
 	found := map[layout.ID]*ResumedTaker{}
 	var takers []*ResumedTaker
 	for i := range entries {
 		e := &entries[i]
-		if !h.belongsToMount(&e.Owner) || e.Waits() {
+		if !view.belongsToMount(&e.Owner) || e.Waits() {
 			continue
 		}
 		if found[e.Span.Owner] == nil {

@@ -39,21 +39,21 @@ type waiter struct {
 }
 
 // asWaiter runs work with a waiter that ends, as does its context, when the owner is closed.
-func (c *operation) asWaiter(parent context.Context, work func(*waiter, context.Context) error) error {
-	t := c.t
+func (op *operation) asWaiter(parent context.Context, work func(*waiter, context.Context) error) error {
+	t := op.t
 	if !t.runner.Retain() {
 		return os.ErrClosed
 	}
 	defer t.Close()
 	ctx, cancel := context.WithCancelCause(parent)
 	defer cancel(nil)
-	w := &waiter{operation: *c, sleeper: t.notifier.NewSleeper(), cancel: cancel}
+	w := &waiter{operation: *op, sleeper: t.notifier.NewSleeper(), cancel: cancel}
 	w.detector = waits.Detector{Home: &t.waitTable, OpenEdges: t.openWaitEdges, Inspect: t.inspectOther}
 	t.runner.WithLocalMutex(func() {
-		if c.waits == nil {
-			c.waits = map[*waiter]struct{}{}
+		if op.waits == nil {
+			op.waits = map[*waiter]struct{}{}
 		}
-		c.waits[w] = struct{}{}
+		op.waits[w] = struct{}{}
 	})
 	defer w.leave()
 	t.load.Blocked.Add(1)

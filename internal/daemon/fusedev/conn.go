@@ -11,18 +11,22 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/daemon/locks"
 	"github.com/rlfs/rlfs/internal/sys/throttle"
+	"github.com/rlfs/rlfs/internal/table"
 )
 
 // A Locker answers the lock requests. The context of each ends when its caller is interrupted.
 type Locker interface {
-	// Query answers F_GETLK.
-	Query(ctx context.Context, in *fuse.LkIn, out *fuse.LkOut) fuse.Status
+	// Query answers F_GETLK with a blocker, or nil.
+	Query(ctx context.Context, in *locks.Request) (*table.Lock, unix.Errno)
 	// Lock answers F_SETLK, F_SETLKW and flock. It must call yield before it sleeps.
-	Lock(ctx context.Context, in *fuse.LkIn, wait bool, yield func()) fuse.Status
+	Lock(ctx context.Context, in *locks.Request, yield func()) unix.Errno
 	// Releasing announces a RELEASE before any later request is read. It must not block.
 	Releasing(fh uint64)
 }
+
+var _ Locker = (*locks.Manager)(nil)
 
 // Handlers are what a Conn passes requests to.
 type Handlers struct {

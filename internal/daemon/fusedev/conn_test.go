@@ -13,6 +13,9 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/daemon/locks"
+	"github.com/rlfs/rlfs/internal/daemon/passthrough"
+	"github.com/rlfs/rlfs/internal/table"
 	"github.com/rlfs/rlfs/internal/testutil"
 )
 
@@ -23,14 +26,14 @@ func (scripted) StatFs(_ <-chan struct{}, in *fuse.InHeader, _ *fuse.StatfsOut) 
 	return fuse.Status(in.NodeId)
 }
 
-func (scripted) Query(context.Context, *fuse.LkIn, *fuse.LkOut) fuse.Status { return fuse.OK }
+func (scripted) Query(context.Context, *locks.Request) (*table.Lock, unix.Errno) { return nil, 0 }
 
 func (scripted) Releasing(uint64) {}
 
-func (scripted) Lock(ctx context.Context, _ *fuse.LkIn, _ bool, yield func()) fuse.Status {
+func (scripted) Lock(ctx context.Context, _ *locks.Request, yield func()) unix.Errno {
 	yield()
 	<-ctx.Done()
-	return fuse.EINTR
+	return unix.EINTR
 }
 
 // kernel plays the kernel's end of the device.
@@ -121,7 +124,7 @@ type leased struct {
 
 func (l leased) StatFs(_ <-chan struct{}, in *fuse.InHeader, _ *fuse.StatfsOut) fuse.Status {
 	if in.NodeId == 1 && !l.broken.Load() {
-		return fuse.Status(Postponed)
+		return fuse.Status(passthrough.Postponed)
 	}
 	return fuse.EROFS
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/daemon/locks"
 	"github.com/rlfs/rlfs/internal/testutil"
 )
 
@@ -39,18 +40,18 @@ func (m *unreliable) StatFs(_ <-chan struct{}, in *fuse.InHeader, _ *fuse.Statfs
 	return fuse.OK
 }
 
-func (m *unreliable) Lock(ctx context.Context, in *fuse.LkIn, wait bool, yield func()) fuse.Status {
+func (m *unreliable) Lock(ctx context.Context, in *locks.Request, yield func()) unix.Errno {
 	switch {
-	case in.Pid == waits:
-		return m.scripted.Lock(ctx, in, wait, yield)
+	case in.Thread == waits:
+		return m.scripted.Lock(ctx, in, yield)
 	case ctx.Err() != nil:
-		return fuse.EINTR
-	case m.released.Load() < in.Fh:
-		return fuse.EAGAIN
-	case in.Pid == stalls:
+		return unix.EINTR
+	case m.released.Load() < in.Handle:
+		return unix.EAGAIN
+	case in.Thread == stalls:
 		<-m.letGo
 	}
-	return fuse.OK
+	return 0
 }
 
 // A script makes requests, and knows the answers that are due.

@@ -9,7 +9,9 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/daemon/locks"
 	"github.com/rlfs/rlfs/internal/sys/proc"
+	"github.com/rlfs/rlfs/internal/table"
 )
 
 // Lock requests bypass go-fuse. They are the ones that have to be fast, and the only ones that
@@ -17,9 +19,10 @@ import (
 
 // A lockRequest is the lock request that a reader is answering.
 type lockRequest struct {
-	seq   sequence
-	in    fuse.LkIn // a copy, since a waiter gives up its buffers
-	reply lockReply
+	seq     sequence
+	in      fuse.LkIn // a copy, since a waiter gives up its buffers
+	decoded locks.Request
+	reply   lockReply
 
 	// lockRequests.mu guards changes to these while the request is registered.
 	ctx         context.Context
@@ -73,15 +76,18 @@ func (r *reader) answerLock() {
 	c := r.conn
 	in := &r.lock.in
 	reply := &r.lock.reply
-	reply.lock = fuse.LkOut{}
 
 	began := proc.Uptime()
-	var status fuse.Status
+	r.lock.decoded = decodeLock(in)
+	var errno unix.Errno
 	if in.Opcode == OpGetLk {
-		status = c.locker.Query(r.lock.ctx, in, &reply.lock)
+		var blocker *table.Lock
+		blocker, errno = c.locker.Query(r.lock.ctx, &r.lock.decoded)
+		reply.lock.Lk = encodeBlocker(blocker)
 	} else {
-		status = c.locker.Lock(r.lock.ctx, in, in.Opcode == OpSetLkW, r.yield)
+		errno = c.locker.Lock(r.lock.ctx, &r.lock.decoded, r.yield)
 	}
+	status := fuse.Status(errno)
 	// The length of a wait says nothing of how slow the source is.
 	if !r.lock.asleep {
 		c.latency.record(in.Opcode, proc.Uptime()-began)
@@ -96,6 +102,22 @@ func (r *reader) answerLock() {
 	// This is Conn.Send without the scheduler's bookkeeping. So short a write never blocks.
 	_, _, _ = unix.RawSyscall(unix.SYS_WRITE, uintptr(c.fd), uintptr(unsafe.Pointer(reply)), size)
 	c.journal.Replied(in.Unique)
+}
+
+func decodeLock(in *fuse.LkIn) locks.Request {
+	return locks.Request{
+		Unique: in.Unique, Handle: in.Fh, LockOwner: in.Owner, PID: int(in.Lk.Pid), Thread: int(in.Pid), UID: in.Uid,
+		Range: table.Range{Start: int64(in.Lk.Start), End: int64(in.Lk.End)}, Type: table.Type(in.Lk.Typ),
+		Flock: in.LkFlags&fuse.LK_FLOCK != 0, Wait: in.Opcode == OpSetLkW,
+	}
+}
+
+// encodeBlocker takes nil for a range that is free.
+func encodeBlocker(l *table.Lock) fuse.FileLock {
+	if l == nil {
+		return fuse.FileLock{Typ: unix.F_UNLCK}
+	}
+	return fuse.FileLock{Start: uint64(l.Start), End: uint64(l.End), Typ: uint32(l.Type), Pid: uint32(l.PID)}
 }
 
 // beginLockWait is the yield that the Locker calls before it sleeps. Later calls for the same

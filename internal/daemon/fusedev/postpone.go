@@ -3,14 +3,7 @@ package fusedev
 import (
 	"slices"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
-
-// Postponed is the result of a request that has changed nothing and has to wait, as an open does
-// for a lease. The caller gets no answer yet, and the request is served again a little later.
-// Meanwhile it takes neither a thread nor a place in its limiter. No errno has this value.
-const Postponed = unix.Errno(1024)
 
 // postpone serves a request again after a pause.
 func (c *Conn) postpone(seq sequence, request []byte) {

@@ -5,6 +5,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"github.com/rlfs/rlfs/internal/daemon/passthrough"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 )
 
@@ -101,7 +102,7 @@ func (c *Conn) answer(seq sequence, request, out []byte) {
 	if status.Ok() && size > 0 {
 		status = fuse.Status(-as[fuse.OutHeader](out).Status)
 	}
-	if status == fuse.Status(Postponed) {
+	if status == fuse.Status(passthrough.Postponed) {
 		c.postpone(seq, request)
 		return
 	}

@@ -5,9 +5,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/daemon/handover"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/cache"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/handles"
 	"github.com/rlfs/rlfs/internal/locate"
@@ -44,18 +44,18 @@ func (m *Manager) TableOf(fh uint64) (ioctl.TableID, ioctl.TableAccess, error) {
 // backingLocks are one description's own kernel locks on the backing file. They are apart from the
 // mount's fileMirror, since their user decides what they are.
 type backingLocks struct {
-	mu      sync.Mutex // guards what follows
-	pins    [2]handles.Pin
-	kernels [2]*mirror.Kernel // by lockSpace; nil until the first use
+	mu            sync.Mutex // guards what follows
+	registrations [2]handles.Registration
+	kernels       [2]*mirror.Kernel // by lockSpace; nil until the first use
 }
 
 // ServeBacking answers ioctl.Backing. The answer to a query replaces the request.
-func (m *Manager) ServeBacking(fh uint64, request *ioctl.BackingRequest) fuse.Status {
+func (m *Manager) ServeBacking(fh uint64, request *ioctl.BackingRequest) unix.Errno {
 	d, err := m.descriptionFor(fh)
 	if err != nil {
-		return m.statusOf(err, nil)
+		return m.errnoOf(err, nil)
 	}
-	if status := checkBackingRequest(request, d.handle.Mode()); !status.Ok() {
+	if status := checkBackingRequest(request, d.handle.Mode()); status != 0 {
 		return status
 	}
 	_ = m.WaitForReleases(context.Background(), d.file.node) // only the context could make it fail
@@ -66,117 +66,116 @@ func (m *Manager) ServeBacking(fh uint64, request *ioctl.BackingRequest) fuse.St
 		// The caller has marked the file as mirrored. If the mount does not mirror, that is untrue, and
 		// the mount's own marker corrects it.
 		if lock.Type != table.Unlock {
-			if err := m.mark(context.Background(), d.file); err != nil {
-				return m.statusOf(err, d.file)
+			if err := d.file.announceToContainers(context.Background()); err != nil {
+				return m.errnoOf(err, d.file)
 			}
 		}
-		return m.setOnBacking(d, rangeSpace, lock)
+		return d.setOnBacking(rangeSpace, lock)
 	case ioctl.SetFlock:
 		lock.Range = table.Everything
-		return m.setOnBacking(d, flockSpace, lock)
+		return d.setOnBacking(flockSpace, lock)
 	case ioctl.GetRange:
-		return m.queryBacking(d, lock, request)
+		return d.queryBacking(lock, request)
 	case ioctl.WaitRange:
-		return m.waitOnBacking(d, lock.Range)
+		return d.waitOnBacking(lock.Range)
 	case ioctl.WriteBack:
 		if d.handle.PassesThrough() {
-			return fuse.ENOTSUP // so that the caller need not ask again
+			return unix.ENOTSUP // so that the caller need not ask again
 		}
-		m.writeBack(d, lock.Range, cache.NoYield)
+		d.file.handover.BeforeUnlock(d.handle, lock.Range, cache.NoYield)
 	case ioctl.Refresh:
-		m.refreshAfterBackingLock(d, lock)
+		d.refreshAfterBackingLock(lock)
 	}
-	return fuse.OK
+	return 0
 }
 
 // checkBackingRequest refuses what fcntl would refuse on a descriptor with that access mode.
-func checkBackingRequest(request *ioctl.BackingRequest, mode int) fuse.Status {
+func checkBackingRequest(request *ioctl.BackingRequest, mode int) unix.Errno {
 	typ := table.Type(request.Type)
 	switch {
 	case request.Op > ioctl.WaitRange, request.Type > unix.F_UNLCK, request.Start < 0, request.End < request.Start:
-		return fuse.EINVAL
+		return unix.EINVAL
 	case request.Op == ioctl.WaitRange && typ != table.Write:
-		return fuse.EINVAL
+		return unix.EINVAL
 	case request.Op != ioctl.SetRange && request.Op != ioctl.WaitRange:
-		return fuse.OK
+		return 0
 	case typ == table.Write && mode == unix.O_RDONLY, typ == table.Read && mode == unix.O_WRONLY:
-		return fuse.EBADF
+		return unix.EBADF
 	}
-	return fuse.OK
+	return 0
 }
 
 // setOnBacking takes or releases a kernel lock, with the write-back before and the refresh after.
-func (m *Manager) setOnBacking(d *description, space lockSpace, lock table.Request) fuse.Status {
+func (d *description) setOnBacking(space lockSpace, lock table.Request) unix.Errno {
 	if lock.Type != table.Write {
-		m.writeBack(d, lock.Range, cache.NoYield)
+		d.file.handover.BeforeUnlock(d.handle, lock.Range, cache.NoYield)
 	}
-	if m.isMirrored(d.file) {
-		err := m.withBackingLocks(d, space, func(k mirror.Kernel) error { return k.Set(lock.Type, lock.Range) })
+	if d.file.isMirrored() {
+		err := d.withBackingLocks(space, func(k mirror.Kernel) error { return k.Set(lock.Type, lock.Range) })
 		if err == table.ErrKernelConflict {
-			return fuse.EAGAIN // it is not the mount's own refusal, and so is not counted
+			return unix.EAGAIN // it is not the mount's own refusal, and so is not counted
 		}
 		if err != nil {
-			return m.statusOf(err, d.file)
+			return d.file.m.errnoOf(err, d.file)
 		}
 	}
-	m.refreshAfterBackingLock(d, lock)
-	return fuse.OK
+	d.refreshAfterBackingLock(lock)
+	return 0
 }
 
-func (m *Manager) refreshAfterBackingLock(d *description, lock table.Request) {
+func (d *description) refreshAfterBackingLock(lock table.Request) {
 	if lock.Type != table.Unlock {
-		m.classifyGrant(d, lock)
-		m.refreshCaches(d, false, cache.NoYield)
+		d.file.handover.AfterGrant(d.handle, handover.Grant{Request: lock, InKernel: d.file.isMirrored()}, cache.NoYield)
 	}
 }
 
-func (m *Manager) queryBacking(d *description, query table.Request, answer *ioctl.BackingRequest) fuse.Status {
+func (d *description) queryBacking(query table.Request, answer *ioctl.BackingRequest) unix.Errno {
 	answer.Type = unix.F_UNLCK
-	if !m.isMirrored(d.file) {
-		return fuse.OK
+	if !d.file.isMirrored() {
+		return 0
 	}
-	err := m.withBackingLocks(d, rangeSpace, func(k mirror.Kernel) error {
+	err := d.withBackingLocks(rangeSpace, func(k mirror.Kernel) error {
 		l, err := k.Get(query.Type, query.Range)
 		if l != nil {
 			*answer = ioctl.BackingRequest{Op: ioctl.GetRange, Start: l.Start, End: l.End, Type: uint32(l.Type), PID: int32(l.PID)}
 		}
 		return err
 	})
-	return m.statusOf(err, d.file)
+	return d.file.m.errnoOf(err, d.file)
 }
 
 // waitOnBacking answers ioctl.WaitRange. An ioctl cannot be interrupted, and keeps its place among the
 // mount's requests. So each wait is short, and only a few run at once. EBUSY tells the caller to poll.
-func (m *Manager) waitOnBacking(d *description, at table.Range) fuse.Status {
+func (d *description) waitOnBacking(at table.Range) unix.Errno {
 	const maxWait, maxWaits = 100 * time.Millisecond, 16
-	waits := m.backingWaits.Add(1)
-	defer m.backingWaits.Add(-1)
+	waits := d.file.m.backingWaits.Add(1)
+	defer d.file.m.backingWaits.Add(-1)
 	if waits > maxWaits {
-		return fuse.EBUSY
+		return unix.EBUSY
 	}
 	// The wait itself runs without the mutex, so that the caller's other threads can unlock.
 	d.backing.mu.Lock()
-	kernel, err := m.backingKernelLocked(d, rangeSpace)
+	kernel, err := d.backingKernelLocked(rangeSpace)
 	d.backing.mu.Unlock()
 	if err != nil {
-		return fuse.EBUSY
+		return unix.EBUSY
 	}
 
 	ctx, cancel := context.WithTimeout(context.Background(), maxWait)
 	defer cancel()
 	switch kernel.Wait(ctx, table.Write, at) {
 	case nil:
-		return fuse.OK
+		return 0
 	case context.DeadlineExceeded:
-		return fuse.EAGAIN
+		return unix.EAGAIN
 	}
-	return fuse.EBUSY
+	return unix.EBUSY
 }
 
-func (m *Manager) withBackingLocks(d *description, space lockSpace, work func(mirror.Kernel) error) error {
+func (d *description) withBackingLocks(space lockSpace, work func(mirror.Kernel) error) error {
 	d.backing.mu.Lock()
 	defer d.backing.mu.Unlock()
-	kernel, err := m.backingKernelLocked(d, space)
+	kernel, err := d.backingKernelLocked(space)
 	if err != nil {
 		return err
 	}
@@ -184,22 +183,22 @@ func (m *Manager) withBackingLocks(d *description, space lockSpace, work func(mi
 }
 
 // backingKernelLocked returns a description's kernel locks in one space, and opens them at their first use.
-func (m *Manager) backingKernelLocked(d *description, space lockSpace) (mirror.Kernel, error) {
+func (d *description) backingKernelLocked(space lockSpace) (mirror.Kernel, error) {
 	if d.backing.kernels[space] == nil {
 		fd, err := d.handle.Reopen(d.handle.Mode())
 		if err != nil {
 			return mirror.Kernel{}, err
 		}
 		d.setBackingFDLocked(space, fd)
-		m.recordBackingLocksLocked(d)
+		d.recordBackingLocksLocked()
 	}
-	return *d.backing.kernels[space], m.pinBackingLocked(d, space)
+	return *d.backing.kernels[space], d.registerBackingLocked(space)
 }
 
-// pinBackingLocked makes a description's kernel locks in one space outlast the daemon, if they do not yet.
-func (m *Manager) pinBackingLocked(d *description, space lockSpace) (err error) {
-	if d.backing.pins[space] == 0 {
-		d.backing.pins[space], err = m.config.Files.Handles.Pin(d.backing.kernels[space].FD)
+// registerBackingLocked makes a description's kernel locks in one space outlast the daemon, if they do not yet.
+func (d *description) registerBackingLocked(space lockSpace) (err error) {
+	if d.backing.registrations[space] == 0 {
+		d.backing.registrations[space], err = d.file.m.config.Files.Handles.Register(d.backing.kernels[space].FD)
 	}
 	return err
 }
@@ -209,17 +208,17 @@ func (d *description) setBackingFDLocked(space lockSpace, fd int) {
 }
 
 // closeBackingLocks ends them, at the description's release.
-func (m *Manager) closeBackingLocks(d *description) {
+func (d *description) closeBackingLocks() {
 	d.backing.mu.Lock()
 	defer d.backing.mu.Unlock()
 	if d.backing.kernels == [2]*mirror.Kernel{} {
 		return
 	}
-	m.config.Recorder.BackingLocksClosed(d.handle.ID)
+	d.file.m.config.Recorder.BackingLocksClosed(d.handle.ID)
 	for space, kernel := range d.backing.kernels {
 		if kernel != nil {
-			m.config.Files.Handles.Unpin(d.backing.pins[space])
-			d.backing.pins[space] = 0
+			d.file.m.config.Files.Handles.Unregister(d.backing.registrations[space])
+			d.backing.registrations[space] = 0
 			kernel.Close()
 			d.backing.kernels[space] = nil
 		}

@@ -5,9 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/hanwen/go-fuse/v2/fuse"
-
-	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
+	"github.com/rlfs/rlfs/internal/rules/ownership"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/table"
 )
@@ -18,10 +16,18 @@ import (
 // stoppedHolderWait bounds how long a close waits for a table that a stopped process has.
 const stoppedHolderWait = time.Second
 
+// A Close is that of one descriptor, as a FLUSH tells it.
+type Close struct {
+	Node, Handle, LockOwner uint64
+	Thread                  int
+}
+
 // Flush handles the close of one descriptor.
-func (m *Manager) Flush(in *fuse.FlushIn) {
-	m.auditClose(in)
-	d := m.findDescription(in.Fh)
+func (m *Manager) Flush(in Close) {
+	if f := m.open.file(in.Node); f != nil {
+		f.observer.Closing(in)
+	}
+	d := m.open.description(in.Handle)
 	if d == nil {
 		return
 	}
@@ -31,11 +37,11 @@ func (m *Manager) Flush(in *fuse.FlushIn) {
 	d.file.mu.Unlock()
 
 	if len(takers) > 0 {
-		m.writeBackAtClose(d)
+		d.file.handover.BeforeClose(d.handle)
 	}
 	for _, t := range takers {
-		event := closeEvent{taker: t, mode: mode, closer: closerOf(in, t), thread: int(in.Pid)}
-		d.runOrLeaveRunning(func() { m.applyClose(d, event) })
+		event := closeEvent{taker: t, mode: mode, closer: closerOf(in, t), thread: in.Thread}
+		d.runOrLeaveRunning(func() { d.applyClose(event) })
 	}
 }
 
@@ -48,19 +54,19 @@ type closeEvent struct {
 }
 
 // closerOf returns how the process that closes a descriptor stands to a taker.
-func closerOf(in *fuse.FlushIn, t *taker) ownership.Closer {
+func closerOf(in Close, t *taker) ownership.Closer {
 	// A FLUSH carries the process's lock_owner, which only classic locks have.
-	if t.lockOwner == in.LockOwner && !t.isFlock() {
+	if t.lockOwner == in.LockOwner && !t.IsFlock() {
 		return ownership.TakerItself
 	}
-	if proc.HasThread(t.pid, int(in.Pid)) {
+	if proc.HasThread(t.pid, in.Thread) {
 		return ownership.ItsProcess
 	}
 	return ownership.Another
 }
 
 // applyClose does to a taker's locks what the ownership rules say.
-func (m *Manager) applyClose(d *description, event closeEvent) {
+func (d *description) applyClose(event closeEvent) {
 	f := d.file
 	t := event.taker
 	kind, endsLocks := ownership.OnClose(event.mode, event.closer)
@@ -74,7 +80,7 @@ func (m *Manager) applyClose(d *description, event closeEvent) {
 	f.mu.Unlock()
 
 	if endsLocks && isIdle {
-		m.dropTaker(d, t)
+		d.dropTaker(t)
 		return
 	}
 	if endsLocks {
@@ -83,9 +89,9 @@ func (m *Manager) applyClose(d *description, event closeEvent) {
 		return
 	}
 
-	holdsLocks := m.closing.recordClose(t, kind, event.thread)
+	holdsLocks := d.file.m.closing.recordClose(t, kind, event.thread)
 	if !holdsLocks && !canGainLocks {
-		m.dropTaker(d, t)
+		d.dropTaker(t)
 		return
 	}
 	if event.closer == ownership.TakerItself {
@@ -127,15 +133,10 @@ func (d *description) runOrLeaveRunning(work func()) {
 	}
 }
 
-// Releasing implements fusedev.Locker.
+// Releasing announces a RELEASE before any later request is read. It does not block.
 func (m *Manager) Releasing(fh uint64) {
 	m.config.Files.Handles.Releasing(fh)
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if d := m.descriptions[fh]; d != nil {
-		m.releasing[d] = true
-		m.releaseCount.Add(1)
-	}
+	m.open.markReleasing(fh)
 }
 
 // AllNodes stands for every node in a call of WaitForReleases.
@@ -143,19 +144,7 @@ const AllNodes = 0
 
 // WaitForReleases returns when the releases of a node that were read before now are finished.
 func (m *Manager) WaitForReleases(ctx context.Context, node uint64) error {
-	if m.releaseCount.Load() == 0 {
-		return nil
-	}
-	var pending []*description
-	m.mu.Lock()
-	for d := range m.releasing {
-		if node == AllNodes || d.file.node == node {
-			pending = append(pending, d)
-		}
-	}
-	m.mu.Unlock()
-
-	for _, d := range pending {
+	for _, d := range m.open.releasingOf(node) {
 		select {
 		case <-d.released:
 		case <-ctx.Done():
@@ -167,7 +156,7 @@ func (m *Manager) WaitForReleases(ctx context.Context, node uint64) error {
 
 // Release handles the last close of a description, which ends all its locks.
 func (m *Manager) Release(fh uint64) {
-	d := m.findDescription(fh)
+	d := m.open.description(fh)
 	if d == nil {
 		return
 	}
@@ -178,31 +167,25 @@ func (m *Manager) Release(fh uint64) {
 
 	// A mapping can keep a description, and its locks, past the last FLUSH.
 	if len(takers) > 0 {
-		m.writeBackAtClose(d)
+		d.file.handover.BeforeClose(d.handle)
 	}
-	m.closeBackingLocks(d)
-	m.forgetForeign(d)
-	m.retainFile(f) // for endLocks, which may outlast the description
+	d.closeBackingLocks()
+	d.forgetForeign()
+	f.retain() // for endLocks, which may outlast the description
 	d.runOrLeaveRunning(func() {
-		m.endLocks(d, takers)
-		m.releaseFile(f)
+		d.endLocks(takers)
+		f.release()
 	})
 
-	m.mu.Lock()
-	delete(m.descriptions, fh)
-	if m.releasing[d] {
-		delete(m.releasing, d)
-		m.releaseCount.Add(-1)
-	}
-	m.mu.Unlock()
-	m.releaseFile(f)
+	m.open.removeDescription(d)
+	f.release()
 	close(d.released)
 }
 
 // endLocks drops a released description's takers, and lets the mirrors do without its descriptor.
-func (m *Manager) endLocks(d *description, takers []*taker) {
+func (d *description) endLocks(takers []*taker) {
 	for _, t := range takers {
-		m.dropTaker(d, t)
+		d.dropTaker(t)
 	}
 	if d.file.table.Load() == nil {
 		return

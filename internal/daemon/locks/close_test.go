@@ -72,7 +72,7 @@ func TestARequestWaitsForAReleaseThatWasReadBeforeIt(t *testing.T) {
 		t.Fatal(err)
 	}
 	f.must(f.WaitForReleases(interrupted, f.node+1))
-	f.expect(f.Lock(interrupted, f.request(next, second, table.Write, table.Range{}), false, func() {}), fuse.EINTR)
+	f.expect(f.ask(interrupted, f.request(next, second, table.Write, table.Range{}), false, func() {}), fuse.EINTR)
 	f.release(first)
 	f.expect(f.lock(next, second, table.Write), fuse.OK)
 }
@@ -114,7 +114,7 @@ func TestTheKernelLockOutlastsTheDescriptionThatItWasTakenOn(t *testing.T) {
 		t.Fatal("with one reader left:", got)
 	}
 	f.release(second)
-	if got := f.inKernel(); got != table.Unlock || len(f.files)+len(f.descriptions)+len(f.closing.all()) != 0 {
-		t.Fatalf("with none: %v, files %v, descriptions %v", got, f.files, f.descriptions)
+	if got := f.inKernel(); got != table.Unlock || len(f.Manager.open.files)+len(f.Manager.open.descriptions)+len(f.closing.all()) != 0 {
+		t.Fatalf("with none: %v, files %v, descriptions %v", got, f.Manager.open.files, f.Manager.open.descriptions)
 	}
 }

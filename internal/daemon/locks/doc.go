@@ -9,10 +9,9 @@
 //	sqlite.go      the SQLite guard: keeping the copies of SQLite in one process apart
 //	exceptions.go  the descriptions and processes that the guard leaves out
 //	refusals.go    who has lately been refused, for 'rlfs locks' and the metrics
-//	audit.go       noticing what a plain disk would have done, with removals.go
-//	mirror.go the same locks, held in the kernel on the backing file
-//	caches.go      the data of one holder, handed to the next
-//	databases.go   keeping a database with a shared mapping to one side of the mount
+//	observer.go    what an observer, such as package auditor, is told and can ask
+//	mirror.go      the same locks, held in the kernel on the backing file
+//	databases.go   when package handover reserves a database for the mount
 //	mandatory.go   checking reads and writes against the locks
 //	backing.go     the same services, for a process that has joined the table itself
 //
@@ -34,8 +33,8 @@
 //  2. fileMirror.mu, backingLocks.mu, closingMark.mu. Each is held across calls into a table.
 //  3. A place in Manager.sourceCalls, held across calls on the source.
 //  4. file.mu, which is held across a call into a table only if that has a short time limit.
-//  5. Manager.mu, file.snapshotMu, closingMarks.mu, callerCache.mu, loggedOnce.mu, and the mutexes of
-//     packages audit, feed and refusals.
+//  5. openFiles.mu, file.snapshotMu, closingMarks.mu, and the mutexes of packages recent, throttle and
+//     refusals.
 //
 // The mutexes of package passthrough and its parts come after the fourth.
 package locks

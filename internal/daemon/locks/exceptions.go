@@ -4,8 +4,8 @@ import (
 	"log/slog"
 	"slices"
 
-	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
-	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
+	"github.com/rlfs/rlfs/internal/rules/dblocks"
+	"github.com/rlfs/rlfs/internal/rules/ownership"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/table"
 )
@@ -19,15 +19,15 @@ import (
 //     process ownership, since those connections expect to pass the lock of the first.
 
 // changeGuardLocked changes the guard's state, and records it.
-func (m *Manager) changeGuardLocked(f *file, change func()) {
+func (f *file) changeGuardLocked(change func()) {
 	f.snapshotMu.Lock()
 	defer f.snapshotMu.Unlock()
 	change()
-	m.recordGuardLocked(f)
+	f.recordGuardLocked()
 }
 
 // noteRange precedes each fcntl request and query. The file may come under the guard only later.
-func (m *Manager) noteRange(d *description, at table.Range, typ table.Type) {
+func (d *description) noteRange(at table.Range, typ table.Type) {
 	// SQLite ends its locks by an unlock of the whole file (posixUnlock in os_unix.c).
 	if at == table.Everything && typ == table.Unlock {
 		return
@@ -36,38 +36,38 @@ func (m *Manager) noteRange(d *description, at table.Range, typ table.Type) {
 	defer d.file.mu.Unlock()
 	if d.asked == nil || !d.asked.Covers(at) {
 		d.asked = widen(d.asked, at)
-		m.checkForeignLocked(d)
+		d.checkForeignLocked()
 	}
 }
 
 // checkForeignLocked adds a description to the foreign ones, if it has asked for bytes outside the lock page.
-func (m *Manager) checkForeignLocked(d *description) {
+func (d *description) checkForeignLocked() {
 	guard := &d.file.sqlite
 	page := dblocks.LockPage(guard.page.Load())
 	if page == 0 || d.asked == nil || page.All().Covers(*d.asked) || slices.Contains(guard.foreign, d.handle.ID) {
 		return
 	}
-	m.changeGuardLocked(d.file, func() { guard.foreign = append(guard.foreign, d.handle.ID) })
+	d.file.changeGuardLocked(func() { guard.foreign = append(guard.foreign, d.handle.ID) })
 }
 
 // forgetForeign follows the release of a description.
-func (m *Manager) forgetForeign(d *description) {
+func (d *description) forgetForeign() {
 	d.file.mu.Lock()
 	defer d.file.mu.Unlock()
-	m.removeExceptionLocked(d.file, &d.file.sqlite.foreign, d.handle.ID)
+	d.file.removeExceptionLocked(&d.file.sqlite.foreign, d.handle.ID)
 }
 
 // removeExceptionLocked takes an entry from one of the guard's two lists, if it is there.
-func (m *Manager) removeExceptionLocked(f *file, list *[]uint64, entry uint64) {
+func (f *file) removeExceptionLocked(list *[]uint64, entry uint64) {
 	if slices.Contains(*list, entry) {
-		m.changeGuardLocked(f, func() { *list = slices.DeleteFunc(*list, func(other uint64) bool { return other == entry }) })
+		f.changeGuardLocked(func() { *list = slices.DeleteFunc(*list, func(other uint64) bool { return other == entry }) })
 	}
 }
 
 // applyExceptionsLocked follows the ownership rules' decision on a request.
 func (r *request) applyExceptionsLocked() {
 	guard := &r.file.sqlite
-	if r.mode != ownership.SQLite || r.taker.isFlock() {
+	if r.mode != ownership.SQLite || r.taker.IsFlock() {
 		return
 	}
 	r.isForeign = slices.Contains(guard.foreign, r.handle.ID)
@@ -80,13 +80,13 @@ func (r *request) applyExceptionsLocked() {
 // leaveGuard gives the request's process one owner on the file, until that process has closed it or the
 // file has no locks.
 func (r *request) leaveGuard() {
-	r.m.logOnce(r.file, proc.Command(r.taker.pid), r.taker.pid, slog.LevelWarn,
+	r.file.logOnce(proc.Command(r.taker.pid), r.taker.pid, slog.LevelWarn,
 		"a program mixes SQLite's unix-excl VFS with ordinary connections, which end its exclusive lock as on a plain disk",
 		"open every connection to this database with the same VFS, and none read-only")
 	r.file.mu.Lock()
 	defer r.file.mu.Unlock()
 	guard := &r.file.sqlite
-	r.m.changeGuardLocked(r.file, func() { guard.unguarded = append(guard.unguarded, r.taker.lockOwner) })
+	r.file.changeGuardLocked(func() { guard.unguarded = append(guard.unguarded, r.taker.lockOwner) })
 	r.applyExceptionsLocked()
 }
 

@@ -1,7 +1,6 @@
 package locks
 
 import (
-	"cmp"
 	"context"
 	"path"
 	"sync"
@@ -9,12 +8,11 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/daemon/audit"
-	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
-	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
+	"github.com/rlfs/rlfs/internal/daemon/handover"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/handles"
 	"github.com/rlfs/rlfs/internal/locate"
 	"github.com/rlfs/rlfs/internal/mirror"
+	"github.com/rlfs/rlfs/internal/rules/ownership"
 	"github.com/rlfs/rlfs/internal/sys/backing"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/table"
@@ -23,19 +21,19 @@ import (
 
 // A file is the state that all descriptions of a node share.
 type file struct {
+	m        *Manager
 	node     uint64
 	location locate.Location
 	source   mirror.Source
-	refs     int // Manager.mu guards it
+	handover *handover.File
+	observer FileObserver
+	refs     int // openFiles.mu guards it
 
 	table        atomic.Pointer[table.Table]     // nil until there is a need for one
 	marker       atomic.Pointer[othershm.Marker] // nil until a range is asked for; see marker.go
 	restoreError error                           // why Restore could not take up the file's table
 	mirrors      [2]fileMirror                   // by lockSpace
-	isDatabase   atomic.Bool                     // a grant has shown it to be SQLite's, or LMDB's lock file
-	exclusiveUse atomic.Pointer[dblocks.Use]     // see setExclusive
 	sqlite       sqliteGuard
-	closes       audit.Closes[*taker]
 	snapshotMu   sync.Mutex // guards snapshot, and keeps the Recorder's calls in order
 	snapshot     FileSnapshot
 
@@ -71,8 +69,9 @@ type description struct {
 }
 
 func (m *Manager) newFile(node uint64, location locate.Location) *file {
-	f := &file{node: node, location: location, classicTakers: map[int]int{}, byLockOwner: map[uint64][]*taker{}}
-	f.source = m.sourceOf(f)
+	f := &file{m: m, node: node, location: location, classicTakers: map[int]int{}, byLockOwner: map[uint64][]*taker{}}
+	f.source = f.mirrorSource()
+	f.handover = handover.NewFile(&m.handover, node, &f.location)
 	f.sqlite.mu = newCancelableMutex()
 	for space := range f.mirrors {
 		f.mirrors[space].init(m, f, lockSpace(space))
@@ -83,8 +82,8 @@ func (m *Manager) newFile(node uint64, location locate.Location) *file {
 // locationOf returns where the locks of a backing file belong. If that is itself on an rlfs mount,
 // it is the lower mount's table.
 func (m *Manager) locationOf(fd int) (locate.Location, error) {
-	m.sourceCalls.enter()
-	defer m.sourceCalls.leave()
+	m.sourceCalls.Enter()
+	defer m.sourceCalls.Leave()
 	location, err := locate.Of(fd, m.config.Prefix)
 	// If that table cannot be joined, the lower mount is a filesystem like any other to this daemon.
 	if location.Route == locate.ThroughMount {
@@ -95,29 +94,15 @@ func (m *Manager) locationOf(fd int) (locate.Location, error) {
 	return location, err
 }
 
-// findDescription returns a handle's description, or nil if it has never been used for locking.
-func (m *Manager) findDescription(fh uint64) *description {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.descriptions[fh]
-}
-
-// findFile returns a node's file, or nil if none of its descriptions has been used for locking.
-func (m *Manager) findFile(node uint64) *file {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.files[node]
-}
-
 // descriptionOfLock returns the description through which one of this mount's locks was taken, or nil.
 func (m *Manager) descriptionOfLock(id uint64) *description {
-	return m.findDescription(id - m.config.DescriptionBase)
+	return m.open.description(id - m.config.DescriptionBase)
 }
 
-// descriptionsOf returns those of a file.
-func (m *Manager) descriptionsOf(f *file) (descriptions []*description) {
-	for _, h := range m.config.Files.Handles.OfNode(f.node) {
-		if d := m.findDescription(h.ID); d != nil {
+// descriptions returns those of a file.
+func (f *file) descriptions() (descriptions []*description) {
+	for _, h := range f.m.config.Files.Handles.OfNode(f.node) {
+		if d := f.m.open.description(h.ID); d != nil {
 			descriptions = append(descriptions, d)
 		}
 	}
@@ -126,7 +111,7 @@ func (m *Manager) descriptionsOf(f *file) (descriptions []*description) {
 
 // descriptionFor returns a handle's description, which it makes if need be.
 func (m *Manager) descriptionFor(fh uint64) (*description, error) {
-	if d := m.findDescription(fh); d != nil {
+	if d := m.open.description(fh); d != nil {
 		return d, nil
 	}
 	h := m.config.Files.Handles.Get(fh)
@@ -141,20 +126,12 @@ func (m *Manager) descriptionFor(fh uint64) (*description, error) {
 		return nil, err
 	}
 
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if d := m.descriptions[fh]; d != nil {
-		f.refs-- // another request was quicker, and its reference keeps the file
-		return d, nil
-	}
-	d := &description{file: f, handle: h, id: m.config.DescriptionBase + fh, released: make(chan struct{})}
-	m.descriptions[fh] = d
-	return d, nil
+	return m.open.addDescription(&description{file: f, handle: h, id: m.config.DescriptionBase + fh, released: make(chan struct{})}), nil
 }
 
-// acquireFile returns a reference to a node's file, of which fd is a descriptor. releaseFile undoes it.
+// acquireFile returns a reference to a node's file, of which fd is a descriptor. release undoes it.
 func (m *Manager) acquireFile(node uint64, fd int) (*file, error) {
-	if f := m.retainOrAdd(node, nil); f != nil {
+	if f := m.open.retainOrAdd(node, nil); f != nil {
 		return f, nil
 	}
 	// This asks the source, and so runs without the mutex.
@@ -162,43 +139,18 @@ func (m *Manager) acquireFile(node uint64, fd int) (*file, error) {
 	if err != nil {
 		return nil, err
 	}
-	return m.retainOrAdd(node, m.newFile(node, location)), nil
+	return m.open.retainOrAdd(node, m.newFile(node, location)), nil
 }
 
-// retainOrAdd returns a reference to a node's file. If there is none, fresh becomes it, unless that is nil.
-func (m *Manager) retainOrAdd(node uint64, fresh *file) *file {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	f := cmp.Or(m.files[node], fresh)
-	if f != nil {
-		f.refs++
-		m.files[node] = f
-	}
-	return f
-}
+// retain adds a reference to a file that has one.
+func (f *file) retain() { f.m.open.retainIfOpen(f) }
 
-// retainFile adds a reference to a file that has one.
-func (m *Manager) retainFile(f *file) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	f.refs++
-}
-
-// releaseFile gives up a reference, and with the last one the file's kernel locks and its table.
-func (m *Manager) releaseFile(f *file) {
-	m.mu.Lock()
-	f.refs--
-	wasLast := f.refs == 0
-	if wasLast {
-		delete(m.files, f.node)
-		m.config.Recorder.FileReleased(f.node) // before the node can get another file
-	}
-	m.mu.Unlock()
-	if !wasLast {
+// release gives up a reference, and with the last one the file's kernel locks and its table.
+func (f *file) release() {
+	if wasLast := f.m.open.release(f); !wasLast {
 		return
 	}
-
-	m.removals.Released(f.node)
+	f.observer.Released()
 	for space := range f.mirrors {
 		f.mirrors[space].close()
 	}
@@ -208,17 +160,17 @@ func (m *Manager) releaseFile(f *file) {
 	f.marker.Load().Release()
 }
 
-// nameOf returns a file's path from the root of the outermost mount.
-func (m *Manager) nameOf(f *file) string {
-	return path.Join(m.config.Inner, m.config.Files.Nodes.Path(f.node))
+// name returns a file's path from the root of the outermost mount.
+func (f *file) name() string {
+	return path.Join(f.m.config.Inner, f.m.config.Files.Nodes.Path(f.node))
 }
 
-// pathOf returns a file's absolute path.
-func (m *Manager) pathOf(f *file) string { return path.Join(m.config.Top, m.nameOf(f)) }
+// Path returns a file's absolute path.
+func (f *file) Path() string { return path.Join(f.m.config.Top, f.name()) }
 
-// tableOf returns a file's table, which it joins if need be. fd is a descriptor of the file. Unless
+// joinTable returns a file's table, which it joins if need be. fd is a descriptor of the file. Unless
 // create is set, it fails with table.ErrNoTable if there is none.
-func (m *Manager) tableOf(ctx context.Context, f *file, fd int, create bool) (*table.Table, error) {
+func (f *file) joinTable(ctx context.Context, fd int, create bool) (*table.Table, error) {
 	if f.restoreError != nil {
 		return nil, f.restoreError
 	}
@@ -227,21 +179,21 @@ func (m *Manager) tableOf(ctx context.Context, f *file, fd int, create bool) (*t
 	}
 
 	backingFile := f.location.File
-	backingFile.Path = func() string { return m.pathOf(f) }
+	backingFile.Path = func() string { return f.Path() }
 	backingFile.Writers = func() backing.Writers { return backing.WritersOf(fd) }
 	join := table.FindFile
 	if create {
 		join = table.OpenFile
 	}
-	m.sourceCalls.enter()
+	f.m.sourceCalls.Enter()
 	t, err := join(ctx, backingFile)
-	m.sourceCalls.leave()
+	f.m.sourceCalls.Leave()
 	if err != nil {
 		return nil, err
 	}
 
 	// The session is on record before any request can take a lock in it.
-	m.recordSession(f, t.SessionState())
+	f.recordSession(t.SessionState())
 	isFirst := f.table.CompareAndSwap(nil, t)
 	if !isFirst {
 		t.Close()

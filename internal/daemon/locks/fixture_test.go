@@ -12,10 +12,9 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/daemon/audit/feed"
-	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough"
 	"github.com/rlfs/rlfs/internal/refusals"
+	"github.com/rlfs/rlfs/internal/rules/ownership"
 	"github.com/rlfs/rlfs/internal/table"
 )
 
@@ -49,7 +48,7 @@ func newFixture(t *testing.T, owner string) *fixture {
 	f.must(err)
 	f.Manager = New(Config{
 		Files: files, Mount: table.MountID{Dev: 1 << 30}, Prefix: fmt.Sprint("lockstest", os.Getpid()), PID: os.Getpid(),
-		Rules: rules, Log: log, Counts: &Counts{}, Refusals: &refusals.Log{}, Findings: &feed.Hub{},
+		Rules: rules, Log: log, Counts: &Counts{}, Refusals: &refusals.Log{},
 	})
 	t.Cleanup(func() { f.Close(files.Close) })
 
@@ -102,18 +101,23 @@ func (f *fixture) openNode(node uint64) (fh uint64) {
 	return out.Fh
 }
 
-func (f *fixture) request(pid int, fh uint64, typ table.Type, at table.Range) *fuse.LkIn {
-	in := &fuse.LkIn{InHeader: headerOf(f.node, pid), Fh: fh, Owner: uint64(pid)}
-	in.Lk = fuse.FileLock{Start: uint64(at.Start), End: uint64(at.End), Typ: uint32(typ)}
+func (f *fixture) request(pid int, fh uint64, typ table.Type, at table.Range) *Request {
+	in := &Request{Handle: fh, LockOwner: uint64(pid), Thread: pid, UID: uint32(os.Geteuid()), Range: at, Type: typ}
 	if typ != table.Unlock {
-		in.Lk.Pid = uint32(pid)
+		in.PID = pid
 	}
 	return in
 }
 
+// ask carries out a request, and returns its result as the kernel would get it.
+func (f *fixture) ask(ctx context.Context, in *Request, wait bool, yield func()) fuse.Status {
+	in.Wait = wait
+	return fuse.Status(f.Lock(ctx, in, yield))
+}
+
 // lock asks for the first byte, and does not wait.
 func (f *fixture) lock(pid int, fh uint64, typ table.Type) fuse.Status {
-	return f.Lock(f.t.Context(), f.request(pid, fh, typ, table.Range{}), false, func() {})
+	return f.ask(f.t.Context(), f.request(pid, fh, typ, table.Range{}), false, func() {})
 }
 
 // wait asks for a write lock on the first byte, and returns once the request has had to yield.
@@ -122,7 +126,7 @@ func (f *fixture) wait(ctx context.Context, pid int, fh uint64) <-chan fuse.Stat
 	answer := make(chan fuse.Status, 1)
 	yielded := make(chan struct{}, 16)
 	go func() {
-		answer <- f.Lock(ctx, f.request(pid, fh, table.Write, table.Range{}), true, func() { yielded <- struct{}{} })
+		answer <- f.ask(ctx, f.request(pid, fh, table.Write, table.Range{}), true, func() { yielded <- struct{}{} })
 	}()
 	select {
 	case <-yielded:
@@ -133,7 +137,7 @@ func (f *fixture) wait(ctx context.Context, pid int, fh uint64) <-chan fuse.Stat
 }
 
 func (f *fixture) closeDescriptor(pid int, fh uint64) {
-	f.Flush(&fuse.FlushIn{InHeader: headerOf(f.node, pid), Fh: fh, LockOwner: uint64(pid)})
+	f.Flush(Close{Node: f.node, Handle: fh, LockOwner: uint64(pid), Thread: pid})
 }
 
 func (f *fixture) release(fh uint64) {
@@ -143,7 +147,7 @@ func (f *fixture) release(fh uint64) {
 
 // states returns those of a description's takers, oldest first.
 func (f *fixture) states(fh uint64) (states []takerState) {
-	d := f.findDescription(fh)
+	d := f.Manager.open.description(fh)
 	d.file.mu.Lock()
 	defer d.file.mu.Unlock()
 	for _, t := range d.takers {

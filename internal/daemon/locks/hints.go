@@ -3,10 +3,9 @@ package locks
 import (
 	"context"
 	"log/slog"
-	"sync"
 
-	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
-	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
+	"github.com/rlfs/rlfs/internal/rules/dblocks"
+	"github.com/rlfs/rlfs/internal/rules/ownership"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/sys/text"
 	"github.com/rlfs/rlfs/internal/table"
@@ -22,30 +21,24 @@ const (
 
 // logHint follows a refusal, or precedes a wait.
 func (r *request) logHint(ctx context.Context, typ table.Type) {
-	m := r.m
 	t := r.taker
 	if t.hinted.Load() || !r.mayNeedHint() {
 		return
 	}
-	// If the query fails, there is no blocker and so no hint.
-	blocker, _ := t.owner.QueryWith(ctx, table.Request{Range: r.at, Type: typ}, table.LockOptions{Scope: r.scope})
-	if blocker == nil || blocker.Mount != m.config.Mount.Dev {
-		return
-	}
-	other, state := m.takerOfLock(blocker)
+	other, blocker := r.blockingTaker(ctx, typ)
 	if other == nil || other.kind == table.OFDCall {
 		return // an OFD lock would hold it up on any filesystem
 	}
 
 	command := proc.Command(t.pid)
-	name := "/" + m.nameOf(r.file)
+	name := "/" + r.file.name()
 	say := func(hint string) {
 		t.hinted.Store(true)
 		cure := "mount with " + text.OwnerRule(name)
 		if dblocks.GuardsAgainstSecondOpen(name) {
 			cure = "open the database once in each process, and let no child inherit it; another --owner mode would let a second open damage it"
 		}
-		m.logOnce(r.file, command, t.pid, slog.LevelWarn, hint, cure)
+		r.file.logOnce(command, t.pid, slog.LevelWarn, hint, cure)
 	}
 	switch {
 	case r.mode == ownership.SQLite:
@@ -53,7 +46,7 @@ func (r *request) logHint(ctx context.Context, typ table.Type) {
 		if other.pid == t.pid && other.exclusiveVFS.Load() != nil && blocker.Type == table.Write {
 			say(exclusiveVFSHint)
 		}
-	case state == orphaned:
+	case other.isOrphaned():
 		// Its taker may be in the middle of an ordinary last close.
 		other.closing.whenCleared(func() { say(orphanHint) })
 	case other.pid == t.pid && t.pid != 0:
@@ -73,8 +66,8 @@ func (r *request) mayNeedHint() bool {
 }
 
 // logOnce logs a line once for a program and a file. command is empty for a line about the file alone.
-func (m *Manager) logOnce(f *file, command string, pid int, level slog.Level, message, cure string) {
-	isNew := m.loggedOnce.add(logKey{message, command, proc.Inode{Dev: f.location.Dev, Ino: f.location.Ino}})
+func (f *file) logOnce(command string, pid int, level slog.Level, message, cure string) {
+	isNew := f.m.logged.Add(logKey{message, command, f.Inode()})
 	if !isNew {
 		return
 	}
@@ -82,32 +75,12 @@ func (m *Manager) logOnce(f *file, command string, pid int, level slog.Level, me
 	if command != "" {
 		attrs = []any{"command", command, "pid", pid}
 	}
-	attrs = append(attrs, "path", m.pathOf(f), "cure", cure)
-	m.config.Log.Log(context.Background(), level, message, attrs...)
-}
-
-// loggedOnce has the programs and files that logOnce has spoken of.
-type loggedOnce struct {
-	mu   sync.Mutex // guards keys
-	keys map[logKey]bool
+	attrs = append(attrs, "path", f.Path(), "cure", cure)
+	f.m.config.Log.Log(context.Background(), level, message, attrs...)
 }
 
 type logKey struct {
 	topic   string
 	command string
 	file    proc.Inode
-}
-
-// add reports whether a key is new. It forgets all once it has many, so that memory is bounded.
-func (l *loggedOnce) add(key logKey) (isNew bool) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.keys[key] {
-		return false
-	}
-	if l.keys == nil || len(l.keys) >= 4096 {
-		l.keys = map[logKey]bool{}
-	}
-	l.keys[key] = true
-	return true
 }

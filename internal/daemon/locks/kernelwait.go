@@ -72,9 +72,9 @@ func (w *kernelWaiter) WithUnionEventually(ctx context.Context, work func(*mirro
 	}
 
 	// The mutex's holder may be waiting for a stopped process, and this request has to stay killable.
-	fm.m.retainFile(fm.file)
+	fm.file.retain()
 	go func() {
-		defer fm.m.releaseFile(fm.file)
+		defer fm.file.release()
 		fm.mu.lock()
 		defer fm.mu.unlock()
 		work(&fm.union)

@@ -4,24 +4,21 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"maps"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/daemon/audit"
-	"github.com/rlfs/rlfs/internal/daemon/audit/feed"
-	"github.com/rlfs/rlfs/internal/daemon/fusedev"
-	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
+	"github.com/rlfs/rlfs/internal/daemon/handover"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough"
+	"github.com/rlfs/rlfs/internal/daemon/passthrough/source"
 	"github.com/rlfs/rlfs/internal/locate/recheck"
 	"github.com/rlfs/rlfs/internal/mirror"
 	"github.com/rlfs/rlfs/internal/refusals"
+	"github.com/rlfs/rlfs/internal/rules/ownership"
 	"github.com/rlfs/rlfs/internal/sys/proc"
+	"github.com/rlfs/rlfs/internal/sys/recent"
 	"github.com/rlfs/rlfs/internal/sys/throttle"
 	"github.com/rlfs/rlfs/internal/table"
 )
@@ -49,11 +46,11 @@ type Config struct {
 	Log      *slog.Logger
 	Counts   *Counts
 	Refusals *refusals.Log
-	Findings *feed.Hub
 	// OnWait is told how long each request slept, if it did. It may be nil.
 	OnWait func(time.Duration)
-	// Recorder may be nil.
+	// Recorder and Observer may be nil.
 	Recorder Recorder
+	Observer Observer
 }
 
 // Counts are those of a mount and its inner mounts. The state log has them in this order.
@@ -63,79 +60,62 @@ type Counts struct{ Grants, Conflicts, Deadlocks, Reaped atomic.Uint64 }
 type Manager struct {
 	config Config
 
-	callers      callerCache
-	closing      closingMarks
-	loggedOnce   loggedOnce
-	removals     audit.Removals
-	sourceCalls  limiter
-	kernelLocks  mirror.Support    // of the source
+	open     openFiles
+	closing  closingMarks
+	callers  recent.Cache[callerKey, caller] // of classic takers
+	handover handover.Config
+
+	sourceCalls  source.Limiter
+	kernelLocks  mirror.Support // of the source
+	backingWaits atomic.Int32   // see waitOnBacking
+	logged       throttle.Once[logKey]
 	errorLogs    throttle.Throttle // of ENOLCK
-	backingWaits atomic.Int32      // see waitOnBacking
-	releaseCount atomic.Int32      // len(releasing), for requests to read without the mutex
-
-	mu           sync.Mutex              // guards these maps, and file.refs
-	descriptions map[uint64]*description // by handle
-	files        map[uint64]*file        // by node
-	releasing    map[*description]bool   // those whose RELEASE has been read and is not finished
 }
-
-var _ fusedev.Locker = (*Manager)(nil)
 
 // New returns a manager with no locks.
 func New(config Config) *Manager {
 	if config.Recorder == nil {
 		config.Recorder = noRecorder{}
 	}
-	m := &Manager{
-		config:       config,
-		sourceCalls:  make(limiter, maxSourceCalls),
-		descriptions: map[uint64]*description{},
-		files:        map[uint64]*file{},
-		releasing:    map[*description]bool{},
+	if config.Observer == nil {
+		config.Observer = noObserver{}
 	}
+	m := &Manager{config: config, sourceCalls: source.NewLimiter()}
+	m.handover = handover.Config{Files: config.Files, Remote: config.Remote, SourceCalls: m.sourceCalls}
+	m.callers.Max = 1024
+	m.open.init()
 	m.closing.init()
 	return m
 }
 
-const maxSourceCalls = 64
-
-// A limiter bounds how many lock requests are inside a call on the source at once. Each such call
-// keeps a thread for as long as the source stalls, and the rest wait here without one. Nothing that
-// has entered enters again.
-type limiter chan struct{}
-
-func (l limiter) enter() { l <- struct{}{} }
-
-func (l limiter) leave() { <-l }
-
 // isConflict reports whether an error stands for another owner's lock, in the table or in the kernel.
 func isConflict(err error) bool { return recheck.Blocker(err) != nil || err == table.ErrKernelConflict }
 
-// statusOf returns the errno that the caller sees for an error. It counts the refusals, and logs
+// errnoOf returns the errno that the caller sees for an error. It counts the refusals, and logs
 // what an errno cannot say. f may be nil unless the error is a deadlock.
-func (m *Manager) statusOf(err error, f *file) fuse.Status {
+func (m *Manager) errnoOf(err error, f *file) unix.Errno {
 	switch {
 	case err == nil:
-		return fuse.OK
-	case isConflict(err), err == errInUseOutside:
+		return 0
+	case isConflict(err), err == handover.ErrInUseOutside:
 		m.config.Counts.Conflicts.Add(1)
-		return fuse.EAGAIN
+		return unix.EAGAIN
 	case err == context.Canceled:
-		return fuse.EINTR
+		return unix.EINTR
 	case err == unix.EBADF:
-		return fuse.EBADF
+		return unix.EBADF
 	}
 	if deadlock, is := errors.AsType[*table.Deadlock](err); is {
 		m.config.Counts.Deadlocks.Add(1)
-		m.config.Log.Warn("deadlock", "path", m.pathOf(f), "cycle", deadlock.Error())
-		return fuse.Status(unix.EDEADLK)
+		m.config.Log.Warn("deadlock", "path", f.Path(), "cycle", deadlock.Error())
+		return unix.EDEADLK
 	}
 
 	// One line a second is enough: a program that retries in a loop must not fill the log.
 	if m.errorLogs.Allow(time.Second) {
 		m.config.Log.Error("lock refused", "error", err.Error())
 	}
-	return fuse.Status(unix.ENOLCK)
+	return unix.ENOLCK
 }
 
 // Close follows the end of the mount. It ends the descriptions whose release the kernel has dropped,
@@ -146,7 +126,7 @@ func (m *Manager) statusOf(err error, f *file) fuse.Status {
 func (m *Manager) Close(closeFiles func()) {
 	// The kernel ends the connection a moment before the filesystem.
 	for range 50 {
-		if len(m.descriptions) == 0 || m.isUnused() {
+		if len(m.open.descriptions) == 0 || m.isUnused() {
 			m.releaseAll()
 			closeFiles()
 			return
@@ -164,7 +144,7 @@ func (m *Manager) Close(closeFiles func()) {
 }
 
 func (m *Manager) releaseAll() {
-	for fh := range m.descriptions {
+	for fh := range m.open.descriptions {
 		m.Release(fh)
 	}
 	table.FlushTables()
@@ -177,7 +157,7 @@ func (m *Manager) isUnused() bool {
 		return mount.Gone()
 	}
 	// Without sysfs, only a search of /proc can tell, and only for takers that it shows.
-	for _, d := range m.descriptions {
+	for _, d := range m.open.descriptions {
 		hasUnseenTaker := slices.ContainsFunc(d.takers, func(t *taker) bool { return t.pid == 0 })
 		if hasUnseenTaker || !proc.IsOwnNamespace() {
 			return false
@@ -192,18 +172,11 @@ func (m *Manager) isUnused() bool {
 
 // OldestWriteLock returns how long the oldest write lock of the mount's programs has been held, or 0.
 func (m *Manager) OldestWriteLock() (age time.Duration) {
-	m.mu.Lock()
-	files := slices.Collect(maps.Values(m.files))
-	for _, f := range files {
-		f.refs++
-	}
-	m.mu.Unlock()
-
-	for _, f := range files {
+	for _, f := range m.open.retainAll() {
 		if tbl := f.table.Load(); tbl != nil {
 			age = max(age, tbl.ForMount(m.config.Mount).OldestWriteLock())
 		}
-		m.releaseFile(f)
+		f.release()
 	}
 	return age
 }

@@ -1,72 +1,64 @@
 package locks
 
 import (
-	"cmp"
 	"context"
 	"slices"
 
-	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
+	"github.com/rlfs/rlfs/internal/daemon/passthrough"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/handles"
 	"github.com/rlfs/rlfs/internal/locate/recheck"
+	"github.com/rlfs/rlfs/internal/rules/ownership"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/table"
 )
 
 // An Access is a read or write that has to respect locks.
 type Access struct {
-	Header *fuse.InHeader
-	// Handle is the one that it goes through, or nil for a truncate of the request's node by name.
+	Thread int
+	// Handle is the one that it goes through. For a truncate by name it is nil, and FD is a descriptor
+	// of Node that is not an O_PATH one.
 	Handle *handles.Handle
+	Node   uint64
+	FD     int
 	Range  table.Range
 	Type   table.Type
 }
 
 // RunAccess runs op, which carries out an access. It fails with EACCES instead if another owner's lock
 // forbids that. No conflicting lock is granted until op has returned.
-func (m *Manager) RunAccess(a Access, op func() fuse.Status) (status fuse.Status) {
+func (m *Manager) RunAccess(a Access, op func() unix.Errno) unix.Errno {
 	if a.Range.End < a.Range.Start {
 		return op() // it touches no byte
 	}
 	if a.Handle != nil {
 		d, err := m.descriptionFor(a.Handle.ID)
 		if err != nil {
-			return m.statusOf(err, nil)
+			return m.errnoOf(err, nil)
 		}
 		return m.runAccess(a, d.file, d, a.Handle.FD(), op)
 	}
 
-	failure := m.config.Files.WithFD(a.Header, func(pathFD int) error {
-		// An O_PATH descriptor cannot tell which table the file has.
-		fd, err := unix.Open(proc.FDPath(pathFD), unix.O_WRONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
-		if err != nil {
-			return err
-		}
-		defer unix.Close(fd)
-		f, err := m.acquireFile(a.Header.NodeId, fd)
-		if err != nil {
-			return err
-		}
-		defer m.releaseFile(f)
-		status = m.runAccess(a, f, nil, fd, op)
-		return nil
-	})
-	return cmp.Or(failure, status)
+	f, err := m.acquireFile(a.Node, a.FD)
+	if err != nil {
+		return unix.Errno(passthrough.StatusOf(err))
+	}
+	defer f.release()
+	return m.runAccess(a, f, nil, a.FD, op)
 }
 
 // runAccess is RunAccess once the file is known. d is nil for a truncate by name.
-func (m *Manager) runAccess(a Access, f *file, d *description, fd int, op func() fuse.Status) fuse.Status {
+func (m *Manager) runAccess(a Access, f *file, d *description, fd int, op func() unix.Errno) unix.Errno {
 	ctx := context.Background()
 	_ = m.WaitForReleases(ctx, f.node) // only ctx could make it fail
 	// The table has to exist now, or a first lock could slip in during the access.
-	tbl, err := m.tableOf(ctx, f, fd, true)
+	tbl, err := f.joinTable(ctx, fd, true)
 	if err != nil {
-		return m.statusOf(err, f)
+		return m.errnoOf(err, f)
 	}
 
-	accessor := m.accessorOf(f, d, int(a.Header.Pid))
+	accessor := f.accessorOf(d, a.Thread)
 	var endAccess func()
 	err = recheck.Lock(ctx, func() (err error) {
 		endAccess, err = tbl.Access(ctx, a.Range, a.Type, accessor.owns)
@@ -74,10 +66,10 @@ func (m *Manager) runAccess(a Access, f *file, d *description, fd int, op func()
 	})
 	if recheck.Blocker(err) != nil {
 		m.config.Counts.Conflicts.Add(1)
-		return fuse.EACCES
+		return unix.EACCES
 	}
 	if err != nil {
-		return m.statusOf(err, f)
+		return m.errnoOf(err, f)
 	}
 	defer endAccess()
 	return op()
@@ -95,10 +87,10 @@ type accessor struct {
 }
 
 // accessorOf copies what owns needs, since that runs inside the table's mutex.
-func (m *Manager) accessorOf(f *file, d *description, thread int) *accessor {
+func (f *file) accessorOf(d *description, thread int) *accessor {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	a := &accessor{mount: m.config.Mount.Dev, thread: thread, description: d, mode: f.mode, fileHasOFD: f.ofdTakers > 0}
+	a := &accessor{mount: f.m.config.Mount.Dev, thread: thread, description: d, mode: f.mode, fileHasOFD: f.ofdTakers > 0}
 	if d == nil {
 		return a
 	}

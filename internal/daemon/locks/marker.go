@@ -12,19 +12,19 @@ import (
 // The mount's marker on its source does not reach a container that has only a part of the source, or
 // that locked a file before the mount began. So each file with range locks has a marker of its own.
 
-// mark gives a file its marker, if it has none. It fails if a process with another /dev/shm uses the
+// announceToContainers gives a file its marker, if it has none. It fails if a process with another /dev/shm uses the
 // file, and the kernel would not keep the two apart. A lower mount whose table cannot be joined marks
 // the file itself.
-func (m *Manager) mark(ctx context.Context, f *file) error {
+func (f *file) announceToContainers(ctx context.Context) error {
 	if f.marker.Load() != nil || f.location.Route == locate.ThroughMount {
 		return nil
 	}
-	marker, err := othershm.Set(ctx, f.markedFile(), m.marksAsMirrored())
+	marker, err := othershm.Set(ctx, f.markedFile(), f.m.marksAsMirrored())
 	if err != nil && ctx.Err() != nil {
 		return ctx.Err()
 	}
 	if err != nil {
-		return fmt.Errorf("%s: %w", m.pathOf(f), err)
+		return fmt.Errorf("%s: %w", f.Path(), err)
 	}
 	isFirst := f.marker.CompareAndSwap(nil, marker)
 	if !isFirst {
@@ -33,12 +33,12 @@ func (m *Manager) mark(ctx context.Context, f *file) error {
 	return nil
 }
 
-// restoreMarker is mark for a file that an earlier server has locked. That one's markers still stand.
-func (m *Manager) restoreMarker(f *file) error {
+// restoreMarker is announceToContainers for a file that an earlier server has locked. That one's markers still stand.
+func (f *file) restoreMarker() error {
 	if f.location.Route == locate.ThroughMount {
 		return nil
 	}
-	marker, err := othershm.Resume(f.markedFile(), m.marksAsMirrored())
+	marker, err := othershm.Resume(f.markedFile(), f.m.marksAsMirrored())
 	f.marker.Store(marker)
 	return err
 }

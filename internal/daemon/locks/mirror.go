@@ -5,10 +5,11 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
+	"github.com/rlfs/rlfs/internal/daemon/handover"
 	"github.com/rlfs/rlfs/internal/locate"
 	"github.com/rlfs/rlfs/internal/mirror"
 	"github.com/rlfs/rlfs/internal/table"
@@ -27,23 +28,23 @@ const (
 )
 
 // isMirrored reports whether a file's locks are taken in the kernel too.
-func (m *Manager) isMirrored(f *file) bool {
+func (f *file) isMirrored() bool {
 	// The locks of a lower mount whose table cannot be joined are to be had in no other way.
 	if f.location.Route == locate.ThroughMount {
 		return true
 	}
-	return m.config.Mirror != MirrorNever && !m.kernelLocks.LacksLocks()
+	return f.m.config.Mirror != MirrorNever && !f.m.kernelLocks.LacksLocks()
 }
 
-// sourceOf returns what package mirror has to know of a file.
-func (m *Manager) sourceOf(f *file) mirror.Source {
+// mirrorSource returns what package mirror has to know of a file.
+func (f *file) mirrorSource() mirror.Source {
 	// A lower rlfs mount always has locks, so an error of its is a real one.
-	if m.config.Mirror == MirrorAlways || f.location.Route != locate.NoMount {
+	if f.m.config.Mirror == MirrorAlways || f.location.Route != locate.NoMount {
 		return mirror.SourceOf(&f.location, nil)
 	}
-	source := mirror.SourceOf(&f.location, &m.kernelLocks)
+	source := mirror.SourceOf(&f.location, &f.m.kernelLocks)
 	source.OnNoLocks = func() {
-		m.config.Log.Warn("the source has no locks of its own, so only programs that use rlfs on this host exclude each other", "path", m.pathOf(f))
+		f.m.config.Log.Warn("the source has no locks of its own, so only programs that use rlfs on this host exclude each other", "path", f.Path())
 	}
 	return source
 }
@@ -56,10 +57,9 @@ type fileMirror struct {
 
 	mu       cancelableMutex // guards what follows
 	union    mirror.Union
-	fd       mirrorFD      // the union's descriptor; see mirrorfd.go
-	database *dblocks.Use  // the one that the mount has reserved, or nil; see databases.go
-	withheld []table.Range // write locks that outlast the table's; see withheld.go
-	trimming bool          // trimLater is at work
+	fd       mirrorFD // the union's descriptor; see mirrorfd.go
+	pins     handover.Pins
+	trimming bool // trimLater is at work
 }
 
 func (fm *fileMirror) init(m *Manager, f *file, space lockSpace) {
@@ -67,6 +67,7 @@ func (fm *fileMirror) init(m *Manager, f *file, space lockSpace) {
 	fm.file = f
 	fm.space = space
 	fm.mu = newCancelableMutex()
+	fm.pins = f.handover.NewPins(&fm.union)
 }
 
 // tableLocks are the locks that a fileMirror is to hold, as one request reads them.
@@ -102,8 +103,8 @@ func (fm *fileMirror) grant(ctx context.Context, r *request, lock table.Request,
 		return err
 	}
 	defer fm.mu.unlock()
-	fm.m.sourceCalls.enter()
-	defer fm.m.sourceCalls.leave()
+	fm.m.sourceCalls.Enter()
+	defer fm.m.sourceCalls.Leave()
 	locks := fm.locks(ctx)
 	defer fm.afterChangeLocked(locks)
 
@@ -116,7 +117,12 @@ func (fm *fileMirror) grant(ctx context.Context, r *request, lock table.Request,
 	if err := fm.reserveForRequestLocked(r, locks); err != nil {
 		return err
 	}
-	return fm.union.Grant(locks, lock, grantInTable)
+	pending, err := fm.union.BeginGrant(locks, lock)
+	if err == nil {
+		err = grantInTable()
+	}
+	fm.union.EndGrant(locks, pending, err == nil)
+	return err
 }
 
 // release takes a range from a taker, and from those that its scope counts as the same owner. It
@@ -129,8 +135,8 @@ func (fm *fileMirror) release(ctx context.Context, t *taker, at table.Range, sco
 	if !fm.fd.isOpen() {
 		return releaseInTable()
 	}
-	fm.m.sourceCalls.enter()
-	defer fm.m.sourceCalls.leave()
+	fm.m.sourceCalls.Enter()
+	defer fm.m.sourceCalls.Leave()
 	locks := fm.locks(ctx)
 	defer fm.afterChangeLocked(locks)
 
@@ -148,7 +154,7 @@ func (fm *fileMirror) release(ctx context.Context, t *taker, at table.Range, sco
 // askedByOthers stands in for a table that is damaged. It returns, by start, all that the file's
 // other takers may be holding.
 func (fm *fileMirror) askedByOthers(except *taker) (asked []table.Lock) {
-	descriptions := fm.m.descriptionsOf(fm.file)
+	descriptions := fm.file.descriptions()
 	fm.file.mu.Lock()
 	defer fm.file.mu.Unlock()
 	for _, d := range descriptions {
@@ -168,8 +174,8 @@ func (fm *fileMirror) lowestBlocker(ctx context.Context, d *description, query t
 		return nil, err
 	}
 	defer fm.mu.unlock()
-	fm.m.sourceCalls.enter()
-	defer fm.m.sourceCalls.leave()
+	fm.m.sourceCalls.Enter()
+	defer fm.m.sourceCalls.Leave()
 
 	// On the union's own description, the kernel does not report the mount's locks.
 	kernel := fm.union.Kernel
@@ -181,20 +187,49 @@ func (fm *fileMirror) lowestBlocker(ctx context.Context, d *description, query t
 
 // afterChangeLocked ends each change. It gives up the kernel locks that are no longer due, or arranges for that.
 func (fm *fileMirror) afterChangeLocked(locks tableLocks) {
-	fm.endReservationIfUnusedLocked(locks)
-	hasExcess := fm.union.Stale || len(fm.withheld) > 0
+	fm.pins.EndReservationIfUnused(locks)
+	hasExcess := fm.union.Stale || fm.pins.IsWithholding()
 	if hasExcess && !fm.trimming {
 		fm.trimming = true
-		fm.m.retainFile(fm.file)
+		fm.file.retain()
 		go fm.trimLater()
 	}
 }
 
-// updatePinsLocked follows a change of database or withheld.
-func (fm *fileMirror) updatePinsLocked() {
-	pins := slices.Clone(fm.withheld)
-	if fm.database != nil {
-		pins = append(pins, fm.database.Entry)
+// withholdIfUnwrittenLocked precedes the end of a write lock.
+func (fm *fileMirror) withholdIfUnwrittenLocked(locks tableLocks) {
+	if fm.file.isMirrored() {
+		fm.pins.WithholdIfUnwritten(locks)
 	}
-	fm.union.Pin(pins...)
+}
+
+// trimLater brings the kernel's locks down to the table's, once the backing file is whole and the
+// table can be read. It runs in a goroutine of its own, with a reference to the file.
+func (fm *fileMirror) trimLater() {
+	defer fm.file.release()
+	for {
+		done := fm.tryTrim()
+		if done {
+			return
+		}
+		time.Sleep(100 * time.Millisecond)
+	}
+}
+
+func (fm *fileMirror) tryTrim() (done bool) {
+	fm.mu.lock()
+	defer fm.mu.unlock()
+	if ended := fm.pins.TryEndWithholding(); !ended {
+		return false
+	}
+	if fm.fd.isOpen() {
+		locks := fm.locks(context.Background())
+		fm.pins.EndReservationIfUnused(locks)
+		fm.union.Trim(locks, table.Everything)
+		fm.closeFDIfIdleLocked(locks)
+	}
+	// A table that still cannot be read is damaged, and another try would fare no better.
+	fm.union.Stale = false
+	fm.trimming = false
+	return true
 }

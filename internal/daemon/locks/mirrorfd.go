@@ -20,8 +20,8 @@ type mirrorFD struct {
 	ref  *source.FD // nil if there is none
 	mode int        // its access mode
 	// owner is the description whose handle has the descriptor too, or nil.
-	owner *description
-	pin   handles.Pin
+	owner        *description
+	registration handles.Registration
 }
 
 func (fd mirrorFD) isOpen() bool { return fd.ref != nil }
@@ -64,26 +64,26 @@ func (fm *fileMirror) kernelOn(fd, mode int) mirror.Kernel {
 	return mirror.Kernel{FD: fd, Flock: fm.space == flockSpace, WriteOnly: mode == unix.O_WRONLY, Source: fm.file.source}
 }
 
-// ensureFDLocked gives the mirror a pinned descriptor that can take a lock of that type for a description.
+// ensureFDLocked gives the mirror a registered descriptor that can take a lock of that type for a description.
 func (fm *fileMirror) ensureFDLocked(d *description, locks tableLocks, typ table.Type) error {
 	// A flock needs no access mode.
 	if fm.fd.isOpen() && (fm.space == flockSpace || fm.fd.canTake(typ)) {
-		return fm.pin(&fm.fd)
+		return fm.register(&fm.fd)
 	}
 	return fm.swapFDLocked(locks, fm.chooseFD(d))
 }
 
-// pin makes a descriptor's locks outlast the daemon, if they do not yet.
-func (fm *fileMirror) pin(fd *mirrorFD) (err error) {
-	if fd.pin == 0 {
-		fd.pin, err = fm.m.config.Files.Handles.Pin(fd.number())
+// register makes a descriptor's locks outlast the daemon, if they do not yet.
+func (fm *fileMirror) register(fd *mirrorFD) (err error) {
+	if fd.registration == 0 {
+		fd.registration, err = fm.m.config.Files.Handles.Register(fd.number())
 	}
 	return err
 }
 
 // releaseFD gives up a descriptor, which may be none.
 func (fm *fileMirror) releaseFD(fd mirrorFD) {
-	fm.m.config.Files.Handles.Unpin(fd.pin)
+	fm.m.config.Files.Handles.Unregister(fd.registration)
 	fd.ref.Release()
 }
 
@@ -108,7 +108,7 @@ func (fm *fileMirror) chooseFD(d *description) mirrorFD {
 // throughout, and only read locks can be held on two descriptions at once. So if there is a write
 // lock, the mirror stays where it is and the new descriptor is released.
 func (fm *fileMirror) swapFDLocked(locks tableLocks, next mirrorFD) error {
-	if err := fm.pin(&next); err != nil {
+	if err := fm.register(&next); err != nil {
 		fm.releaseFD(next)
 		return err
 	}
@@ -130,7 +130,7 @@ func (fm *fileMirror) swapFDLocked(locks tableLocks, next mirrorFD) error {
 // setFDLocked replaces the descriptor, by none if next is zero. The old one is released only when
 // nothing refers to it any more.
 func (fm *fileMirror) setFDLocked(next mirrorFD) {
-	fm.m.recordMirrorFD(fm.file, fm.space, next)
+	fm.file.recordMirrorFD(fm.space, next)
 	if fm.space == rangeSpace {
 		fm.m.config.Files.Handles.SetLockFD(fm.file.node, next.number(), next.mode)
 	}

@@ -49,7 +49,7 @@ func (r *request) waitForOwnClosedLock(ctx context.Context, blocker *table.Lock)
 	if left <= 0 {
 		return stillThere
 	}
-	closedOnlyACopy := r.m.searchFor(r.description, blocker).HeldBy(r.taker.pid)
+	closedOnlyACopy := r.searchFor(blocker).HeldBy(r.taker.pid)
 	if closedOnlyACopy {
 		return stillThere
 	}
@@ -74,7 +74,7 @@ func (r *request) findLiveHolder(blocker *table.Lock) (pid int, found bool) {
 	case blocker.Mount == 0 || !blocker.Exited:
 		return blocker.PID, true
 	}
-	pid = r.m.searchFor(r.description, blocker).Find()
+	pid = r.searchFor(blocker).Find()
 	return pid, pid != 0
 }
 
@@ -84,9 +84,9 @@ func (r *request) findHolderOfOwnMount(blocker *table.Lock) (pid int, found bool
 	if t == nil || state == active {
 		return blocker.PID, true
 	}
-	search := r.m.searchFor(r.description, blocker)
+	search := r.searchFor(blocker)
 	search.Likely = int(t.lastHolder.Load())
-	search.Unrelated = r.m.usersOfOtherDescriptions(r.file, blocker.DescriptionID)
+	search.Unrelated = r.file.usersOfOtherDescriptions(blocker.DescriptionID)
 	pid = search.Find()
 	if pid == 0 {
 		return 0, false
@@ -96,14 +96,14 @@ func (r *request) findHolderOfOwnMount(blocker *table.Lock) (pid int, found bool
 }
 
 // searchFor returns the search for the holders of a lock on a description's file.
-func (m *Manager) searchFor(d *description, lock *table.Lock) *holders.Search {
-	ino := m.config.Files.Source.InodeNumber(d.handle.Node.Inode)
+func (d *description) searchFor(lock *table.Lock) *holders.Search {
+	ino := d.file.m.config.Files.Source.InodeNumber(d.handle.Node.Inode)
 	return &holders.Search{Lock: lock, Ino: ino, Run: selfclient.Do}
 }
 
 // usersOfOtherDescriptions returns the processes that lock a file through descriptions other than one.
-func (m *Manager) usersOfOtherDescriptions(f *file, id uint64) (pids []int) {
-	descriptions := m.descriptionsOf(f)
+func (f *file) usersOfOtherDescriptions(id uint64) (pids []int) {
+	descriptions := f.descriptions()
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, d := range descriptions {

@@ -3,38 +3,33 @@ package locks
 import (
 	"context"
 
-	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/locate/recheck"
 	"github.com/rlfs/rlfs/internal/table"
 )
 
-// Query implements fusedev.Locker. It gives the lowest blocker, whether that is in the table or is
-// an outsider's in the kernel.
-func (m *Manager) Query(ctx context.Context, in *fuse.LkIn, out *fuse.LkOut) fuse.Status {
-	d, err := m.descriptionFor(in.Fh)
+// Query answers F_GETLK. It gives the lowest blocker or nil, whether that is in the table or is an
+// outsider's in the kernel.
+func (m *Manager) Query(ctx context.Context, in *Request) (blocker *table.Lock, status unix.Errno) {
+	d, err := m.descriptionFor(in.Handle)
 	if err != nil {
-		return m.statusOf(err, nil)
+		return nil, m.errnoOf(err, nil)
 	}
-	query := table.Request{Range: rangeOf(in), Type: table.Type(in.Lk.Typ)}
-
-	var blocker *table.Lock
-	r, err := m.beginRequest(ctx, in, d, false)
-	if r != nil {
+	query := table.Request{Range: in.Range, Type: in.Type}
+	r, err := d.beginRequest(ctx, in, false)
+	switch err {
+	case nil:
 		defer r.end()
-		r.auditCall()
+		r.file.observer.Calling(r.call(in.Type))
 		blocker, err = r.queryWithHolder(ctx, query)
+	case table.ErrNoTable:
+		err = nil
 	}
-	if err == nil && query.Type != table.Unlock && m.isMirrored(d.file) {
+	if err == nil && query.Type != table.Unlock && d.file.isMirrored() {
 		blocker, err = d.file.mirrors[rangeSpace].lowestBlocker(ctx, d, query, blocker)
 	}
-
-	out.Lk = fuse.FileLock{Typ: unix.F_UNLCK}
-	if blocker != nil {
-		out.Lk = fuse.FileLock{Start: uint64(blocker.Start), End: uint64(blocker.End), Typ: uint32(blocker.Type), Pid: uint32(blocker.PID)}
-	}
-	return m.statusOf(err, d.file)
+	return blocker, m.errnoOf(err, d.file)
 }
 
 // queryWithHolder is queryTable, with the pid of a live process that has the blocker.

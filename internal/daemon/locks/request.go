@@ -1,17 +1,34 @@
 package locks
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"time"
 
-	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
-	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
+	"github.com/rlfs/rlfs/internal/daemon/handover"
 	"github.com/rlfs/rlfs/internal/locate/recheck"
+	"github.com/rlfs/rlfs/internal/rules/ownership"
 	"github.com/rlfs/rlfs/internal/table"
 )
+
+// A Request is a lock request or a query, as the kernel sends it.
+type Request struct {
+	// Unique is the kernel's number for it.
+	Unique uint64
+	Handle uint64
+	// LockOwner stands for the process in a classic fcntl call, and otherwise for the description.
+	LockOwner uint64
+	// PID is 0 in an unlock and in a query. UID may be creds.Unknown.
+	PID, Thread int
+	UID         uint32
+	table.Range
+	Type  table.Type
+	Flock bool
+	Wait  bool
+}
 
 // A request is one lock request or query on its way through the table.
 type request struct {
@@ -26,37 +43,31 @@ type request struct {
 	isForeign bool        // see exceptions.go
 	yield     func()      // lets other requests be read; it is called before any wait
 
-	sleptAt  time.Time    // when it first slept, or zero
-	reserved *dblocks.Use // the database that it has reserved for the mount, or nil
-}
-
-func rangeOf(in *fuse.LkIn) table.Range {
-	return table.Range{Start: int64(in.Lk.Start), End: int64(in.Lk.End)}
+	sleptAt        time.Time // when it first slept, or zero
+	beginsDatabase bool      // it has reserved a database for the mount
 }
 
 // beginRequest finds a request's table and taker, and decides whose locks count as its own. takes
-// says that it asks for a lock. If it does not and the file has no table, the result is nil.
-func (m *Manager) beginRequest(ctx context.Context, in *fuse.LkIn, d *description, takes bool) (*request, error) {
-	if !isFlockRequest(in) {
-		m.noteRange(d, rangeOf(in), table.Type(in.Lk.Typ))
+// says that it asks for a lock. If it does not and the file has no table, it fails with table.ErrNoTable.
+func (d *description) beginRequest(ctx context.Context, in *Request, takes bool) (*request, error) {
+	m := d.file.m
+	if !in.Flock {
+		d.noteRange(in.Range, in.Type)
 	}
 	if err := m.WaitForReleases(ctx, d.file.node); err != nil {
 		return nil, err
 	}
-	tbl, err := m.tableOf(ctx, d.file, d.handle.FD(), takes)
-	if err == table.ErrNoTable {
-		return nil, nil
-	}
+	tbl, err := d.file.joinTable(ctx, d.handle.FD(), takes)
 	if err != nil {
 		return nil, err
 	}
 
-	r := &request{description: d, m: m, table: tbl, thread: int(in.Pid), at: rangeOf(in)}
+	r := &request{description: d, m: m, table: tbl, thread: in.Thread, at: in.Range}
 	if joined := r.joinTaker(in, takes, nil); joined {
 		return r, nil
 	}
 	// Making a taker reads /proc, and so happens without the file's mutex.
-	fresh := m.newTaker(in, d, tbl)
+	fresh := d.newTaker(in, tbl)
 	r.joinTaker(in, takes, fresh)
 	if r.taker != fresh {
 		fresh.owner.Close() // another thread of the process was quicker
@@ -66,7 +77,7 @@ func (m *Manager) beginRequest(ctx context.Context, in *fuse.LkIn, d *descriptio
 
 // joinTaker counts the request as one of its taker's. If there is no such taker it uses fresh, or
 // reports false if that is nil. A close that comes afterwards finds the request under way.
-func (r *request) joinTaker(in *fuse.LkIn, takes bool, fresh *taker) (joined bool) {
+func (r *request) joinTaker(in *Request, takes bool, fresh *taker) (joined bool) {
 	f := r.file
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -94,9 +105,9 @@ func (r *request) decideScopeLocked(takes bool) {
 	f := r.file
 	scope, mode := r.m.config.Rules.Decide(f.mode, &ownership.Request{
 		Range:     r.at,
-		Flock:     r.taker.isFlock(),
+		Flock:     r.taker.IsFlock(),
 		Takes:     takes,
-		Path:      func() string { return r.m.nameOf(f) },
+		Path:      func() string { return f.name() },
 		Idle:      func() bool { return f.requests == 0 && r.table.Empty() },
 		ReadsOnly: r.readsOnly,
 	})
@@ -109,7 +120,7 @@ func (r *request) decideScopeLocked(takes bool) {
 		r.beginGuardLocked()
 	}
 	f.mode = mode
-	r.m.recordMode(f, mode)
+	f.recordMode(mode)
 }
 
 // end undoes beginRequest.
@@ -123,75 +134,77 @@ func (r *request) end() {
 	}
 }
 
-// Lock implements fusedev.Locker.
-func (m *Manager) Lock(ctx context.Context, in *fuse.LkIn, wait bool, yield func()) fuse.Status {
-	d, err := m.descriptionFor(in.Fh)
+// Lock answers F_SETLK, F_SETLKW and flock. It calls yield before it sleeps. ctx ends when the caller is interrupted.
+func (m *Manager) Lock(ctx context.Context, in *Request, yield func()) unix.Errno {
+	d, err := m.descriptionFor(in.Handle)
 	if err != nil {
-		return m.statusOf(err, nil)
+		return m.errnoOf(err, nil)
 	}
-	typ := table.Type(in.Lk.Typ)
-	takes := typ != table.Unlock
-	if takes && !isFlockRequest(in) {
-		if err := m.mark(ctx, d.file); err != nil {
-			return m.statusOf(err, d.file)
+	takes := in.Type != table.Unlock
+	if takes && !in.Flock {
+		if err := d.file.announceToContainers(ctx); err != nil {
+			return m.errnoOf(err, d.file)
 		}
 	}
-	r, err := m.beginRequest(ctx, in, d, takes)
-	if r == nil {
-		return m.statusOf(err, d.file)
+	r, err := d.beginRequest(ctx, in, takes)
+	if err == table.ErrNoTable {
+		return 0 // there is nothing to unlock
+	}
+	if err != nil {
+		return m.errnoOf(err, d.file)
 	}
 	defer r.end()
 	r.yield = yield
-	r.auditCall()
+	r.file.observer.Calling(r.call(in.Type))
+
 	switch {
-	case r.taker.isFlock():
-		err = r.setFlock(ctx, typ, wait)
+	case in.Flock:
+		err = r.setFlock(ctx, in.Type, in.Wait)
 	case r.mode == ownership.SQLite:
-		err = r.setGuarded(ctx, in.Unique, typ, wait)
+		err = r.setGuarded(ctx, in.Unique, in.Type, in.Wait)
 	default:
-		r.expectExclusiveVFS(typ)
-		err = r.setRange(ctx, typ, wait)
-	}
-	if err == nil && takes {
-		r.afterGrant(typ)
-		r.auditGrant(ctx, typ)
-	}
-	if recheck.Blocker(err) != nil {
-		r.logHint(ctx, typ)
-		r.auditContention(ctx, typ)
-	}
-	if isConflict(err) || err == errInUseOutside {
-		r.recordRefusal(ctx, typ, recheck.Blocker(err))
+		r.expectExclusiveVFS(in.Type)
+		err = r.setRange(ctx, in.Type, in.Wait)
 	}
 
-	status := m.statusOf(err, d.file)
-	if err == errInUseOutside && wait {
-		status = fuse.EBUSY // a program that waits would take EAGAIN for a reason to ask again
+	if err == nil && takes {
+		r.afterGrant(ctx, in.Type)
 	}
-	r.report(ctx, typ, status)
+	if recheck.Blocker(err) != nil {
+		r.reportHeldUp(ctx, in.Type)
+	}
+	if isConflict(err) || err == handover.ErrInUseOutside {
+		r.recordRefusal(ctx, in.Type, recheck.Blocker(err))
+	}
+	status := m.errnoOf(err, d.file)
+	if err == handover.ErrInUseOutside && in.Wait {
+		status = unix.EBUSY // a program that waits would take EAGAIN for a reason to ask again
+	}
+	r.report(ctx, in.Type, status)
 	return status
 }
 
 // afterGrant shows the new holder all that the last one did.
-func (r *request) afterGrant(typ table.Type) {
+func (r *request) afterGrant(ctx context.Context, typ table.Type) {
 	r.m.config.Counts.Grants.Add(1)
 	r.m.config.Refusals.Granted(r.refusalKey())
-	r.m.classifyGrant(r.description, table.Request{Range: r.at, Type: typ})
-	r.m.refreshCaches(r.description, r.reserved != nil, r.yield)
-	if r.reserved != nil {
-		r.beginExclusiveUse()
+	call := r.call(typ)
+	r.file.handover.AfterGrant(r.handle, handover.Grant{Request: call.Request, BeginsDatabase: r.beginsDatabase, InKernel: r.file.isMirrored()}, r.yield)
+	if r.beginsDatabase {
+		r.file.mirrors[rangeSpace].beginExclusiveUse()
 	}
+	r.file.observer.Granted(ctx, call)
 }
 
 // report tells the metrics and the debug log of a finished request.
-func (r *request) report(ctx context.Context, typ table.Type, status fuse.Status) {
+func (r *request) report(ctx context.Context, typ table.Type, status unix.Errno) {
 	config := &r.m.config
 	if config.OnWait != nil && !r.sleptAt.IsZero() {
 		config.OnWait(time.Since(r.sleptAt))
 	}
 	if config.Log.Enabled(ctx, slog.LevelDebug) {
-		config.Log.Debug("lock", "path", r.m.pathOf(r.file), "pid", r.taker.pid, "type", typ.String(),
-			"start", r.at.Start, "length", r.at.Len(), "flock", r.taker.isFlock(), "result", status.String())
+		config.Log.Debug("lock", "path", r.file.Path(), "pid", r.taker.pid, "type", typ.String(),
+			"start", r.at.Start, "length", r.at.Len(), "flock", r.taker.IsFlock(), "result", cmp.Or(unix.ErrnoName(status), "OK"))
 	}
 }
 
@@ -250,27 +263,33 @@ func (r *request) set(ctx context.Context, typ table.Type, wait bool) error {
 
 	// A read lock may be a downgrade, which lets others in as an unlock does.
 	if typ != table.Write {
-		m.writeBack(r.description, r.at, r.yield)
+		r.file.handover.BeforeUnlock(r.handle, r.at, r.yield)
 	}
 	if typ == table.Unlock {
 		return fileMirror.release(ctx, r.taker, r.at, r.scope, func() error { return r.taker.owner.LockWith(ctx, lock, options) })
 	}
 
-	if m.isMirrored(r.file) || r.beginsSharedMemory() {
+	if r.file.isMirrored() || r.beginsSharedMemory() {
 		options.BeforeGrant = func(grant func() error) error { return fileMirror.grant(ctx, r, lock, grant) }
 	}
 	if wait {
 		options.BeforeSleep = func() { r.beforeSleep(ctx, typ) }
 		options.WaitInKernel = func(ctx context.Context) (func(), error) { return fileMirror.waitInKernel(ctx, r.description, lock) }
 	}
-	return recheck.Lock(ctx, func() error { return r.taker.owner.LockWith(ctx, lock, options) })
+	var rechecker recheck.Rechecker
+	for {
+		err := r.taker.owner.LockWith(ctx, lock, options)
+		waited := rechecker.WaitForReleases(ctx, recheck.Blocker(err))
+		if !waited {
+			return err
+		}
+	}
 }
 
 func (r *request) beforeSleep(ctx context.Context, typ table.Type) {
 	r.yield()
 	if r.sleptAt.IsZero() {
 		r.sleptAt = time.Now()
-		r.logHint(ctx, typ)
-		r.auditContention(ctx, typ)
+		r.reportHeldUp(ctx, typ)
 	}
 }

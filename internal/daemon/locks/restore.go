@@ -6,7 +6,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/handles"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/source"
 	"github.com/rlfs/rlfs/internal/sys/shortage"
@@ -46,44 +45,41 @@ func (m *Manager) restoreFile(s *FileSnapshot, take TakeFD) error {
 		f.sqlite.foreign = s.Guard.Foreign
 		f.sqlite.unguarded = s.Guard.Unguarded
 	}
-	if err := m.restoreMarker(f); err != nil {
+	if err := f.restoreMarker(); err != nil {
 		return err
 	}
-	m.retainOrAdd(s.Node, f)
+	m.open.retainOrAdd(s.Node, f)
 
 	// Which handles have been used for locking is not recorded, so each gets a description.
 	open := m.config.Files.Handles.OfNode(s.Node)
 	for _, h := range open {
 		_, _ = m.descriptionFor(h.ID) // one that fails has never locked, and fails again if it tries
 	}
-	if err := m.restoreMirrorFDs(f, open, take); err != nil {
+	if err := f.restoreMirrorFDs(open, take); err != nil {
 		return err
 	}
-	if s.Guard == nil && !dblocks.IsLMDBLockName(m.nameOf(f)) {
-		m.config.Files.Cache.ExpectNeighbours()
-	}
-
+	f.handover.Resume(s.Guard != nil)
 	take(s.Session.FD)
 	tbl, err := table.ResumeFile(location.File, s.Session)
 	if shortage.Is(err) {
 		return err
 	}
-	defer m.releaseFile(f)
+	defer f.release()
 	if err == nil {
-		err = m.restoreTakers(f, tbl)
+		err = f.restoreTakers(tbl)
 	}
 	if err != nil {
 		f.restoreError = err
-		m.config.Log.Error("a file's locks could not be taken up: it refuses new ones until it has been closed", "path", m.pathOf(f), "error", err.Error())
+		m.config.Log.Error("a file's locks could not be taken up: it refuses new ones until it has been closed", "path", f.Path(), "error", err.Error())
 		return nil
 	}
-	m.repairMirrors(f)
+	f.repairMirrors()
 	return nil
 }
 
 // restoreMirrorFDs finds the descriptors of a file's mirrors. Each may be a handle's, the mirror's
 // own, or that of a handle which both mirrors have outlasted.
-func (m *Manager) restoreMirrorFDs(f *file, open []*handles.Handle, take TakeFD) error {
+func (f *file) restoreMirrorFDs(open []*handles.Handle, take TakeFD) error {
 	for space, s := range f.snapshot.Mirrors {
 		fd := mirrorFD{mode: s.Mode}
 		at := slices.IndexFunc(open, func(h *handles.Handle) bool { return h.FD() == s.FD })
@@ -91,7 +87,7 @@ func (m *Manager) restoreMirrorFDs(f *file, open []*handles.Handle, take TakeFD)
 		switch {
 		case at >= 0:
 			fd.ref = open[at].RetainFD()
-			fd.owner = m.findDescription(open[at].ID)
+			fd.owner = f.m.open.description(open[at].ID)
 		case other.isOpen() && other.number() == s.FD:
 			fd.ref = other.ref.Retain()
 		default:
@@ -103,28 +99,28 @@ func (m *Manager) restoreMirrorFDs(f *file, open []*handles.Handle, take TakeFD)
 		}
 
 		fm := &f.mirrors[space]
-		if err := fm.pin(&fd); err != nil {
+		if err := fm.register(&fd); err != nil {
 			return err
 		}
 		fm.fd = fd
 		fm.union.Kernel = fm.kernelOn(s.FD, s.Mode)
 		if fm.space == rangeSpace {
-			m.config.Files.Handles.SetLockFD(f.node, s.FD, s.Mode)
+			f.m.config.Files.Handles.SetLockFD(f.node, s.FD, s.Mode)
 		}
 	}
 	return nil
 }
 
 // restoreTakers makes a table the file's, with a taker for each of the mount's owners in it.
-func (m *Manager) restoreTakers(f *file, tbl *table.Table) error {
-	owners, err := tbl.ForMount(m.config.Mount).ResumeTakers()
+func (f *file) restoreTakers(tbl *table.Table) error {
+	owners, err := tbl.ForMount(f.m.config.Mount).ResumeTakers()
 	if err != nil {
 		tbl.Close()
 		return err
 	}
 	f.table.Store(tbl)
 	for _, was := range owners {
-		m.restoreTaker(was)
+		f.m.restoreTaker(was)
 	}
 	return nil
 }
@@ -140,7 +136,7 @@ func (m *Manager) restoreTaker(was *table.ResumedTaker) {
 	f := d.file
 	f.mu.Lock()
 	d.addTakerLocked(t)
-	if t.isFlock() && was.Holds == table.Read {
+	if t.IsFlock() && was.Holds == table.Read {
 		d.hasSharedFlock = true
 	}
 	switch {
@@ -158,10 +154,10 @@ func (m *Manager) restoreTaker(was *table.ResumedTaker) {
 
 // repairMirrors makes the kernel's locks match the table's, since the snapshot may be from the middle
 // of a request. If a stopped process may have the table, that finishes in the background.
-func (m *Manager) repairMirrors(f *file) {
-	descriptions := m.descriptionsOf(f)
+func (f *file) repairMirrors() {
+	descriptions := f.descriptions()
 	if len(descriptions) == 0 {
-		return // releaseFile ends the kernel's locks
+		return // release ends the kernel's locks
 	}
 	d := descriptions[0]
 	for space := range f.mirrors {
@@ -188,7 +184,7 @@ func (m *Manager) repairMirrors(f *file) {
 func (fm *fileMirror) repairLocked(d *description) {
 	locks := fm.locks(context.Background())
 	fm.reserveIfInUseLocked(d, locks)
-	fm.withholdKernelsLocksLocked()
+	fm.pins.ResumeWithholding()
 	fm.union.Resume(locks)
 	fm.afterChangeLocked(locks)
 }
@@ -205,10 +201,10 @@ func (m *Manager) restoreBackingLocks(s BackingSnapshot, take TakeFD) error {
 			continue
 		}
 		d.setBackingFDLocked(lockSpace(space), fd)
-		if err := m.pinBackingLocked(d, lockSpace(space)); err != nil {
+		if err := d.registerBackingLocked(lockSpace(space)); err != nil {
 			return err
 		}
-		m.config.Files.Cache.ExpectNeighbours()
+		d.file.handover.Resume(false)
 	}
 	return nil
 }

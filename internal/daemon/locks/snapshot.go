@@ -1,9 +1,9 @@
 package locks
 
 import (
-	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
-	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
 	"github.com/rlfs/rlfs/internal/locate"
+	"github.com/rlfs/rlfs/internal/rules/dblocks"
+	"github.com/rlfs/rlfs/internal/rules/ownership"
 	"github.com/rlfs/rlfs/internal/table"
 )
 
@@ -64,7 +64,7 @@ type BackingSnapshot struct {
 }
 
 // recordSession follows a join of the file's table. Requests that race all get the same session.
-func (m *Manager) recordSession(f *file, session table.SessionState) {
+func (f *file) recordSession(session table.SessionState) {
 	f.snapshotMu.Lock()
 	defer f.snapshotMu.Unlock()
 	if f.snapshot.Session.Session != 0 {
@@ -73,35 +73,35 @@ func (m *Manager) recordSession(f *file, session table.SessionState) {
 	f.snapshot = FileSnapshot{Node: f.node, Location: f.location, Session: session, Mirrors: [2]MirrorSnapshot{{FD: -1}, {FD: -1}}}
 	f.snapshot.Location.Path = nil
 	f.snapshot.Location.Writers = nil
-	m.config.Recorder.FileChanged(f.snapshot)
+	f.m.config.Recorder.FileChanged(f.snapshot)
 }
 
-func (m *Manager) recordMode(f *file, mode ownership.Mode) {
+func (f *file) recordMode(mode ownership.Mode) {
 	f.snapshotMu.Lock()
 	defer f.snapshotMu.Unlock()
 	f.snapshot.Mode = mode
-	m.config.Recorder.FileChanged(f.snapshot)
+	f.m.config.Recorder.FileChanged(f.snapshot)
 }
 
-func (m *Manager) recordMirrorFD(f *file, space lockSpace, fd mirrorFD) {
+func (f *file) recordMirrorFD(space lockSpace, fd mirrorFD) {
 	f.snapshotMu.Lock()
 	defer f.snapshotMu.Unlock()
 	f.snapshot.Mirrors[space] = MirrorSnapshot{fd.number(), fd.mode}
-	m.config.Recorder.FileChanged(f.snapshot)
+	f.m.config.Recorder.FileChanged(f.snapshot)
 }
 
 // recordGuardLocked needs f.snapshotMu.
-func (m *Manager) recordGuardLocked(f *file) {
-	m.config.Recorder.GuardChanged(f.node, GuardSnapshot{dblocks.LockPage(f.sqlite.page.Load()), f.sqlite.doubts, f.sqlite.foreign, f.sqlite.unguarded})
+func (f *file) recordGuardLocked() {
+	f.m.config.Recorder.GuardChanged(f.node, GuardSnapshot{dblocks.LockPage(f.sqlite.page.Load()), f.sqlite.doubts, f.sqlite.foreign, f.sqlite.unguarded})
 }
 
 // recordBackingLocksLocked needs d.backing.mu.
-func (m *Manager) recordBackingLocksLocked(d *description) {
+func (d *description) recordBackingLocksLocked() {
 	snapshot := BackingSnapshot{Handle: d.handle.ID, FDs: [2]int{-1, -1}}
 	for space, kernel := range d.backing.kernels {
 		if kernel != nil {
 			snapshot.FDs[space] = kernel.FD
 		}
 	}
-	m.config.Recorder.BackingLocksChanged(snapshot)
+	d.file.m.config.Recorder.BackingLocksChanged(snapshot)
 }

@@ -7,11 +7,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
-	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/handles"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/inodes"
 	"github.com/rlfs/rlfs/internal/locate/recheck"
+	"github.com/rlfs/rlfs/internal/rules/dblocks"
+	"github.com/rlfs/rlfs/internal/rules/ownership"
 	"github.com/rlfs/rlfs/internal/sys/crash"
 	"github.com/rlfs/rlfs/internal/table"
 )
@@ -42,9 +42,9 @@ func (r *request) beginGuardLocked() {
 	}
 	guard.page.Store(page)
 	guard.isRecorded = true
-	r.m.changeGuardLocked(r.file, func() { guard.unguarded = nil })
-	for _, d := range r.m.descriptionsOf(r.file) {
-		r.m.checkForeignLocked(d)
+	r.file.changeGuardLocked(func() { guard.unguarded = nil })
+	for _, d := range r.file.descriptions() {
+		d.checkForeignLocked()
 	}
 }
 
@@ -61,7 +61,7 @@ func (r *request) setGuarded(ctx context.Context, unique uint64, typ table.Type,
 	guard := &r.file.sqlite
 	page := dblocks.LockPage(guard.page.Load())
 	if page != 0 && r.at == page.Pending() && typ == table.Read {
-		r.auditCopies(page)
+		r.file.observer.BeginsShared(r.call(typ), page)
 	}
 	if r.isForeign || !ownership.ConcernsShared(page, r.at, typ) {
 		return r.setRange(ctx, typ, wait)
@@ -198,21 +198,21 @@ func (r *request) setDoubtLocked(doubt ownership.Doubt) {
 	maps.Copy(doubts, guard.doubts)
 	doubts[r.taker.lockOwner] = doubt
 	// This also removes what processes that have gone have left.
-	isOpen := func(handle uint64) bool { return r.m.findDescription(handle) != nil }
+	isOpen := func(handle uint64) bool { return r.m.open.description(handle) != nil }
 	maps.DeleteFunc(doubts, func(_ uint64, d ownership.Doubt) bool { return !slices.ContainsFunc(d.Among, isOpen) })
 
 	r.file.snapshotMu.Lock()
 	defer r.file.snapshotMu.Unlock()
 	guard.doubts = doubts
-	r.m.recordGuardLocked(r.file)
+	r.file.recordGuardLocked()
 }
 
 // hasReadWAL implements ownership.SQLiteRequest.HasReadWAL. Each connection opens the WAL for itself,
 // after the database, and handles are numbered in order.
 func (r *request) hasReadWAL() bool {
 	files := r.m.config.Files
-	r.m.sourceCalls.enter()
-	defer r.m.sourceCalls.leave()
+	r.m.sourceCalls.Enter()
+	defer r.m.sourceCalls.Leave()
 	isLater := func(h *handles.Handle) bool { return h.ID > r.handle.ID }
 	return slices.ContainsFunc(files.Nodes.Dentries(r.handle.Node), func(d inodes.Dentry) bool {
 		wal := files.Nodes.Child(d.Parent, d.Name+"-wal")

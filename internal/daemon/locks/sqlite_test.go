@@ -8,7 +8,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
-	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
+	"github.com/rlfs/rlfs/internal/rules/dblocks"
 	"github.com/rlfs/rlfs/internal/table"
 	"github.com/rlfs/rlfs/internal/testutil"
 )
@@ -31,7 +31,7 @@ func (f *fixture) newCopy(pid int, page dblocks.LockPage) *sqliteCopy {
 }
 
 func (c *sqliteCopy) call(fh uint64, typ table.Type, at table.Range) fuse.Status {
-	return c.Lock(c.t.Context(), c.request(c.pid, fh, typ, at), false, func() {})
+	return c.ask(c.t.Context(), c.request(c.pid, fh, typ, at), false, func() {})
 }
 
 func (c *sqliteCopy) takeShared(fh uint64) {

@@ -3,11 +3,9 @@ package locks
 import (
 	"context"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
 	"github.com/rlfs/rlfs/internal/sys/creds"
@@ -23,11 +21,9 @@ type taker struct {
 	lockOwner uint64
 	pid       int
 
-	closing           closingMark
-	hinted            atomic.Bool                // the log has said why it is held up
-	lastHolder        atomic.Int64               // the process that was last found to have its description; see findLiveHolder
-	auditTimer        atomic.Pointer[time.Timer] // see audit.Patience
-	hasNamedLibraries atomic.Bool                // a finding has said which copies of SQLite its process has
+	closing    closingMark
+	hinted     atomic.Bool  // the log has said why it is held up
+	lastHolder atomic.Int64 // the process that was last found to have its description; see findLiveHolder
 
 	// exclusiveVFS is set while it may be a connection of SQLite's unix-excl VFS, to the library that
 	// has called. See ownership.SQLiteRequest.BeganExclusive.
@@ -55,19 +51,24 @@ const (
 	dropped
 )
 
-func (t *taker) isFlock() bool { return t.kind == table.FlockCall }
+func (t *taker) IsFlock() bool { return t.kind == table.FlockCall }
 
 // isClassic reports whether the taker makes classic fcntl calls, or may.
 func (t *taker) isClassic() bool { return t.kind == table.ClassicCall || t.kind == table.UnknownCall }
 
+func (t *taker) isOrphaned() bool {
+	f := t.description.file
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return t.state == orphaned
+}
+
 func (t *taker) space() lockSpace {
-	if t.isFlock() {
+	if t.IsFlock() {
 		return flockSpace
 	}
 	return rangeSpace
 }
-
-func isFlockRequest(in *fuse.LkIn) bool { return in.LkFlags&fuse.LK_FLOCK != 0 }
 
 // A caller is what /proc says of a taker.
 type caller struct {
@@ -75,48 +76,32 @@ type caller struct {
 	uid  uint32
 }
 
-// callerCache remembers the callers of classic takers, whose lock_owner comes again with each open.
-// A program that opens, locks and closes in a loop is so looked up once.
-type callerCache struct {
-	mu      sync.Mutex // guards classic
-	classic map[callerKey]caller
-}
-
+// A callerKey names a classic taker's process, whose lock_owner comes again with each open.
 type callerKey struct {
 	lockOwner uint64
 	pid       int
 }
 
-// get may read /proc, which can wait for the mount, so no mutex may be held.
-func (c *callerCache) get(in *fuse.LkIn, pid int) caller {
-	key := callerKey{in.Owner, pid}
-	c.mu.Lock()
-	known, found := c.classic[key]
-	c.mu.Unlock()
-	if found && !isFlockRequest(in) {
+// callerOf may read /proc, which can wait for the mount, so no mutex may be held.
+func (m *Manager) callerOf(in *Request, pid int) (known caller) {
+	key := callerKey{in.LockOwner, pid}
+	if !in.Flock && m.callers.With(key, func(c caller) { known = c }) {
 		return known
 	}
-
-	known = caller{callKindOf(in), creds.UID(&in.Caller)}
-	if known.kind != table.ClassicCall {
-		return known
+	known = caller{callKindOf(in), creds.UIDOf(in.Thread, in.UID)}
+	if known.kind == table.ClassicCall {
+		m.callers.Add(key, known)
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.classic == nil || len(c.classic) >= 1024 {
-		c.classic = map[callerKey]caller{}
-	}
-	c.classic[key] = known
 	return known
 }
 
 // callKindOf looks at the system call in which the caller waits, since FUSE sends the same request
 // for a classic call and an OFD one.
-func callKindOf(in *fuse.LkIn) table.CallKind {
-	if isFlockRequest(in) {
+func callKindOf(in *Request) table.CallKind {
+	if in.Flock {
 		return table.FlockCall
 	}
-	number, args, known := proc.CurrentSyscall(int(in.Pid))
+	number, args, known := proc.CurrentSyscall(in.Thread)
 	if !known || number != unix.SYS_FCNTL {
 		return table.UnknownCall
 	}
@@ -128,10 +113,10 @@ func callKindOf(in *fuse.LkIn) table.CallKind {
 }
 
 // findTakerLocked returns the active taker that a request belongs to, or nil.
-func (d *description) findTakerLocked(in *fuse.LkIn) *taker {
+func (d *description) findTakerLocked(in *Request) *taker {
 	for _, t := range d.takers {
-		samePID := in.Lk.Pid == 0 || int(in.Lk.Pid) == t.pid // an unlock or a query carries no pid
-		if t.state == active && t.lockOwner == in.Owner && t.isFlock() == isFlockRequest(in) && samePID {
+		samePID := in.PID == 0 || in.PID == t.pid // an unlock or a query carries no pid
+		if t.state == active && t.lockOwner == in.LockOwner && t.IsFlock() == in.Flock && samePID {
 			return t
 		}
 	}
@@ -139,13 +124,14 @@ func (d *description) findTakerLocked(in *fuse.LkIn) *taker {
 }
 
 // newTaker returns a taker for a request, which is not yet one of its description's. No mutex may be held.
-func (m *Manager) newTaker(in *fuse.LkIn, d *description, tbl *table.Table) *taker {
-	t := &taker{description: d, lockOwner: in.Owner, pid: int(in.Lk.Pid)}
+func (d *description) newTaker(in *Request, tbl *table.Table) *taker {
+	m := d.file.m
+	t := &taker{description: d, lockOwner: in.LockOwner, pid: in.PID}
 	if t.pid == 0 {
-		t.pid = proc.ProcessOfThread(int(in.Pid))
+		t.pid = proc.ProcessOfThread(in.Thread)
 	}
-	t.caller = m.callers.get(in, t.pid)
-	who := table.Identity{PID: t.pid, UID: t.uid, Handle: uint32(in.Fh), LockOwner: in.Owner, DescriptionID: d.id, Flock: t.isFlock()}
+	t.caller = m.callerOf(in, t.pid)
+	who := table.Identity{PID: t.pid, UID: t.uid, Handle: uint32(in.Handle), LockOwner: in.LockOwner, DescriptionID: d.id, Flock: t.IsFlock()}
 	t.owner = tbl.ForMount(m.config.Mount).NewTaker(who, t.kind)
 	return t
 }
@@ -212,7 +198,7 @@ func widen(hull *table.Range, at table.Range) *table.Range {
 }
 
 // dropTaker ends a taker, with its locks. It may be repeated.
-func (m *Manager) dropTaker(d *description, t *taker) {
+func (d *description) dropTaker(t *taker) {
 	f := d.file
 	f.mu.Lock()
 	if t.state != dropped {
@@ -221,13 +207,13 @@ func (m *Manager) dropTaker(d *description, t *taker) {
 		f.advanceLocked(t, dropped)
 		// The kernel gives a dead process's lock_owner to the next.
 		if len(f.byLockOwner[t.lockOwner]) == 0 {
-			m.removeExceptionLocked(f, &f.sqlite.unguarded, t.lockOwner)
+			f.removeExceptionLocked(&f.sqlite.unguarded, t.lockOwner)
 		}
 	}
 	asked := t.asked
 	f.mu.Unlock()
-	m.closing.remove(t)
-	t.endAudit()
+	d.file.m.closing.remove(t)
+	f.observer.TakerEnded(t)
 	if asked == nil {
 		t.owner.Close()
 		return
@@ -250,7 +236,7 @@ func (m *Manager) takerOfLock(l *table.Lock) (*taker, takerState) {
 	d.file.mu.Lock()
 	defer d.file.mu.Unlock()
 	for _, t := range d.takers {
-		if t.lockOwner == l.LockOwner && t.pid == l.PID && !t.isFlock() {
+		if t.lockOwner == l.LockOwner && t.pid == l.PID && !t.IsFlock() {
 			return t, t.state
 		}
 	}

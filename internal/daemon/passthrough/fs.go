@@ -47,8 +47,8 @@ type Config struct {
 	Kernel Kernel
 	Log    *slog.Logger
 
-	// Passthrough, NeedsPins, Remote and DirectMappings are as in handles.Config.
-	Passthrough, NeedsPins, Remote, DirectMappings bool
+	// Passthrough, MirrorsLocks, Remote and DirectMappings are as in handles.Config.
+	Passthrough, MirrorsLocks, Remote, DirectMappings bool
 	// Enforced says, by its path from the root, whether locks on a file are mandatory. It may be nil.
 	Enforced func(path string) bool
 	// LeadsToMount says, by its path from the root, whether a directory has an inner mount at or
@@ -95,7 +95,7 @@ func New(config Config) (*FS, error) {
 	fs.Handles = handles.New(handles.Config{
 		Source: src, Nodes: nodes, Perms: fs.Perms, Cache: fs.Cache,
 		Kernel: config.Kernel, Log: config.Log, Recorder: config.Recorder,
-		Passthrough: config.Passthrough, NeedsPins: config.NeedsPins, Remote: config.Remote, DirectMappings: config.DirectMappings,
+		Passthrough: config.Passthrough, MirrorsLocks: config.MirrorsLocks, Remote: config.Remote, DirectMappings: config.DirectMappings,
 	})
 	return fs, nil
 }

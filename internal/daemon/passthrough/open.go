@@ -6,7 +6,6 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/daemon/fusedev"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/handles"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/inodes"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/perm"
@@ -94,6 +93,11 @@ func (fs *FS) openBacking(f file, flags uint32) (*source.FD, error) {
 	return source.NewFD(fd), nil
 }
 
+// Postponed is the result of a request that has changed nothing and has to wait, as an open does
+// for a lease. The caller gets no answer yet, and the request is served again a little later.
+// Meanwhile it takes neither a thread nor a place in its limiter. No errno has this value.
+const Postponed = unix.Errno(1024)
+
 // waitForLease returns the result of a request that has to wait until a lease on the backing file is
 // given up. Only a fatal signal ends the wait, since the kernel would not restart the call after a
 // handler.
@@ -101,7 +105,7 @@ func waitForLease(in *fuse.InHeader) error {
 	if proc.Killed(int(in.Pid)) {
 		return unix.EINTR
 	}
-	return fusedev.Postponed
+	return Postponed
 }
 
 // addHandle makes a handle for a regular file, and describes it to the kernel. It takes over fd.

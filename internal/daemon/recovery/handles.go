@@ -61,20 +61,24 @@ func (s *handleStore) OriginalDropped(node uint64, offset int64) {
 	s.bucket.Delete(statelog.KindOriginal, blockKey(node, offset))
 }
 
-// Pinned implements handles.Recorder.
-func (s *handleStore) Pinned(pin handles.Pin) { s.bucket.Put(statelog.KindPin, uint64(pin)) }
+// Registered implements handles.Recorder.
+func (s *handleStore) Registered(registration handles.Registration) {
+	s.bucket.Put(statelog.KindRegistration, uint64(registration))
+}
 
-// Unpinned implements handles.Recorder.
-func (s *handleStore) Unpinned(pin handles.Pin) { s.bucket.Delete(statelog.KindPin, uint64(pin)) }
+// Unregistered implements handles.Recorder.
+func (s *handleStore) Unregistered(registration handles.Registration) {
+	s.bucket.Delete(statelog.KindRegistration, uint64(registration))
+}
 
-// pins returns those on record.
-func (s *handleStore) pins() (pins []handles.Pin) {
-	for _, key := range s.bucket.Keys(statelog.KindPin) {
+// registrations returns those on record.
+func (s *handleStore) registrations() (registrations []handles.Registration) {
+	for _, key := range s.bucket.Keys(statelog.KindRegistration) {
 		if key != 0 {
-			pins = append(pins, handles.Pin(key))
+			registrations = append(registrations, handles.Registration(key))
 		}
 	}
-	return pins
+	return registrations
 }
 
 // blockKey is a hash, since a node and an offset do not fit in one word. The record has both.
@@ -106,12 +110,12 @@ func (s *handleStore) restore() error {
 	s.parts.Files.Handles.Restore(snapshots, s.ids.record.Ceiling)
 	restoreBlocks(s.bucket, statelog.KindUnwritten, s.parts.Files.Handles.RestoreUnwritten)
 	restoreBlocks(s.bucket, statelog.KindOriginal, s.parts.Files.Handles.RestoreOriginal)
-	for _, pin := range s.pins() {
-		// The kernel uses an id again, and a release that knows no pins may have closed this one.
-		if backingIDs[int32(pin)] {
-			s.Unpinned(pin)
+	for _, registration := range s.registrations() {
+		// The kernel uses an id again, and a release that knows no registrations may have closed this one.
+		if backingIDs[int32(registration)] {
+			s.Unregistered(registration)
 		}
-		backingIDs[int32(pin)] = true
+		backingIDs[int32(registration)] = true
 	}
 	s.closeLeakedBackingIDs(backingIDs)
 	return nil

@@ -5,9 +5,9 @@ import (
 	"slices"
 
 	"github.com/rlfs/rlfs/internal/daemon/locks"
-	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
-	"github.com/rlfs/rlfs/internal/daemon/locks/ownership"
 	"github.com/rlfs/rlfs/internal/locate"
+	"github.com/rlfs/rlfs/internal/rules/dblocks"
+	"github.com/rlfs/rlfs/internal/rules/ownership"
 	"github.com/rlfs/rlfs/internal/statelog"
 	"github.com/rlfs/rlfs/internal/sys/backing"
 	"github.com/rlfs/rlfs/internal/sys/crash"
@@ -150,13 +150,13 @@ func (s *lockStore) restore() error {
 		record, _ := statelog.Cut[statelog.BackingLocks](s.bucket.Get(statelog.KindBackingLocks, handle))
 		backings = append(backings, locks.BackingSnapshot{Handle: handle, FDs: [2]int{int(record.FDs[0]), int(record.FDs[1])}})
 	}
-	// The records do not say which pin is whose. So each description gets a new one before the old ones go.
-	oldPins := s.handles.pins()
+	// The records do not say which registration is whose. So each description gets a new one before the old ones go.
+	oldRegistrations := s.handles.registrations()
 	if err := s.parts.Locks.Restore(files, backings, s.bucket.Inherited().Take); err != nil {
 		return err
 	}
-	for _, pin := range oldPins {
-		s.parts.Files.Handles.Unpin(pin)
+	for _, registration := range oldRegistrations {
+		s.parts.Files.Handles.Unregister(registration)
 	}
 	return nil
 }

@@ -1,6 +1,7 @@
 // Package recovery lets a new server carry on a mount where one that has died left off, so that
 // programs see only a pause. It is the only part of the daemon that writes a mount's requests, nodes,
-// handles and locks to the state log. The packages below it know nothing of restarts.
+// handles and locks to the state log. The packages below it report changes to a Recorder, and have a
+// Restore that takes those back.
 //
 // It does three things:
 //

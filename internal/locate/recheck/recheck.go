@@ -18,17 +18,17 @@ import (
 	"github.com/rlfs/rlfs/internal/table"
 )
 
-// A rechecker belongs to one request. It remembers the mounts that it has waited for, so that it
+// A Rechecker belongs to one request. It remembers the mounts that it has waited for, so that it
 // waits for each once.
-type rechecker struct{ asked []uint32 }
+type Rechecker struct{ asked []uint32 }
 
-// waitForReleases waits, if need be, for the blocker's mount to catch up, and reports
+// WaitForReleases waits, if need be, for the blocker's mount to catch up, and reports
 // whether the request should be repeated.
-func (s *rechecker) waitForReleases(ctx context.Context, blocker *table.Lock) bool {
-	if blocker == nil || blocker.Closing == 0 || slices.Contains(s.asked, blocker.Closing) {
+func (r *Rechecker) WaitForReleases(ctx context.Context, blocker *table.Lock) bool {
+	if blocker == nil || blocker.Closing == 0 || slices.Contains(r.asked, blocker.Closing) {
 		return false
 	}
-	s.asked = append(s.asked, blocker.Closing)
+	r.asked = append(r.asked, blocker.Closing)
 
 	mount, _ := mounts.OfDevice(uint64(blocker.Closing))
 	if mount == nil {
@@ -60,7 +60,7 @@ func awaitStatfs(ctx context.Context, m *mounts.Mount) {
 	}
 	answered := make(chan struct{})
 	go func() {
-		m.Dead()
+		_ = m.Statfs() // answered after earlier RELEASEs
 		<-slot
 		close(answered)
 	}()
@@ -72,13 +72,13 @@ func awaitStatfs(ctx context.Context, m *mounts.Mount) {
 
 // Lock makes a lock request, and repeats it if need be.
 func Lock(ctx context.Context, request func() error) error {
-	var r rechecker
+	var r Rechecker
 	for {
 		err := request()
 		if err == nil {
 			return nil
 		}
-		waited := r.waitForReleases(ctx, Blocker(err))
+		waited := r.WaitForReleases(ctx, Blocker(err))
 		if !waited {
 			return err
 		}
@@ -87,10 +87,10 @@ func Lock(ctx context.Context, request func() error) error {
 
 // Query makes a query, and repeats it if need be.
 func Query(ctx context.Context, query func() (*table.Lock, error)) (*table.Lock, error) {
-	var r rechecker
+	var r Rechecker
 	for {
 		blocker, err := query()
-		waited := r.waitForReleases(ctx, blocker)
+		waited := r.WaitForReleases(ctx, blocker)
 		if !waited {
 			return blocker, err
 		}

@@ -236,3 +236,8 @@ func setFSGID(gid uint32) error {
 	}
 	return nil
 }
+
+// UIDOf is UID for a thread, and the user that its request has named.
+func UIDOf(thread int, named uint32) uint32 {
+	return UID(&fuse.Caller{Owner: fuse.Owner{Uid: named}, Pid: uint32(thread)})
+}

@@ -71,3 +71,14 @@ func Killed(thread int) bool {
 	pending, _ := strconv.ParseUint(Field(Read(thread, "status"), "SigPnd"), 16, 64)
 	return IsOwnNamespace() && pending&(1<<(unix.SIGKILL-1)) != 0
 }
+
+// HasMovedOn reports whether a thread that has closed a descriptor sleeps in another call by now, or has ended.
+func HasMovedOn(thread int) bool {
+	stat, err := ReadStat(thread)
+	if err != nil {
+		return thread != 0
+	}
+	number, _, known := CurrentSyscall(thread)
+	isClosing := number == unix.SYS_CLOSE || number == unix.SYS_CLOSE_RANGE || number == unix.SYS_EXECVE
+	return stat.State == 'S' && known && !isClosing && !IsExiting(thread)
+}

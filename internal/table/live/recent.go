@@ -3,17 +3,10 @@ package live
 import (
 	"fmt"
 	"strings"
-	"sync"
-	"time"
 
 	"golang.org/x/sys/unix"
-)
 
-// A mount names a process for each description that it locks through. A program that opens, locks
-// and closes in a loop would pay for that each time, so the latest few are remembered.
-const (
-	maxRecent = 16
-	recentFor = 50 * time.Millisecond
+	"github.com/rlfs/rlfs/internal/sys/recent"
 )
 
 // A recentProcess is one that has lately been described.
@@ -23,10 +16,7 @@ type recentProcess struct {
 	commFD int
 }
 
-var recent = struct {
-	sync.Mutex
-	of map[int]recentProcess
-}{of: map[int]recentProcess{}}
+var recentProcesses = recent.Cache[int, recentProcess]{Max: 16, OnExpiry: func(p recentProcess) { _ = unix.Close(p.commFD) }}
 
 // Describe returns the process that has the pid now, and its command.
 func Describe(pid int) (Process, string) {
@@ -43,7 +33,7 @@ func Describe(pid int) (Process, string) {
 	kept := false
 	// In a /proc of another pid namespace, the descriptor would be some other process's.
 	if lasts && p.Birth != 0 && ownProc() {
-		kept = remember(pid, recentProcess{p, fd})
+		kept = recentProcesses.Add(pid, recentProcess{p, fd})
 	}
 	if !kept {
 		_ = unix.Close(fd)
@@ -58,28 +48,9 @@ func readCommand(fd int) (command string, ok bool) {
 }
 
 func recall(pid int) (p Process, command string, found bool) {
-	recent.Lock()
-	defer recent.Unlock()
-	known, found := recent.of[pid]
-	if found {
+	recentProcesses.With(pid, func(known recentProcess) {
+		p = known.Process
 		command, found = readCommand(known.commFD)
-	}
-	return known.Process, command, found
-}
-
-// remember takes the process's descriptor over, if it reports true.
-func remember(pid int, p recentProcess) bool {
-	recent.Lock()
-	defer recent.Unlock()
-	if _, known := recent.of[pid]; known || len(recent.of) >= maxRecent {
-		return false
-	}
-	recent.of[pid] = p
-	time.AfterFunc(recentFor, func() {
-		recent.Lock()
-		defer recent.Unlock()
-		delete(recent.of, pid)
-		_ = unix.Close(p.commFD)
 	})
-	return true
+	return p, command, found
 }

@@ -5,27 +5,20 @@ import "github.com/rlfs/rlfs/internal/table/live"
 // otherShms returns each /dev/shm, other than that of zone own, that has markers on an inode. hidden
 // says that some other program has a lock there, behind which there may be more.
 func otherShms(fd int, own zone) (shms []uint64, hidden bool) {
-	// The kernel names one lock in a range at a time, so the search goes on at both sides of each
-	// /dev/shm that it finds. Usually there is none.
-	shm := shmAt(uint64(own))
-	for todo := [][2]uint64{{0, shm}, {shm + 1, shmCount}}; len(todo) > 0; todo = todo[1:] {
-		from := todo[0][0]
-		to := todo[0][1]
-		if from == to {
-			continue
-		}
-		start, length := live.Probe(fd, uint64(zoneOf(from, false)), (to-from)*shmSize)
-		if length == 0 {
-			continue
-		}
-		other := shmAt(start)
-		if other < from || other >= to || length > zoneSize {
-			hidden = true
-			continue
-		}
-		shms = append(shms, other)
-		todo = append(todo, [2]uint64{from, other}, [2]uint64{other + 1, to})
+	spanOf := func(first, end uint64) live.Span {
+		start := uint64(zoneOf(0, false))
+		return live.Span{From: start + first*shmSize, To: start + end*shmSize}
 	}
+	shm := shmAt(uint64(own))
+	live.SearchLocks(fd, []live.Span{spanOf(0, shm), spanOf(shm+1, shmCount)}, func(lock, within live.Span) (done live.Span) {
+		if lock.From < within.From || lock.To-lock.From > zoneSize {
+			hidden = true
+			return within
+		}
+		other := shmAt(lock.From)
+		shms = append(shms, other)
+		return spanOf(other, other+1)
+	})
 	return shms, hidden
 }
 

@@ -158,26 +158,18 @@ func (r *markerFile) remove(entry int64) {
 	_, _ = unix.Pwrite(r.fd, make([]byte, 4), entry+12)
 }
 
-// checkMarkerFiles returns nil if no marker file has a living entry for the marker's file. The
-// kernel names one lock in a range at a time, so the locators are found by searching on both sides
-// of each.
-func checkMarkerFiles(dir int, a marker) error {
-	for todo := [][2]uint64{{firstLocator, firstTag}}; len(todo) > 0; todo = todo[1:] {
-		from := todo[0][0]
-		to := todo[0][1]
-		if from >= to {
-			continue
+// checkMarkerFiles returns nil if no marker file has a living entry for the marker's file.
+func checkMarkerFiles(dir int, a marker) (err error) {
+	live.SearchLocks(dir, []live.Span{{From: firstLocator, To: firstTag}}, func(locator, within live.Span) (done live.Span) {
+		if err == nil {
+			err = lookUp(dir, locator.From, a)
 		}
-		locator, length := live.Probe(dir, from, to-from)
-		if length == 0 {
-			continue
+		if err != nil {
+			return within
 		}
-		if err := lookUp(dir, locator, a); err != nil {
-			return err
-		}
-		todo = append(todo, [2]uint64{from, locator}, [2]uint64{locator + length, to})
-	}
-	return nil
+		return locator
+	})
+	return err
 }
 
 // lookUp is checkMarkerFiles for the one file that a locator names.

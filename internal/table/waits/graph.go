@@ -6,7 +6,6 @@ import (
 	"math"
 	"slices"
 
-	"github.com/rlfs/rlfs/internal/table/cycle"
 	"github.com/rlfs/rlfs/internal/table/layout"
 	"github.com/rlfs/rlfs/internal/table/live"
 	"github.com/rlfs/rlfs/internal/table/queue"
@@ -100,7 +99,7 @@ func probably(_ *graph, h *hop, harmless bool) (rules.Range, bool) {
 // prefers a deadlock to a cycle that passing a queue would break.
 func (g *graph) find(rule blockingRule) ([]*hop, error) {
 	start := node{g.wait, false}
-	hops, err := cycle.Find(start, start, g.edges(rule, deadlockHops))
+	hops, err := findPath(start, start, g.edges(rule, deadlockHops))
 	// Goroutines of one program that wait for each other are that program's business.
 	private := g.Waiter.Owner.Mount == 0 && !slices.ContainsFunc(hops, func(h *hop) bool { return h.waiter.Owner.Session != g.Home.Session })
 	if err != nil || hops != nil && !private {
@@ -112,7 +111,7 @@ func (g *graph) find(rule blockingRule) ([]*hop, error) {
 	// Pooled owners count towards no deadlock, so a cycle that a queue closes among them has to be
 	// followed from its first hop on.
 	lenient := func(g *graph, h *hop, harmless bool) (rules.Range, bool) { return rule(g, h, harmless || h.isPooled()) }
-	return cycle.Find(start, node{g.wait, true}, g.edges(lenient, queueHops))
+	return findPath(start, node{g.wait, true}, g.edges(lenient, queueHops))
 }
 
 // deadlockHops visits a lock of each owner that blocks waiter n, if that counts towards deadlocks.
@@ -150,7 +149,7 @@ func lockHops(v *store.View, n layout.ID, visit func(layout.ID)) {
 	})
 }
 
-type edge = cycle.Edge[node, *hop]
+type edge = graphEdge[node, *hop]
 
 // edges returns the function by which package cycle gets from one wait to those that it depends on.
 func (g *graph) edges(rule blockingRule, each func(*store.View, layout.ID, func(layout.ID))) func(node) ([]edge, error) {

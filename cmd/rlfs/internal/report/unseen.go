@@ -10,13 +10,11 @@ import (
 	"github.com/rlfs/rlfs/internal/mounts"
 	"github.com/rlfs/rlfs/internal/mounts/usage"
 	"github.com/rlfs/rlfs/internal/sys/proc"
+	"github.com/rlfs/rlfs/internal/table/live"
 	"github.com/rlfs/rlfs/shm"
 )
 
 // This file is about kernel locks whose holders /proc does not show.
-
-// maxQueries bounds the search of one file for such locks.
-const maxQueries = 1024
 
 // isInInitialPIDNamespace reports whether /proc/locks is complete. In any other namespace it leaves out
 // the locks of the processes outside (locks_show in fs/locks.c).
@@ -48,13 +46,11 @@ func (s *Survey) queryHiddenLocks(filter *Filter) {
 
 // hiddenLocks returns the classic locks on a file for which the kernel gives no pid.
 func hiddenLocks(fd int, file proc.Inode) (hidden []kernelLock) {
-	left := []shm.Range{{Start: 0, End: shm.Infinity}}
-	for queries := 0; len(left) > 0 && queries < maxQueries; queries++ {
-		at := left[0]
-		left = left[1:]
-		query := unix.Flock_t{Type: unix.F_WRLCK, Start: at.Start, Len: at.Len()}
+	live.SearchLocks(fd, []live.Span{{From: 0, To: shm.Infinity}}, func(found, within live.Span) (done live.Span) {
+		// The search tells neither the lock's type nor its pid.
+		query := unix.Flock_t{Type: unix.F_WRLCK, Start: int64(found.From), Len: int64(found.To - found.From)}
 		if unix.FcntlFlock(uintptr(fd), unix.F_OFD_GETLK, &query) != nil || query.Type == unix.F_UNLCK {
-			continue
+			return within
 		}
 		l := kernelLock{file: file}
 		l.Type = shm.Type(query.Type)
@@ -65,14 +61,8 @@ func hiddenLocks(fd int, file proc.Inode) (hidden []kernelLock) {
 		if query.Pid == 0 { // an OFD lock has -1, and is in /proc/locks
 			hidden = append(hidden, l)
 		}
-		// The kernel names any one lock, so both sides of that are asked for again.
-		if l.Start > at.Start {
-			left = append(left, shm.Range{Start: at.Start, End: l.Start - 1})
-		}
-		if l.End < at.End {
-			left = append(left, shm.Range{Start: l.End + 1, End: at.End})
-		}
-	}
+		return live.Span{From: uint64(l.Start), To: uint64(l.End) + 1}
+	})
 	return hidden
 }
 

@@ -58,8 +58,8 @@ type Config struct {
 
 	// Passthrough lets the kernel move data without the daemon, where it can.
 	Passthrough bool
-	// NeedsPins says that locks are held in the kernel, so that passthrough is safe only with pins.go.
-	NeedsPins bool
+	// MirrorsLocks says that locks are held in the kernel, so that passthrough is safe only with registration.go.
+	MirrorsLocks bool
 	// Remote says that other hosts share the source.
 	Remote bool
 	// DirectMappings says that the kernel, if it is new enough, has been told that handles with

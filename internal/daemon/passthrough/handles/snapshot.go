@@ -21,9 +21,9 @@ type Recorder interface {
 	OriginalKept(node uint64, block *writeback.Original)
 	// OriginalDropped undoes that.
 	OriginalDropped(node uint64, offset int64)
-	// Pinned and Unpinned follow [Table.Pin] and [Table.Unpin].
-	Pinned(pin Pin)
-	Unpinned(pin Pin)
+	// Registered and Unregistered follow [Table.Register] and [Table.Unregister].
+	Registered(registration Registration)
+	Unregistered(registration Registration)
 }
 
 type noRecorder struct{}
@@ -34,8 +34,8 @@ func (noRecorder) BlockUnwritten(uint64, *writeback.Unwritten) {}
 func (noRecorder) BlockWritten(uint64, int64)                  {}
 func (noRecorder) OriginalKept(uint64, *writeback.Original)    {}
 func (noRecorder) OriginalDropped(uint64, int64)               {}
-func (noRecorder) Pinned(Pin)                                  {}
-func (noRecorder) Unpinned(Pin)                                {}
+func (noRecorder) Registered(Registration)                     {}
+func (noRecorder) Unregistered(Registration)                   {}
 
 // blockStore passes the blocks of one node on to the Recorder.
 type blockStore struct {

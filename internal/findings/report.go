@@ -1,6 +1,3 @@
-// Package findings is what 'rlfs audit' prints: each finding when it comes, a summary, and JSON.
-//
-// Every path and name is escaped before it reaches a terminal. Report.mu is the only mutex.
 package findings
 
 import (
@@ -12,7 +9,6 @@ import (
 	"sync"
 	"unicode/utf8"
 
-	"github.com/rlfs/rlfs/internal/daemon/audit"
 	"github.com/rlfs/rlfs/internal/mounts"
 	"github.com/rlfs/rlfs/internal/sys/text"
 )
@@ -28,12 +24,12 @@ type Report struct {
 	Incomplete bool
 
 	mu  sync.Mutex // guards set, and keeps the lines of two findings apart
-	set audit.Set
+	set Set
 }
 
 // Add takes findings, and prints those that are new and not accepted. leftOut counts those for which a
 // server had no room.
-func (r *Report) Add(found []audit.Finding, leftOut int) {
+func (r *Report) Add(found []Finding, leftOut int) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.set.LeftOut += leftOut
@@ -45,14 +41,14 @@ func (r *Report) Add(found []audit.Finding, leftOut int) {
 		}
 		what, why := f.Story()
 		lines := fmt.Sprintf("rlfs audit: %s: %s\n  %s\n  To cure: %s.\n", r.pathOf(f), text.Line(what), text.Line(why), f.Cure())
-		if f.Kind == audit.StrayClose && !r.Aborts {
+		if f.Kind == StrayClose && !r.Aborts {
 			lines += "  To see the line: repeat with --abort.\n"
 		}
 		fmt.Fprint(r.Out, lines)
 	}
 }
 
-func (r *Report) pathOf(f *audit.Finding) string {
+func (r *Report) pathOf(f *Finding) string {
 	if rest, below := mounts.Below(f.Path, r.Cwd); below && r.Cwd != "" {
 		return text.Line(strings.TrimPrefix(rest, "/"))
 	}
@@ -70,7 +66,7 @@ func countOf(n int, noun string) string {
 
 // Fails reports whether there is a finding that is not accepted.
 func (r *Report) Fails() bool {
-	return slices.ContainsFunc(r.set.Findings, func(f audit.Finding) bool { return !f.Accepted })
+	return slices.ContainsFunc(r.set.Findings, func(f Finding) bool { return !f.Accepted })
 }
 
 // Summarize prints a line for each finding that is not accepted, with its final count.
@@ -97,7 +93,7 @@ func (r *Report) Summarize() {
 
 // jsonFinding is a promise to users: fields may be added, never changed.
 type jsonFinding struct {
-	audit.Finding
+	Finding
 	PathBytes []byte `json:"path_base64,omitempty"`
 	Message   string `json:"message"`
 	Cure      string `json:"cure"`

@@ -1,7 +1,6 @@
 package audit
 
 import (
-	"fmt"
 	"slices"
 	"testing"
 
@@ -16,7 +15,7 @@ const (
 )
 
 func closeOf(handle uint64, version int64) *Close {
-	return &Close{Process: process, Handle: handle, Version: Version{Size: version}, Details: Finding{PID: pid}}
+	return &Close{Process: process, Handle: handle, Version: Version{Size: version}, PID: pid}
 }
 
 func TestWhatConfirmsAClose(t *testing.T) {
@@ -25,20 +24,23 @@ func TestWhatConfirmsAClose(t *testing.T) {
 		then             func(*closes) []Suspicion
 		stray, duplicate bool // whether it confirms the close of another description, and of the locking one
 	}{
-		"a call through the description": {func(c *closes) []Suspicion { return c.Called(process, pid, locking) }, true, true},
-		"a call through a new one":       {func(c *closes) []Suspicion { return c.Called(process, pid, 9) }, true, false},
-		"another process's call":         {func(c *closes) []Suspicion { return c.Called(process+1, pid+1, locking) }, false, false},
-		"a reused lock_owner's call":     {func(c *closes) []Suspicion { return c.Called(process, pid+1, locking) }, false, false},
-		"the next close":                 {func(c *closes) []Suspicion { return c.Changed(closeOf(locking, 0), notExiting) }, false, false},
-		"a write, and a close":           {func(c *closes) []Suspicion { return c.Changed(closeOf(locking, 1), notExiting) }, true, true},
-		"a write, and an exit":           {func(c *closes) []Suspicion { return c.Changed(closeOf(locking, 1), exiting) }, true, false},
-		"a refusal":                      {func(c *closes) []Suspicion { return c.Contended(taker, true) }, true, false},
-		"a refusal amid its closes":      {func(c *closes) []Suspicion { return c.Contended(taker, false) }, false, false},
-		"a refusal by another lock":      {func(c *closes) []Suspicion { return c.Contended(secondTaker, true) }, false, false},
-		"a moment":                       {func(c *closes) []Suspicion { return c.Expired(taker, Patience-1, true) }, false, false},
-		"a second":                       {func(c *closes) []Suspicion { return c.Expired(taker, Patience, true) }, true, true},
-		"a second in a child's hands":    {func(c *closes) []Suspicion { return c.Expired(taker, Patience, false) }, true, false},
-		"a call after the lock's end":    {func(c *closes) []Suspicion { c.Ended(taker); return c.Called(process, pid, locking) }, false, false},
+		"a call through the description": {func(c *closes) []Suspicion { return c.TakeConfirmedByCall(process, pid, locking) }, true, true},
+		"a call through a new one":       {func(c *closes) []Suspicion { return c.TakeConfirmedByCall(process, pid, 9) }, true, false},
+		"another process's call":         {func(c *closes) []Suspicion { return c.TakeConfirmedByCall(process+1, pid+1, locking) }, false, false},
+		"a reused lock_owner's call":     {func(c *closes) []Suspicion { return c.TakeConfirmedByCall(process, pid+1, locking) }, false, false},
+		"the next close":                 {func(c *closes) []Suspicion { return c.TakeConfirmedByChange(closeOf(locking, 0), notExiting) }, false, false},
+		"a write, and a close":           {func(c *closes) []Suspicion { return c.TakeConfirmedByChange(closeOf(locking, 1), notExiting) }, true, true},
+		"a write, and another process's close": {func(c *closes) []Suspicion {
+			return c.TakeConfirmedByChange(&Close{Process: process + 1, Handle: locking, Version: Version{Size: 1}}, notExiting)
+		}, false, false},
+		"a write, and an exit":        {func(c *closes) []Suspicion { return c.TakeConfirmedByChange(closeOf(locking, 1), exiting) }, true, false},
+		"a refusal":                   {func(c *closes) []Suspicion { return c.TakeConfirmedByContention(taker, true) }, true, false},
+		"a refusal amid its closes":   {func(c *closes) []Suspicion { return c.TakeConfirmedByContention(taker, false) }, false, false},
+		"a refusal by another lock":   {func(c *closes) []Suspicion { return c.TakeConfirmedByContention(secondTaker, true) }, false, false},
+		"a moment":                    {func(c *closes) []Suspicion { return c.TakeExpired(taker, Patience-1, true) }, false, false},
+		"a second":                    {func(c *closes) []Suspicion { return c.TakeExpired(taker, Patience, true) }, true, true},
+		"a second in a child's hands": {func(c *closes) []Suspicion { return c.TakeExpired(taker, Patience, false) }, true, false},
+		"a call after the lock's end": {func(c *closes) []Suspicion { c.Ended(taker); return c.TakeConfirmedByCall(process, pid, locking) }, false, false},
 	} {
 		for handle, want := range map[uint64]bool{other: c.stray, locking: c.duplicate} {
 			var pending closes
@@ -54,7 +56,7 @@ func TestClosingEachInTurnIsSilentWhileTheLockLingers(t *testing.T) {
 	var closes Closes[string]
 	closes.Closed(taker, locking, closeOf(other, 0))
 	closes.Closed(taker, locking, closeOf(locking, 0))
-	if got := slices.Concat(closes.Contended(taker, true), closes.Called(process, pid, 9), closes.Expired(taker, Patience, false)); len(got) > 0 {
+	if got := slices.Concat(closes.TakeConfirmedByContention(taker, true), closes.TakeConfirmedByCall(process, pid, 9), closes.TakeExpired(taker, Patience, false)); len(got) > 0 {
 		t.Fatal(got)
 	}
 }
@@ -68,7 +70,7 @@ func TestManyClosesOfManyLocksAreOneSuspicion(t *testing.T) {
 	if size := len(closes.pending); size != 2 {
 		t.Fatal(size)
 	}
-	if got := closes.Called(process, pid, locking); len(got) != 1 || got[0].Confirmed(ByCall, 0).Count != 1000 {
+	if got := closes.TakeConfirmedByCall(process, pid, locking); len(got) != 1 || got[0].Count != 1000 {
 		t.Fatal(got)
 	}
 }
@@ -85,6 +87,7 @@ func TestWhoIsARivalOnAReplacedFile(t *testing.T) {
 	}{
 		"a writer":                 {9, first, lock(2, table.Write, false), true},
 		"another reader":           {9, first, lock(2, table.Read, false), false},
+		"a writer of other bytes":  {9, first, table.Lock{Range: table.Range{Start: 1, End: 1}, Type: table.Write, Identity: table.Identity{PID: 2}}, false},
 		"a flock":                  {9, first, lock(2, table.Write, true), false},
 		"the holder itself":        {9, first, lock(1, table.Write, false), false},
 		"the holder removed it":    {1, first, lock(2, table.Write, false), false},
@@ -99,17 +102,5 @@ func TestWhoIsARivalOnAReplacedFile(t *testing.T) {
 		if removals.Released(5); removals.Any() {
 			t.Errorf("%s: it outlasts its file", name)
 		}
-	}
-}
-
-func TestASetIsBoundedAndAcceptedFindingsLeaveRoom(t *testing.T) {
-	var set Set
-	for i := range 2 * maxFindings {
-		set.Add(&Finding{Path: fmt.Sprint(i), Count: 1, Accepted: true})
-	}
-	isNew := set.Add(&Finding{Path: "new", Count: 2})
-	isRepeat := !set.Add(&Finding{Path: "new", Count: 3})
-	if last := set.Findings[len(set.Findings)-1]; !isNew || !isRepeat || last.Count != 5 || len(set.Findings)+set.LeftOut != 2*maxFindings+1 {
-		t.Fatalf("%+v, %d kept, %d left out", last, len(set.Findings), set.LeftOut)
 	}
 }

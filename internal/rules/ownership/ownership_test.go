@@ -3,7 +3,7 @@ package ownership
 import (
 	"testing"
 
-	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
+	"github.com/rlfs/rlfs/internal/rules/dblocks"
 	"github.com/rlfs/rlfs/internal/sys/text"
 	"github.com/rlfs/rlfs/internal/table"
 )
@@ -92,6 +92,15 @@ func TestExpansionsCountsBraces(t *testing.T) {
 	for pattern, want := range map[string]int{"*.db": 1, "a,b": 1, "{a,b}{c,d,e}": 6, "{a,{b,c}{d,e}}": 5, `\{a,b\}`: 1, "[{,}]{a,b}": 2} {
 		if got := expansions(pattern); got != want {
 			t.Errorf("%s: got %d, want %d", pattern, got, want)
+		}
+	}
+}
+
+func TestACloseWithoutAnUnlockLeavesNoMoreHoldsInDoubtThanLocks(t *testing.T) {
+	doubt := Doubt{Among: []uint64{1, 2, 3}, Holds: 2}
+	for want, holders := range [][]uint64{{}, {1}, {1, 2, 3}, {1, 2, 4}} {
+		if got := doubt.Count(holders); got != want {
+			t.Errorf("%v stand for %d holds, want %d", holders, got, want)
 		}
 	}
 }

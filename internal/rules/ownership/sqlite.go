@@ -3,7 +3,7 @@ package ownership
 import (
 	"slices"
 
-	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
+	"github.com/rlfs/rlfs/internal/rules/dblocks"
 	"github.com/rlfs/rlfs/internal/table"
 )
 

@@ -1,20 +1,18 @@
-// Package audit has the rules by which a mount notices what would have gone wrong on a plain disk.
+// Package findings says what a finding is, which rules accept one, and how findings are shown: as text
+// when they come, in a summary, and as JSON. Every front end that looks for faults reports through it.
 //
-// They are functions of events, which package locks reports. They read no clock and make no system call:
-//
-//	closes.go     a close that would have dropped a lock which was still needed
-//	replaced.go   a locked file that was replaced, and then locked again under the same name
-//	finding.go    what is said of those, and of two copies of SQLite
-//
-// Invariants: in doubt there is no finding. Memory is bounded by the number of takers that hold
-// locks, however many closes there are. Each type has one mutex, under which nothing else is called.
-package audit
+// Every path and name is escaped before it reaches a terminal. Report.mu is the only mutex.
+package findings
 
 import (
 	"fmt"
 	"strings"
+	"time"
 
-	"github.com/rlfs/rlfs/internal/daemon/locks/dblocks"
+	"golang.org/x/sys/unix"
+
+	"github.com/rlfs/rlfs/internal/rules/audit"
+	"github.com/rlfs/rlfs/internal/rules/dblocks"
 	"github.com/rlfs/rlfs/internal/table"
 )
 
@@ -49,10 +47,10 @@ type Finding struct {
 	SQLite string `json:"sqlite,omitempty"`
 
 	// These are for a StrayClose. The age is 0 if the descriptor is older than the server.
-	DescriptorMode string   `json:"descriptor_mode,omitempty"`
-	DescriptorAge  float64  `json:"descriptor_age_seconds,omitempty"`
-	Evidence       Evidence `json:"needed,omitempty"`
-	NeededAfter    float64  `json:"needed_after_seconds,omitempty"`
+	DescriptorMode string         `json:"descriptor_mode,omitempty"`
+	DescriptorAge  float64        `json:"descriptor_age_seconds,omitempty"`
+	Evidence       audit.Evidence `json:"needed,omitempty"`
+	NeededAfter    float64        `json:"needed_after_seconds,omitempty"`
 
 	// Libraries is for SQLiteCopies.
 	Libraries []string `json:"libraries,omitempty"`
@@ -93,6 +91,13 @@ func (f *Finding) lockName() string {
 		return fmt.Sprintf("a %s lock on the whole file", f.Type)
 	}
 	return fmt.Sprintf("a %s lock on %d+%d", f.Type, f.Start, f.Length)
+}
+
+var evidencePhrases = map[audit.Evidence]string{
+	audit.ByCall:    "the process made another lock call on the file",
+	audit.ByChange:  "the file had changed",
+	audit.ByRefusal: "another program asked for it",
+	audit.ByTime:    "the process still held it",
 }
 
 func durationOf(seconds float64) string {
@@ -145,39 +150,21 @@ func (f *Finding) Cure() string {
 	return "keep that descriptor open, or lock with F_OFD_SETLK, or run under 'rlfs protect'"
 }
 
-// maxFindings bounds a Set.
-const maxFindings = 1000
-
-// A Set has findings in the order in which they came. Repeats by a program on a file are one. It is
-// for one goroutine at a time, and its zero value is empty.
-type Set struct {
-	Findings []Finding
-	// LeftOut counts those for which there was no room.
-	LeftOut int
-	index   map[setKey]int
+// OfClose returns the finding that a suspicion becomes. Its Details have to be a Finding, with what
+// is known of the descriptor and the thread.
+func OfClose(s *audit.Suspicion, evidence audit.Evidence, now time.Duration) Finding {
+	f, _ := s.Details.(Finding)
+	f.Kind = StrayClose
+	f.PID = s.PID
+	f.Thread = s.Thread
+	f.Count = s.Count
+	f.SetLock(s.Lock.Range, s.Lock.Type)
+	f.Evidence = evidence
+	f.NeededAfter = (now - s.At).Seconds()
+	return f
 }
 
-type setKey struct {
-	kind          Kind
-	path, command string
-}
+var modeNames = map[int]string{unix.O_RDONLY: "read-only", unix.O_WRONLY: "write-only", unix.O_RDWR: "read-write"}
 
-// Add reports whether a finding is new, and has been kept.
-func (s *Set) Add(f *Finding) (isNew bool) {
-	key := setKey{f.Kind, f.Path, f.Command}
-	if at, found := s.index[key]; found {
-		s.Findings[at].Count += f.Count
-		return false
-	}
-	// Accepted findings leave room for the others, which decide the result.
-	if len(s.Findings) >= maxFindings || f.Accepted && len(s.Findings) >= maxFindings/2 {
-		s.LeftOut++
-		return false
-	}
-	if s.index == nil {
-		s.index = map[setKey]int{}
-	}
-	s.index[key] = len(s.Findings)
-	s.Findings = append(s.Findings, *f)
-	return true
-}
+// ModeName returns the DescriptorMode for the flags of an open.
+func ModeName(flags int) string { return modeNames[flags&unix.O_ACCMODE] }

@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/daemon/audit"
+	"github.com/rlfs/rlfs/internal/findings"
 	"github.com/rlfs/rlfs/internal/mounts"
 	"github.com/rlfs/rlfs/internal/sys/abstract"
 )
@@ -24,7 +24,7 @@ var ErrGap = errors.New("its server was restarted or did not answer, so findings
 type Watch struct {
 	mount   mounts.Mount
 	request Request
-	found   func(findings []audit.Finding, leftOut int)
+	found   func(found []findings.Finding, leftOut int)
 
 	ending context.Context
 	end    context.CancelFunc
@@ -32,7 +32,7 @@ type Watch struct {
 }
 
 // Start returns once the server watches. found is then called from another goroutine, until Finish.
-func Start(mount mounts.Mount, request Request, found func(findings []audit.Finding, leftOut int)) (*Watch, error) {
+func Start(mount mounts.Mount, request Request, found func(found []findings.Finding, leftOut int)) (*Watch, error) {
 	w := &Watch{mount: mount, request: request, found: found, result: make(chan error, 1)}
 	w.ending, w.end = context.WithCancel(context.Background())
 	conn, decoder := w.connect(time.Now().Add(answerTime))

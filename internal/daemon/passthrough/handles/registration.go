@@ -15,34 +15,34 @@ import (
 // registered as a backing file until the mount's last file is closed (fuse_backing_files_free, called
 // from fuse_conn_put in fs/fuse/inode.c). A registration that no open names does nothing else.
 
-// A Pin is such a registration. Its zero value is none.
-type Pin int32
+// A Registration is the backing id of such a description. Its zero value is none.
+type Registration int32
 
-// needlessPin stands for a description that needs no pin, or can never get one.
-const needlessPin Pin = -1
+// needlessRegistration stands for a description that needs no registration, or can never get one.
+const needlessRegistration Registration = -1
 
-// Pin makes a description, with its locks, last as long as the mount if the daemon dies. It fails
+// Register makes a description, with its locks, last as long as the mount if the daemon dies. It fails
 // only in a shortage.
-func (t *Table) Pin(fd int) (Pin, error) {
+func (t *Table) Register(fd int) (Registration, error) {
 	if !t.UsesPassthrough() {
-		return needlessPin, nil
+		return needlessRegistration, nil
 	}
 	id, err := t.config.Kernel.OpenBacking(fd)
 	if shortage.Is(err) {
 		return 0, fmt.Errorf("make a kernel lock outlast the daemon: %w", err)
 	}
 	if err != nil {
-		return needlessPin, nil // the file cannot pass through either
+		return needlessRegistration, nil // the file cannot pass through either
 	}
-	t.config.Recorder.Pinned(Pin(id))
-	return Pin(id), nil
+	t.config.Recorder.Registered(Registration(id))
+	return Registration(id), nil
 }
 
-// Unpin undoes Pin.
-func (t *Table) Unpin(pin Pin) {
-	if pin > 0 {
-		t.config.Kernel.CloseBacking(int32(pin))
-		t.config.Recorder.Unpinned(pin)
+// Unregister undoes Register.
+func (t *Table) Unregister(registration Registration) {
+	if registration > 0 {
+		t.config.Kernel.CloseBacking(int32(registration))
+		t.config.Recorder.Unregistered(registration)
 	}
 }
 
@@ -52,9 +52,9 @@ func (t *Table) UsesPassthrough() bool {
 		if !t.config.Passthrough {
 			return
 		}
-		keepsLocks, err := t.probePin()
+		keepsLocks, err := t.probeRegistration()
 		// A shortage proves nothing, and each open then finds out for itself.
-		t.hasPassthrough = shortage.Is(err) || err == nil && (keepsLocks || !t.config.NeedsPins)
+		t.hasPassthrough = shortage.Is(err) || err == nil && (keepsLocks || !t.config.MirrorsLocks)
 		if err == nil && !t.hasPassthrough {
 			t.config.Log.Warn("passthrough is off: on this kernel, programs could go on writing after a dead daemon's kernel locks had gone",
 				"cure", "if no program uses the source directly, mount with --mirror=off")
@@ -63,9 +63,9 @@ func (t *Table) UsesPassthrough() bool {
 	return t.hasPassthrough
 }
 
-// probePin tries a pin on a file of its own, since Linux does not promise to keep more than a backing
+// probeRegistration tries a registration on a file of its own, since Linux does not promise to keep more than a backing
 // file's path. It fails where the kernel does not let this daemon use passthrough.
-func (t *Table) probePin() (keepsLocks bool, err error) {
+func (t *Table) probeRegistration() (keepsLocks bool, err error) {
 	observer, err := unix.MemfdCreate("rlfs", unix.MFD_CLOEXEC)
 	if err != nil {
 		return false, err
@@ -84,5 +84,5 @@ func (t *Table) probePin() (keepsLocks bool, err error) {
 	}
 	defer t.config.Kernel.CloseBacking(id)
 	queryErr := unix.FcntlFlock(uintptr(observer), unix.F_OFD_GETLK, &lock)
-	return lock.Type == unix.F_WRLCK && !crash.Planted("pins keep no lock"), cmp.Or(lockErr, queryErr)
+	return lock.Type == unix.F_WRLCK && !crash.Planted("registrations keep no lock"), cmp.Or(lockErr, queryErr)
 }

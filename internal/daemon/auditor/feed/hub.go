@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/rlfs/rlfs/internal/daemon/audit"
+	"github.com/rlfs/rlfs/internal/findings"
 	"github.com/rlfs/rlfs/internal/sys/abstract"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 )
@@ -26,14 +26,14 @@ type Hub struct {
 	aborting atomic.Int32 // clients that have asked for Abort
 
 	mu      sync.Mutex // guards these, and each client's pending
-	counts  map[audit.Kind]uint64
+	counts  map[findings.Kind]uint64
 	clients []*client
 }
 
 type client struct {
 	Request
 	peer    *unix.Ucred
-	pending audit.Set
+	pending findings.Set
 	wake    chan struct{}
 }
 
@@ -74,7 +74,7 @@ func (h *Hub) serveClient(conn *net.UnixConn, peer *unix.Ucred) {
 	for final := false; ; {
 		h.mu.Lock()
 		next := batch{c.pending.Findings, c.pending.LeftOut, final}
-		c.pending = audit.Set{}
+		c.pending = findings.Set{}
 		h.mu.Unlock()
 		if err := encoder.Encode(next); err != nil || final {
 			return
@@ -122,9 +122,9 @@ func (h *Hub) watchersOf(pid int) (watchers []*client) {
 }
 
 // Publish takes a finding.
-func (h *Hub) Publish(f audit.Finding) {
+func (h *Hub) Publish(f findings.Finding) {
 	for _, c := range h.watchersOf(f.PID) {
-		f.Accepted = c.accepts(&f)
+		f.Accepted = findings.Accepts(c.Accept, &f)
 		h.mu.Lock()
 		c.pending.Add(&f)
 		h.mu.Unlock()
@@ -136,13 +136,13 @@ func (h *Hub) Publish(f audit.Finding) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.counts == nil {
-		h.counts = map[audit.Kind]uint64{}
+		h.counts = map[findings.Kind]uint64{}
 	}
 	h.counts[f.Kind] += uint64(f.Count)
 }
 
 // Count returns how often something of a kind has been found.
-func (h *Hub) Count(kind audit.Kind) uint64 {
+func (h *Hub) Count(kind findings.Kind) uint64 {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	return h.counts[kind]
@@ -152,10 +152,10 @@ func (h *Hub) Count(kind audit.Kind) uint64 {
 func (h *Hub) MayAbort() bool { return h.aborting.Load() > 0 }
 
 // WantsAbort reports whether a client has asked to stop the thread of a finding.
-func (h *Hub) WantsAbort(f *audit.Finding) bool {
+func (h *Hub) WantsAbort(f *findings.Finding) bool {
 	target, found := proc.UIDsOf(f.Thread)
 	return found && slices.ContainsFunc(h.watchersOf(f.PID), func(c *client) bool {
-		return c.Abort && !c.accepts(f) && maySignal(c.peer.Uid, target)
+		return c.Abort && !findings.Accepts(c.Accept, f) && maySignal(c.peer.Uid, target)
 	})
 }
 

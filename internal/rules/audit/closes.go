@@ -1,3 +1,12 @@
+// Package audit has the rules by which a run of a program shows what would go wrong on a plain disk.
+//
+// They are functions of events, which a front end reports. They read no clock and make no system call:
+//
+//	closes.go     a close that would have dropped a lock which was still needed
+//	replaced.go   a locked file that was replaced, and then locked again under the same name
+//
+// Invariants: in doubt there is no finding. Memory is bounded by the number of takers that hold
+// locks, however many closes there are. Each type has one mutex, under which nothing else is called.
 package audit
 
 import (
@@ -5,6 +14,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/rlfs/rlfs/internal/table"
 )
 
 // A correct program also closes descriptors while it has a lock: when it exits, or closes each in turn.
@@ -22,13 +33,6 @@ const (
 	ByTime    Evidence = "time"
 )
 
-var evidencePhrases = map[Evidence]string{
-	ByCall:    "the process made another lock call on the file",
-	ByChange:  "the file had changed",
-	ByRefusal: "another program asked for it",
-	ByTime:    "the process still held it",
-}
-
 // Patience is how long a lock has to outlast a close for that alone to be evidence.
 const Patience = time.Second
 
@@ -41,8 +45,11 @@ type Close struct {
 	Process, Handle uint64
 	At              time.Duration
 	Version         Version
-	// Details has what a finding would say of the descriptor and the thread.
-	Details Finding
+	// PID and Thread are the closer's, and Lock is the lowest of those that the close would drop.
+	PID, Thread int
+	Lock        table.Request
+	// Details is for the front end's own use.
+	Details any
 }
 
 // A Suspicion is the first close that would have dropped one taker's locks, with a count of such closes.
@@ -57,16 +64,6 @@ type Suspicion struct {
 // last close, and matters only if the process has another descriptor of it.
 func (s *Suspicion) IsOfDuplicate() bool { return s.Handle == s.Locked }
 
-// Confirmed returns the finding that a suspicion becomes.
-func (s *Suspicion) Confirmed(evidence Evidence, now time.Duration) Finding {
-	f := s.Details
-	f.Kind = StrayClose
-	f.Count = s.Count
-	f.Evidence = evidence
-	f.NeededAfter = (now - s.At).Seconds()
-	return f
-}
-
 // Closes has the suspicions on one file, by taker. Its zero value has none.
 type Closes[Taker comparable] struct {
 	count atomic.Int32 // len(pending), so that a request on a file without any takes no mutex
@@ -79,7 +76,7 @@ type Closes[Taker comparable] struct {
 func (c *Closes[Taker]) Any() bool { return c.count.Load() > 0 }
 
 // Closed records a close that would have dropped the locks which a taker has through a description.
-// It reports whether that is a new suspicion, for which the caller has to call Expired after Patience.
+// It reports whether that is a new suspicion, for which the caller has to call TakeExpired after Patience.
 func (c *Closes[Taker]) Closed(taker Taker, locked uint64, event *Close) (isNew bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -118,17 +115,17 @@ func (c *Closes[Taker]) take(chosen func(Taker, *Suspicion) bool) (taken []Suspi
 	return taken
 }
 
-// Called returns the suspicions that a process confirms by a lock call through a description. After
+// TakeConfirmedByCall returns the suspicions that a process confirms by a lock call through a description. After
 // its last close of one description, it may well begin again with another.
-func (c *Closes[Taker]) Called(process uint64, pid int, handle uint64) []Suspicion {
+func (c *Closes[Taker]) TakeConfirmedByCall(process uint64, pid int, handle uint64) []Suspicion {
 	return c.take(func(_ Taker, s *Suspicion) bool {
-		return s.Process == process && s.Details.PID == pid && (!s.IsOfDuplicate() || s.Locked == handle)
+		return s.Process == process && s.PID == pid && (!s.IsOfDuplicate() || s.Locked == handle)
 	})
 }
 
-// Changed precedes Closed, and returns the suspicions that the file's version at that close confirms.
+// TakeConfirmedByChange precedes Closed, and returns the suspicions that the file's version at that close confirms.
 // A process that is exiting closes each duplicate in turn, while others may write.
-func (c *Closes[Taker]) Changed(event *Close, isExiting bool) []Suspicion {
+func (c *Closes[Taker]) TakeConfirmedByChange(event *Close, isExiting bool) []Suspicion {
 	return c.take(func(_ Taker, s *Suspicion) bool {
 		provesDuplicate := event.Handle == s.Locked && !isExiting
 		return s.Process == event.Process && s.Version != event.Version && (!s.IsOfDuplicate() || provesDuplicate)
@@ -148,15 +145,15 @@ func (c *Closes[Taker]) SuspicionOf(taker Taker) (s Suspicion, found bool) {
 	return s, false
 }
 
-// Contended returns the suspicion that is confirmed when a taker's lock holds up another program. A
+// TakeConfirmedByContention returns the suspicion that is confirmed when a taker's lock holds up another program. A
 // closer that is still busy may be about to close its next descriptor, which would end the lock.
-func (c *Closes[Taker]) Contended(taker Taker, closerHasMovedOn bool) []Suspicion {
+func (c *Closes[Taker]) TakeConfirmedByContention(taker Taker, closerHasMovedOn bool) []Suspicion {
 	return c.take(func(other Taker, s *Suspicion) bool { return other == taker && closerHasMovedOn && !s.IsOfDuplicate() })
 }
 
-// Expired returns a taker's suspicion if that has lasted for Patience. A description that only
+// TakeExpired returns a taker's suspicion if that has lasted for Patience. A description that only
 // another process still has is no loss to the closer.
-func (c *Closes[Taker]) Expired(taker Taker, now time.Duration, closerHasDescription bool) []Suspicion {
+func (c *Closes[Taker]) TakeExpired(taker Taker, now time.Duration, closerHasDescription bool) []Suspicion {
 	expired := c.take(func(other Taker, s *Suspicion) bool { return other == taker && now-s.At >= Patience })
 	return slices.DeleteFunc(expired, func(s Suspicion) bool { return s.IsOfDuplicate() && !closerHasDescription })
 }

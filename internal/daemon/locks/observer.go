@@ -1,0 +1,160 @@
+package locks
+
+import (
+	"context"
+
+	"github.com/rlfs/rlfs/internal/rules/dblocks"
+	"github.com/rlfs/rlfs/internal/sys/proc"
+	"github.com/rlfs/rlfs/internal/table"
+)
+
+// An Observer is told what happens to a mount's locks, and changes none. Its methods are called with no
+// mutex of this package held, but for WatchFile, which must not wait.
+type Observer interface {
+	// WatchFile precedes the first use of a file for locking.
+	WatchFile(File) FileObserver
+}
+
+// A FileObserver is told of one file.
+type FileObserver interface {
+	// Calling precedes a lock request or a query.
+	Calling(Call)
+	// Granted follows a grant.
+	Granted(context.Context, Call)
+	// NeedsBlocker reports whether HeldUp is worth the search for the blocker.
+	NeedsBlocker() bool
+	// HeldUp follows a refusal by a lock of this mount, or precedes a wait for one.
+	HeldUp(call Call, blocker Taker)
+	// BeginsShared precedes the request by which a copy of SQLite that has no lock begins to take SHARED.
+	BeginsShared(Call, dblocks.LockPage)
+	// Closing precedes the effects of a close of any descriptor of the file.
+	Closing(Close)
+	// TakerEnded follows the end of a taker.
+	TakerEnded(Taker)
+	// Released follows the end of the file's last description that has been used for locking.
+	Released()
+}
+
+// A Call is one lock request or query.
+type Call struct {
+	Taker  Taker
+	Thread int
+	table.Request
+}
+
+// File is what an observer can ask of a file.
+type File interface {
+	Node() uint64
+	// Path is absolute, and Inode is the backing file's.
+	Path() string
+	Inode() proc.Inode
+	// ClassicTakers returns those of one process.
+	ClassicTakers(lockOwner uint64) []Taker
+	// Held returns the mount's locks in both spaces, or some of many. It gives up on a table that is busy.
+	Held() []table.Lock
+}
+
+// Taker is what an observer can ask of a taker. Its values can be compared.
+type Taker interface {
+	PID() int
+	LockOwner() uint64
+	// Handle is that of its description.
+	Handle() uint64
+	IsFlock() bool
+	// HasClosed reports whether its process has closed a descriptor of its description.
+	HasClosed() bool
+	// FirstLock returns the lowest of its locks, or nil. It does not wait for a busy table.
+	FirstLock() *table.Lock
+	// HasDescription reports whether its process is known to have a descriptor of its description still. It reads /proc.
+	HasDescription() bool
+	// MayBeExclusiveVFS reports whether it may be a connection of SQLite's unix-excl VFS.
+	MayBeExclusiveVFS() bool
+}
+
+func (f *file) Node() uint64 { return f.node }
+
+func (f *file) Inode() proc.Inode { return proc.Inode{Dev: f.location.Dev, Ino: f.location.Ino} }
+
+func (f *file) ClassicTakers(lockOwner uint64) (takers []Taker) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, t := range f.byLockOwner[lockOwner] {
+		takers = append(takers, t)
+	}
+	return takers
+}
+
+func (f *file) Held() []table.Lock {
+	// The reference keeps the table open.
+	if isOpen := f.m.open.retainIfOpen(f); !isOpen {
+		return nil
+	}
+	defer f.release()
+	tbl := f.table.Load()
+	if tbl == nil {
+		return nil
+	}
+	return tbl.ForMount(f.m.config.Mount).SomeHeld()
+}
+
+func (t *taker) PID() int                { return t.pid }
+func (t *taker) LockOwner() uint64       { return t.lockOwner }
+func (t *taker) Handle() uint64          { return t.description.handle.ID }
+func (t *taker) MayBeExclusiveVFS() bool { return t.exclusiveVFS.Load() != nil }
+
+func (t *taker) HasClosed() bool {
+	f := t.description.file
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return t.state != active
+}
+
+func (t *taker) FirstLock() *table.Lock {
+	lock, _ := t.owner.FirstHeld() // a table that cannot be read shows none
+	return lock
+}
+
+func (t *taker) HasDescription() bool {
+	lock := t.FirstLock()
+	return lock != nil && t.description.searchFor(lock).HeldBy(t.pid)
+}
+
+// call describes the request for an observer.
+func (r *request) call(typ table.Type) Call {
+	return Call{Taker: r.taker, Thread: r.thread, Request: table.Request{Range: r.at, Type: typ}}
+}
+
+// reportHeldUp follows a refusal, or precedes a wait.
+func (r *request) reportHeldUp(ctx context.Context, typ table.Type) {
+	r.logHint(ctx, typ)
+	if !r.file.observer.NeedsBlocker() {
+		return
+	}
+	if blocker, _ := r.blockingTaker(ctx, typ); blocker != nil {
+		r.file.observer.HeldUp(r.call(typ), blocker)
+	}
+}
+
+// blockingTaker returns the taker of this mount whose lock is in a request's way, with that lock. If
+// there is none, or the query fails, the taker is nil.
+func (r *request) blockingTaker(ctx context.Context, typ table.Type) (*taker, *table.Lock) {
+	blocker, _ := r.taker.owner.QueryWith(ctx, table.Request{Range: r.at, Type: typ}, table.LockOptions{Scope: r.scope})
+	if blocker == nil || blocker.Mount != r.m.config.Mount.Dev {
+		return nil, nil
+	}
+	holder, _ := r.m.takerOfLock(blocker)
+	return holder, blocker
+}
+
+// noObserver stands in for a nil one.
+type noObserver struct{}
+
+func (noObserver) WatchFile(File) FileObserver         { return noObserver{} }
+func (noObserver) Calling(Call)                        {}
+func (noObserver) Granted(context.Context, Call)       {}
+func (noObserver) NeedsBlocker() bool                  { return false }
+func (noObserver) HeldUp(Call, Taker)                  {}
+func (noObserver) BeginsShared(Call, dblocks.LockPage) {}
+func (noObserver) Closing(Close)                       {}
+func (noObserver) TakerEnded(Taker)                    {}
+func (noObserver) Released()                           {}
