@@ -35,11 +35,10 @@ run: all
 	@if findmnt -t fuse.rlfs -M '$(MNT)' >/dev/null && stat -f '$(MNT)' >/dev/null 2>&1; then :; else build/rlfs mount '$(MNT)'; fi
 	@echo "$(MNT) is mounted. To undo: build/rlfs unmount $(MNT)"
 
-# The packages run one at a time, since some need most of the machine. The tests
-# of the table's limits are too large for the race detector, and run without it.
+# The tests of the table's limits are too large for the race detector, and run without it.
 test: all crashing
 	@test/needs $(TEST_PACKAGES)
-	CGO_ENABLED=1 $(GO) test -race -count=1 -p=1 ./...
+	CGO_ENABLED=1 $(GO) test -race -count=1 -p=2 ./...
 	$(GO) test -count=1 -run='Limit|Allocates' ./internal/table
 	test/check
 
@@ -71,6 +70,7 @@ $(LINTER):
 RELEASE_0.2.0 = bef3db1
 RELEASE_0.3.0 = a50b3ee
 RELEASE_0.4.0 = c362b80
+RELEASE_0.5.0 = 7b5384c
 build/releases/%/rlfs:
 	rm -rf $(@D) && mkdir -p $(@D)
 	git archive --output=$(@D).tar $(RELEASE_$*)
