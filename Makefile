@@ -17,8 +17,8 @@ SCRIPTS = .ci/run dist/deb dist/rlfs-generator test/check test/layers test/needs
 ROOT = $(DESTDIR)$(PREFIX)
 COMPLETIONS = bash-completion/completions/rlfs zsh/vendor-completions/_rlfs fish/vendor_completions.d/rlfs.fish
 
-TEST_PACKAGES = procps acl attr binutils btrfs-progs e2fsprogs fio fuse3 gcc git iproute2 libc6-dev libcap2-bin man-db python3 python3-lmdb python3-tdb \
-	qemu-utils sqlite3 strace stress-ng systemd tmux
+TEST_PACKAGES = procps acl attr binutils btrfs-progs default-jdk-headless e2fsprogs fio fuse3 gcc git gunicorn iproute2 libc6-dev libcap2-bin \
+	liblucene8-java man-db python3 python3-lmdb python3-plyvel python3-tdb rocksdb-tools qemu-utils sqlite3 strace stress-ng systemd tmux
 
 .PHONY: all crashing vm run test soak bench lint share install uninstall deb clean
 .NOTPARALLEL:
@@ -82,6 +82,10 @@ build/releases/%/rlfs:
 # test/promises has the API of each release, as 'apidiff -w' wrote it.
 build/tools/apidiff:
 	GOBIN='$(CURDIR)/build/tools' $(GO) install golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)
+
+# Debian has no DuckDB.
+build/tools/duckdb/bin/python:
+	micromamba create --quiet --yes --prefix '$(CURDIR)/build/tools/duckdb' --channel conda-forge python-duckdb
 
 lint: $(LINTER)
 	@test/needs shellcheck

@@ -19,6 +19,7 @@ import (
 	"github.com/rlfs/rlfs/internal/mounts"
 	"github.com/rlfs/rlfs/internal/mounts/usage"
 	"github.com/rlfs/rlfs/internal/sandbox"
+	"github.com/rlfs/rlfs/internal/scan"
 	"github.com/rlfs/rlfs/internal/sys/text"
 	"github.com/rlfs/rlfs/shm"
 )
@@ -49,6 +50,9 @@ $RL_SHM_PREFIX. Each finding says how to mend it. The exit status is 1 if any li
 			e.mounts()
 			e.fstab()
 			e.tables(cmd.Context())
+			if notice := dangerNotice(scan.Options{}); notice != nil {
+				e.say("warn", "%v", notice)
+			}
 			if e.failed {
 				return exitError{status: exitFailure}
 			}

@@ -6,6 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rlfs/rlfs/cmd/rlfs/internal/report"
+	"github.com/rlfs/rlfs/internal/scan"
 )
 
 func locksCommand() *cobra.Command {
@@ -43,6 +44,11 @@ stretch between two boundaries the same width, however many bytes it has.`,
 			}
 			for _, problem := range survey.Problems {
 				warn(problem)
+			}
+			if !asJSON {
+				if notice := dangerNotice(scan.Options{PIDs: pids, Paths: paths}); notice != nil {
+					warn(notice)
+				}
 			}
 			if err == nil && survey.Faulty {
 				return exitError{status: exitFailure}

@@ -64,7 +64,7 @@ RL_SHM_GROUP shares new tables with a group, and not only with a file's writers.
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return usageError("%w: see '%s --help'", err, cmd.CommandPath())
 	})
-	root.AddCommand(auditCommand(), protectCommand(), mountCommand(), unmountCommand(), statusCommand(), restartCommand(), runCommand(), locksCommand(), watchCommand(), doctorCommand(), gcCommand())
+	root.AddCommand(checkCommand(), auditCommand(), protectCommand(), mountCommand(), unmountCommand(), statusCommand(), restartCommand(), runCommand(), locksCommand(), watchCommand(), doctorCommand(), gcCommand())
 	for _, command := range extraCommands {
 		root.AddCommand(command())
 	}

@@ -24,9 +24,12 @@ const (
 	StrayClose   Kind = "close"
 	SQLiteCopies Kind = "sqlite-copies"
 	Replaced     Kind = "replaced"
+	Removed      Kind = "removed"
+	Unlocked     Kind = "unlocked"
+	Split        Kind = "split"
 )
 
-// Kinds lists them all.
+// Kinds lists those that an audit can find.
 var Kinds = []Kind{StrayClose, SQLiteCopies, Replaced}
 
 // A Finding is one fault of one program on one file. Its JSON is a promise to users: fields may be
@@ -60,9 +63,38 @@ type Finding struct {
 	RemoverPID     int    `json:"remover_pid,omitempty"`
 	RemoverCommand string `json:"remover_command,omitempty"`
 
+	// Database names the engine, and Part which of its files has been removed.
+	Database string `json:"database,omitempty"`
+	Part     Part   `json:"part,omitempty"`
+	// WALs is for Split: that of PID, and that of HolderPID.
+	WALs []string `json:"wals,omitempty"`
+	// PIDs has each process of a finding of 'rlfs check'.
+	PIDs []int `json:"pids,omitempty"`
+
+	// IsRunning says that it is of 'rlfs check', which sees a state and not its cause. Directory is then the
+	// file's, as the process knows it.
+	IsRunning bool   `json:"-"`
+	HasWAL    bool   `json:"-"`
+	Directory string `json:"-"`
+
 	// Accepted says that the user knows of it.
 	Accepted bool `json:"-"`
 }
+
+// SQLite is a value of Finding.Database.
+const SQLite = "SQLite"
+
+// Part is one of a database's files.
+type Part string
+
+// The parts.
+const (
+	DatabasePart Part = "database"
+	WALPart      Part = "WAL"
+	IndexPart    Part = "WAL index"
+	JournalPart  Part = "journal"
+	LockPart     Part = "lock file"
+)
 
 // SetLock fills in the fields for a lock, other than SQLite.
 func (f *Finding) SetLock(at table.Range, typ table.Type) {
@@ -109,6 +141,9 @@ func durationOf(seconds float64) string {
 
 // Story says in a sentence what the process did, and in another why that matters. Names are not escaped.
 func (f *Finding) Story() (what, why string) {
+	if f.IsRunning {
+		return f.storyOfRunning()
+	}
 	who := fmt.Sprintf("%s (pid %d)", f.Command, f.PID)
 	if f.Thread != f.PID && f.Thread != 0 {
 		who = fmt.Sprintf("%s (pid %d, thread %d \"%s\")", f.Command, f.PID, f.Thread, f.ThreadName)
@@ -126,10 +161,7 @@ func (f *Finding) Story() (what, why string) {
 		}
 	case SQLiteCopies:
 		what = who + " uses this database through two copies of SQLite."
-		why = "On a plain disk each drops the other's locks."
-		if len(f.Libraries) > 0 {
-			why += " It has loaded " + strings.Join(f.Libraries, ", ") + "."
-		}
+		why = "On a plain disk each drops the other's locks." + f.namesOfLibraries()
 	case Replaced:
 		what = fmt.Sprintf("%s got %s while pid %d still held one on an earlier file of that name.", who, f.lockName(), f.HolderPID)
 		why = fmt.Sprintf("%s (pid %d) had removed or replaced that file. rlfs cannot prevent this.", f.RemoverCommand, f.RemoverPID)
@@ -137,13 +169,24 @@ func (f *Finding) Story() (what, why string) {
 	return what, why
 }
 
+func (f *Finding) namesOfLibraries() string {
+	if len(f.Libraries) == 0 {
+		return ""
+	}
+	return " It has loaded " + strings.Join(f.Libraries, ", ") + "."
+}
+
+const cureOfReplaced = "never remove a lock file; or remove it only while holding its lock, and check the name again after locking"
+
 // Cure says how to mend the program.
 func (f *Finding) Cure() string {
 	switch {
+	case f.IsRunning:
+		return strings.Join(f.stepsOfRunning(), "\n")
 	case f.Kind == SQLiteCopies:
 		return "use one copy for this database, or run under 'rlfs protect'"
 	case f.Kind == Replaced:
-		return "never remove a lock file; or remove it only while holding its lock, and check the name again after locking"
+		return cureOfReplaced
 	case f.SQLite != "":
 		return "leave the file to SQLite, or open it in another process, or run under 'rlfs protect'"
 	}

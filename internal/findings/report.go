@@ -108,17 +108,26 @@ func (r *Report) JSON() []byte {
 		Incomplete bool          `json:"incomplete,omitempty"`
 	}{Findings: []jsonFinding{}, LeftOut: r.set.LeftOut, Incomplete: r.Incomplete}
 	for _, f := range r.set.Findings {
-		what, why := f.Story()
-		entry := jsonFinding{Finding: f, Message: what + " " + why, Cure: f.Cure()}
-		if !utf8.ValidString(f.Path) {
-			entry.PathBytes = []byte(f.Path)
-		}
+		entry := jsonOf(f)
 		if f.Accepted {
 			all.Accepted = append(all.Accepted, entry)
 		} else {
 			all.Findings = append(all.Findings, entry)
 		}
 	}
-	data, _ := json.MarshalIndent(all, "", "  ") // none of its types can fail
+	return marshal(all)
+}
+
+func jsonOf(f Finding) jsonFinding {
+	what, why := f.Story()
+	entry := jsonFinding{Finding: f, Message: what + " " + why, Cure: f.Cure()}
+	if !utf8.ValidString(f.Path) {
+		entry.PathBytes = []byte(f.Path)
+	}
+	return entry
+}
+
+func marshal(report any) []byte {
+	data, _ := json.MarshalIndent(report, "", "  ") // none of its types can fail
 	return []byte(text.JSON(string(data)) + "\n")
 }

@@ -22,6 +22,7 @@ func (s *Set) Add(f *Finding) (isNew bool) {
 	key := setKey{f.Kind, f.Path, f.Command}
 	if at, found := s.index[key]; found {
 		s.Findings[at].Count += f.Count
+		s.Findings[at].PIDs = append(s.Findings[at].PIDs, f.PIDs...)
 		return false
 	}
 	// Accepted findings leave room for the others, which decide the result.

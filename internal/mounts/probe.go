@@ -47,7 +47,10 @@ type probe struct {
 
 // Probe returns within seconds. A request that a daemon has read and not answered
 // cannot even be killed, so the one who makes it is a process that can be left behind.
-func (m Mount) Probe() ProbeResult {
+func (m Mount) Probe() ProbeResult { return m.ProbeWithin(probeTimeout) }
+
+// ProbeWithin is Probe with a time limit. It needs only Dir, which may be that of any filesystem.
+func (m Mount) ProbeWithin(timeout time.Duration) ProbeResult {
 	var pipe [2]int
 	p := &probe{}
 	p.dir, _ = unix.BytePtrFromString(m.Dir)
@@ -74,7 +77,7 @@ func (m Mount) Probe() ProbeResult {
 	defer close(heard)
 	select {
 	case <-gone:
-	case <-time.After(probeTimeout):
+	case <-time.After(timeout):
 		_ = unix.Kill(pid, unix.SIGKILL)
 		select {
 		case <-gone: // and keeps the mount busy no longer

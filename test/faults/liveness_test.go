@@ -6,6 +6,8 @@ import (
 	"os"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/rlfs/rlfs/test/internal/kit"
 )
 
@@ -51,6 +53,9 @@ func TestLockOutlivesTheDaemonWhileItsTakerLives(t *testing.T) {
 	taker.Kill()
 	lib.Gets("ok")
 	lib.Do("close f")
+	// The dead mount's kernel locks last until it has gone, since its programs can write until then.
+	cutOff.Kill()
+	kit.Must(t, unix.Unmount(m.Dir, unix.MNT_DETACH))
 	plain.Gets("ok")
 	if data, _ := os.ReadFile(w.Dir + "/file"); string(data) != written {
 		t.Fatalf("the file has %q", data)

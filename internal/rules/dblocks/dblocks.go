@@ -54,7 +54,7 @@ func UseOf(at table.Range, file File) *Use {
 	switch {
 	case at == sqliteIndex.Held && strings.HasSuffix(file.Name(), "-shm"):
 		return sqliteIndex
-	case at == sqliteWAL.Held && inWALMode(file.Header()):
+	case at == sqliteWAL.Held && InWALMode(file.Header()):
 		return sqliteWAL
 	case at == lmdb.Held && isLMDB(file.Header()):
 		return lmdb
@@ -62,9 +62,10 @@ func UseOf(at table.Range, file File) *Use {
 	return nil
 }
 
-func inWALMode(header []byte) bool {
+// InWALMode reports whether a file's first HeaderSize bytes are those of a SQLite database in WAL mode.
+func InWALMode(header []byte) bool {
 	const readVersion, wal = 19, 2
-	return len(header) > readVersion && bytes.HasPrefix(header, []byte("SQLite format 3\x00")) && header[readVersion] == wal
+	return len(header) > readVersion && bytes.HasPrefix(header, []byte(Magic)) && header[readVersion] == wal
 }
 
 func isLMDB(header []byte) bool {

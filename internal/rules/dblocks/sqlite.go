@@ -93,3 +93,19 @@ func walIndexName(at table.Range) string {
 	}
 	return "WAL " + strings.Join(roles, ", ")
 }
+
+// The suffixes of the files beside a database.
+const (
+	WALSuffix     = "-wal"
+	IndexSuffix   = "-shm"
+	JournalSuffix = "-journal"
+)
+
+// ConnectionByte is read-locked in the WAL index by each process that has it open (UNIX_SHM_DMS in os_unix.c).
+var ConnectionByte = sqliteIndex.Held
+
+// Magic begins each database.
+const Magic = "SQLite format 3\x00"
+
+// LibraryMark is in every file that has a copy of SQLite: it is the name of a VFS (sqlite3_os_init in os_unix.c).
+const LibraryMark = "unix-dotfile\x00"

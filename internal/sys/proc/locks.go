@@ -65,3 +65,11 @@ func AllLocks() ([]Lock, error) {
 	all, err := os.ReadFile("/proc/locks")
 	return ParseLocks(all), err
 }
+
+// IsInInitialNamespace reports whether this process has the machine's own pid namespace. In any other, /proc/locks leaves out
+// the locks of the processes outside (locks_show in fs/locks.c).
+func IsInInitialNamespace() bool {
+	const initial = 0xeffffffc // PROC_PID_INIT_INO
+	namespace, found := InodeAt("/proc/self/ns/pid")
+	return !found || namespace.Ino == initial
+}

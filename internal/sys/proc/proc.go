@@ -39,11 +39,14 @@ func Read(pid int, name string) []byte {
 
 // Stat is part of /proc/PID/stat.
 type Stat struct {
-	State   byte
-	Parent  int
-	Threads int
-	Start   int64           // in Ticks of CLOCK_BOOTTIME
-	Exit    unix.WaitStatus // of a zombie
+	State    byte
+	IsKernel bool // it is a thread of the kernel
+	Parent   int
+	Session  int
+	Threads  int
+	Stack    uint64          // where the first thread's stack begins, which a fork keeps and an exec changes
+	Start    int64           // in Ticks of CLOCK_BOOTTIME
+	Exit     unix.WaitStatus // of a zombie
 }
 
 // ReadStat waits while the process is inside execve, which may itself be
@@ -56,9 +59,14 @@ func ReadStat(pid int) (Stat, error) {
 	}
 	stat := Stat{State: fields[0][0]}
 	stat.Parent, _ = strconv.Atoi(fields[1])
+	const kernelThread = 0x00200000 // PF_KTHREAD
+	flags, _ := strconv.ParseUint(fields[6], 10, 64)
+	stat.IsKernel = flags&kernelThread != 0
+	stat.Session, _ = strconv.Atoi(fields[3])
 	stat.Threads, _ = strconv.Atoi(fields[17])
 	stat.Start, _ = strconv.ParseInt(fields[19], 10, 64)
 	if len(fields) > 49 {
+		stat.Stack, _ = strconv.ParseUint(fields[25], 10, 64)
 		exit, _ := strconv.Atoi(fields[49])
 		stat.Exit = unix.WaitStatus(exit)
 	}

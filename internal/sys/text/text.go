@@ -41,8 +41,21 @@ func OwnerRule(name string) string {
 		}
 		glob.WriteByte(c)
 	}
-	return "--owner 'process:" + strings.ReplaceAll(glob.String(), "'", `'\''`) + "'"
+	return "--owner " + quoteAlways("process:"+glob.String())
 }
+
+// Quote returns a path as one word for a shell.
+func Quote(name string) string {
+	isSpecial := func(r rune) bool {
+		return !unicode.IsLetter(r) && !unicode.IsDigit(r) && !strings.ContainsRune("/._-+:@,=", r)
+	}
+	if name != "" && !strings.ContainsFunc(name, isSpecial) {
+		return name
+	}
+	return quoteAlways(name)
+}
+
+func quoteAlways(word string) string { return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'" }
 
 // JSON escapes what JSON allows raw and terminals act on: DEL, the C1 controls and the direction marks.
 func JSON(s string) string {

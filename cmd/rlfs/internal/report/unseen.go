@@ -16,17 +16,9 @@ import (
 
 // This file is about kernel locks whose holders /proc does not show.
 
-// isInInitialPIDNamespace reports whether /proc/locks is complete. In any other namespace it leaves out
-// the locks of the processes outside (locks_show in fs/locks.c).
-func isInInitialPIDNamespace() bool {
-	const initial = 0xeffffffc // PROC_PID_INIT_INO
-	namespace, found := proc.InodeAt("/proc/self/ns/pid")
-	return !found || namespace.Ino == initial
-}
-
 // queryHiddenLocks asks the kernel itself for the range locks on each file that was named.
 func (s *Survey) queryHiddenLocks(filter *Filter) {
-	if isInInitialPIDNamespace() {
+	if proc.IsInInitialNamespace() {
 		return
 	}
 	for inode, path := range filter.pathOf {
@@ -68,7 +60,7 @@ func hiddenLocks(fd int, file proc.Inode) (hidden []kernelLock) {
 
 // explainUnseen adds what a reader needs to know of an empty listing, or of a lock without a holder.
 func (s *Survey) explainUnseen(filter *Filter) {
-	if len(s.files) == 0 && len(filter.paths) > 0 && !isInInitialPIDNamespace() {
+	if len(s.files) == 0 && len(filter.paths) > 0 && !proc.IsInInitialNamespace() {
 		s.Problems = append(s.Problems, errors.New("a flock of a process outside this pid namespace cannot be listed: look from the host"))
 	}
 	hasUnseenHolder := slices.ContainsFunc(s.files, func(f *file) bool {

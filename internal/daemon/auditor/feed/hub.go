@@ -28,6 +28,7 @@ type Hub struct {
 	mu      sync.Mutex // guards these, and each client's pending
 	counts  map[findings.Kind]uint64
 	clients []*client
+	past    []pastFinding // the latest of different processes and files
 }
 
 type client struct {
@@ -59,6 +60,11 @@ func (h *Hub) serveClient(conn *net.UnixConn, peer *unix.Ucred) {
 	_ = conn.SetReadDeadline(time.Now().Add(answerTime))
 	// A client in another pid namespace has no descendants that can be told.
 	if err := gob.NewDecoder(io.LimitReader(conn, maxRequest)).Decode(&c.Request); err != nil || peer.Pid == 0 {
+		return
+	}
+	if c.Past {
+		_ = conn.SetWriteDeadline(time.Now().Add(answerTime))
+		_ = gob.NewEncoder(conn).Encode(batch{Findings: h.pastOf(peer.Uid), Final: true})
 		return
 	}
 	_ = conn.SetReadDeadline(time.Time{})
@@ -139,6 +145,7 @@ func (h *Hub) Publish(f findings.Finding) {
 		h.counts = map[findings.Kind]uint64{}
 	}
 	h.counts[f.Kind] += uint64(f.Count)
+	h.rememberLocked(&f)
 }
 
 // Count returns how often something of a kind has been found.

@@ -22,6 +22,8 @@ type Request struct {
 	// Abort asks for SIGABRT to a thread whose close would drop a lock.
 	Abort  bool
 	Accept []findings.Rule
+	// Past asks instead for the latest findings of the user's processes, in one final batch.
+	Past bool
 }
 
 // A batch has the findings since the last one.

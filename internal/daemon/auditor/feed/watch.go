@@ -53,24 +53,32 @@ func (w *Watch) Finish() error {
 // connect tries until a server has answered the request. It returns nil at the deadline.
 func (w *Watch) connect(deadline time.Time) (*os.File, *gob.Decoder) {
 	for pause := time.Millisecond; time.Now().Before(deadline); pause = min(2*pause, 100*time.Millisecond) {
-		for _, name := range abstract.Names(socketPrefix(w.mount.Dev)) {
-			conn, peer := abstract.Dial(name)
-			if conn == nil || peer.Uid != 0 && int(peer.Uid) != w.mount.UID {
-				_ = conn.Close()
-				continue
-			}
-			_ = conn.SetDeadline(deadline)
-			decoder := gob.NewDecoder(conn)
-			var first batch
-			_ = gob.NewEncoder(conn).Encode(w.request) // if it fails, so does the answer
-			if err := decoder.Decode(&first); err == nil {
-				_ = conn.SetDeadline(time.Time{})
-				w.found(first.Findings, first.LeftOut)
-				return conn, decoder
-			}
-			_ = conn.Close()
+		if conn, decoder := w.tryToConnect(deadline); conn != nil {
+			return conn, decoder
 		}
 		time.Sleep(pause)
+	}
+	return nil, nil
+}
+
+// tryToConnect sends the request to each socket of the mount, until one answers.
+func (w *Watch) tryToConnect(deadline time.Time) (*os.File, *gob.Decoder) {
+	for _, name := range abstract.Names(socketPrefix(w.mount.Dev)) {
+		conn, peer := abstract.Dial(name)
+		if conn == nil || peer.Uid != 0 && int(peer.Uid) != w.mount.UID {
+			_ = conn.Close()
+			continue
+		}
+		_ = conn.SetDeadline(deadline)
+		decoder := gob.NewDecoder(conn)
+		var first batch
+		_ = gob.NewEncoder(conn).Encode(w.request) // if it fails, so does the answer
+		if err := decoder.Decode(&first); err == nil {
+			_ = conn.SetDeadline(time.Time{})
+			w.found(first.Findings, first.LeftOut)
+			return conn, decoder
+		}
+		_ = conn.Close()
 	}
 	return nil, nil
 }
