@@ -84,6 +84,10 @@ func (d *descriptor) checkMark(hasNoLinks bool) {
 		return
 	}
 	now, err := view.lookUp(d.name)
+	if err != nil && err != unix.ENOENT && d.isOnRLFS() {
+		// A user's private mount keeps even root out, but its source does not.
+		now, err = view.all.own.lookUp(d.shown)
+	}
 	d.isRemoved = err == unix.ENOENT || err == nil && now.Ino != d.inode.Ino
 }
 

@@ -48,7 +48,7 @@ type Result struct {
 
 const (
 	// A process that opens or closes a database looks wrong if its descriptors are read on either side of
-	// that. One that does nothing else has been seen to do so on a third of all looks.
+	// that. One that does nothing else may look so often, and so a few looks would not do.
 	looks        = 16
 	betweenLooks = 10 * time.Millisecond
 )

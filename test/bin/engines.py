@@ -1,10 +1,11 @@
 """python3 -m engines ENGINE THEN: opens src/db, does something to its lock file, and waits for the end of its input."""
 
-import ctypes
-import glob
+import ctypes.util
 import os
 import sys
+import warnings
 
+warnings.simplefilter("ignore")  # of a fork beside threads
 engine, then = sys.argv[1:]
 if engine == "lmdb":
     import lmdb
@@ -16,7 +17,7 @@ elif engine == "leveldb":
     import plyvel
     db, lock = plyvel.DB("src/db", create_if_missing=True), "src/db/LOCK"
 elif engine == "rocksdb":
-    rocks, pointer, error = ctypes.CDLL(glob.glob("/usr/lib/**/librocksdb.so.*", recursive=True)[0]), ctypes.c_void_p, ctypes.c_char_p()
+    rocks, pointer, error = ctypes.CDLL(ctypes.util.find_library("rocksdb")), ctypes.c_void_p, ctypes.c_char_p()
     rocks.rocksdb_options_create.restype = pointer
     options, lock = pointer(rocks.rocksdb_options_create()), "src/db/LOCK"
     rocks.rocksdb_options_set_create_if_missing(options, 1)

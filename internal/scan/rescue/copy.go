@@ -17,7 +17,7 @@ import (
 // A Source has a database's files, open for reading. WAL and Index may be nil.
 type Source struct {
 	Data, WAL, Index *os.File
-	// IsOptional says that a copy is wanted only if the first attempt gives a consistent one.
+	// IsOptional says that a copy is wanted only if one of the first attempts gives a consistent one.
 	IsOptional bool
 }
 
@@ -57,7 +57,9 @@ func (s *Source) copyTo(target *os.File) error {
 			return err
 		}
 		c := &copier{source: s, target: target, fromWAL: map[int64]bool{}}
-		if err := c.run(); err != errOvertaken || s.IsOptional || attempt >= minAttempts && time.Since(began) > patience {
+		err := c.run()
+		givesUp := attempt >= minAttempts && (s.IsOptional || time.Since(began) > patience)
+		if err != errOvertaken || givesUp {
 			return err
 		}
 	}

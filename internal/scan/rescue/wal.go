@@ -24,12 +24,18 @@ func IsWAL(head []byte) bool { return len(head) >= 4 && binary.BigEndian.Uint32(
 // A checksum runs through a WAL's header and all its frames.
 type checksum [2]uint32
 
-func (sum checksum) add(order binary.ByteOrder, data []byte) checksum {
+// add is where a copy spends its time, and so its loop has no call through an interface.
+func (sum checksum) add(isBigEndian bool, data []byte) checksum {
+	a, b := sum[0], sum[1]
 	for ; len(data) >= 8; data = data[8:] {
-		sum[0] += order.Uint32(data) + sum[1]
-		sum[1] += order.Uint32(data[4:]) + sum[0]
+		first, second := binary.LittleEndian.Uint32(data), binary.LittleEndian.Uint32(data[4:])
+		if isBigEndian {
+			first, second = bits.ReverseBytes32(first), bits.ReverseBytes32(second)
+		}
+		a += first + b
+		b += second + a
 	}
-	return sum
+	return checksum{a, b}
 }
 
 func storedChecksum(data []byte) checksum {
@@ -39,12 +45,12 @@ func storedChecksum(data []byte) checksum {
 // A cursor stands after the last commit that has been read from one generation of a WAL. A generation ends
 // when a writer begins again at the start of the file, with the first salt one higher (walRestartHdr in wal.c).
 type cursor struct {
-	file     *os.File
-	order    binary.ByteOrder
-	pageSize int64
-	salts    [8]byte
-	frames   int64
-	sum      checksum
+	file        *os.File
+	isBigEndian bool
+	pageSize    int64
+	salts       [8]byte
+	frames      int64
+	sum         checksum
 }
 
 // begin returns a cursor at the start of a WAL's present generation, or nil if it has no valid header.
@@ -53,11 +59,8 @@ func begin(file *os.File) *cursor {
 	if _, err := file.ReadAt(header, 0); err != nil || !IsWAL(header) {
 		return nil
 	}
-	c := &cursor{file: file, order: binary.LittleEndian, pageSize: int64(binary.BigEndian.Uint32(header[8:])), salts: [8]byte(header[16:24])}
-	if header[3]&1 == 1 {
-		c.order = binary.BigEndian
-	}
-	c.sum = checksum{}.add(c.order, header[:24])
+	c := &cursor{file: file, isBigEndian: header[3]&1 == 1, pageSize: int64(binary.BigEndian.Uint32(header[8:])), salts: [8]byte(header[16:24])}
+	c.sum = checksum{}.add(c.isBigEndian, header[:24])
 	if c.sum != storedChecksum(header[24:]) || c.pageSize < 512 || c.pageSize > 65536 || bits.OnesCount64(uint64(c.pageSize)) != 1 {
 		return nil
 	}
@@ -78,7 +81,7 @@ type frame struct {
 // read calls visit for each valid frame after the cursor, up to frame number last, and leaves the
 // cursor after the last commit among them.
 func (c *cursor) read(last int64, visit func(frame) error) error {
-	reader := bufio.NewReaderSize(io.NewSectionReader(c.file, c.offset(), math.MaxInt64-c.offset()), 256<<10)
+	reader := bufio.NewReaderSize(io.NewSectionReader(c.file, c.offset(), math.MaxInt64-c.offset()), 32<<10)
 	raw := make([]byte, frameHeaderSize+c.pageSize)
 	for sum, number := c.sum, c.frames+1; number <= last; number++ {
 		if _, err := io.ReadFull(reader, raw); err == io.EOF || err == io.ErrUnexpectedEOF {
@@ -87,7 +90,7 @@ func (c *cursor) read(last int64, visit func(frame) error) error {
 			return err
 		}
 		f := frame{number, int64(binary.BigEndian.Uint32(raw)), int64(binary.BigEndian.Uint32(raw[4:])), raw[frameHeaderSize:]}
-		sum = sum.add(c.order, raw[:8]).add(c.order, f.data)
+		sum = sum.add(c.isBigEndian, raw[:8]).add(c.isBigEndian, f.data)
 		if [8]byte(raw[8:16]) != c.salts || sum != storedChecksum(raw[16:]) || f.page == 0 {
 			return nil
 		}
