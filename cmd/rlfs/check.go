@@ -116,7 +116,7 @@ func checkReportFile(name string) error {
 	head := make([]byte, 512)
 	size, _ := file.Read(head)
 	if bytes.IndexByte(head[:size], 0) >= 0 {
-		return fmt.Errorf("--json would overwrite %s, which is not text: give it the name for the report", name)
+		return fmt.Errorf("the report would overwrite %s, which is not text: give the flag a name for the report", name)
 	}
 	return nil
 }

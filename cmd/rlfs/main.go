@@ -14,6 +14,7 @@ import (
 
 	"github.com/rlfs/rlfs/internal/keeper"
 	"github.com/rlfs/rlfs/internal/sys/text"
+	"github.com/rlfs/rlfs/internal/tracer"
 )
 
 // The exit statuses. 'rlfs run' otherwise exits as its command does.
@@ -125,6 +126,10 @@ func runRole() error {
 	} else if slices.Equal(os.Args[1:], []string{keeper.CheckFlag}) {
 		_, err := fmt.Print(keeper.CheckAnswer())
 		return err
+	} else if slices.Equal(os.Args[1:], []string{tracer.Flag}) {
+		return tracer.Serve()
+	} else if len(os.Args) > 5 && os.Args[1] == auditedFlag {
+		return becomeAudited(os.Args[2:])
 	}
 	return execute(rootCommand(), os.Args[1:])
 }

@@ -84,18 +84,16 @@ func (m *mountFlags) protect(cmd *cobra.Command, args []string) error {
 
 // interpretProtect checks the arguments of such a command, and changes nothing that others see.
 func (m *mountFlags) interpretProtect(cmd *cobra.Command, args []string) (dirs []string, command sandbox.Command, err error) {
-	dash := cmd.ArgsLenAtDash()
-	switch {
-	case dash < 0:
-		return nil, command, usageError("put -- before the command: use '%s'", cmd.UseLine())
-	case dash == 0 || slices.Contains(args[:dash], ""):
+	if cmd.ArgsLenAtDash() == 0 {
 		return nil, command, usageError("no directory given: use '%s'", cmd.UseLine())
-	case dash == len(args):
-		return nil, command, usageError("no command given: use '%s'", cmd.UseLine())
+	}
+	given, words, err := splitCommand(cmd, args)
+	if err != nil {
+		return nil, command, err
 	}
 	// The environment is taken first, since interpret puts flags into it.
-	command = sandbox.Command{Args: args[dash:], Env: os.Environ(), Status: exitUnprotected, CannotRun: exitCannotRun}
-	dirs, err = resolveDirs(args[:dash], cmd.Name())
+	env := os.Environ()
+	dirs, err = resolveDirs(given, cmd.Name())
 	if err == nil {
 		err = m.interpret(cmd.Flags(), dirs[:1])
 	}
@@ -108,11 +106,30 @@ func (m *mountFlags) interpretProtect(cmd *cobra.Command, args []string) (dirs [
 	if slices.ContainsFunc(m.options.Generic, isRemount) {
 		return nil, command, usageError("option remount is for 'rlfs mount'")
 	}
-	command.Path, err = exec.LookPath(args[dash])
-	if err != nil && !errors.Is(err, exec.ErrDot) { // PATH is the user's choice
-		return nil, command, cannotRun(err)
+	command, err = findCommand(words, env)
+	return dirs, command, err
+}
+
+// splitCommand returns the arguments before --, and those after it.
+func splitCommand(cmd *cobra.Command, args []string) (dirs, words []string, err error) {
+	dash := cmd.ArgsLenAtDash()
+	switch {
+	case dash < 0:
+		return nil, nil, usageError("put -- before the command: use '%s'", cmd.UseLine())
+	case slices.Contains(args[:dash], ""):
+		return nil, nil, usageError("no directory given: use '%s'", cmd.UseLine())
+	case dash == len(args):
+		return nil, nil, usageError("no command given: use '%s'", cmd.UseLine())
 	}
-	return dirs, command, nil
+	return args[:dash], args[dash:], nil
+}
+
+func findCommand(words, env []string) (sandbox.Command, error) {
+	path, err := exec.LookPath(words[0])
+	if err != nil && !errors.Is(err, exec.ErrDot) { // PATH is the user's choice
+		return sandbox.Command{}, cannotRun(err)
+	}
+	return sandbox.Command{Path: path, Args: words, Env: env, Status: exitUnprotected, CannotRun: exitCannotRun}, nil
 }
 
 // protectDirs returns the mount that serves each directory, and the copies that have to be attached.
@@ -139,7 +156,7 @@ func resolveDirs(given []string, verb string) (dirs []string, err error) {
 		dir, err := proc.Resolve(name)
 		switch {
 		case err != nil:
-			return nil, exitError{exitUnprotected, fmt.Errorf("protect %s: %w", name, err)}
+			return nil, exitError{exitUnprotected, fmt.Errorf("%s %s: %w", verb, name, err)}
 		case !proc.IsDir(dir):
 			return nil, usageError("%s is not a directory: name the one that it is in, as in 'rlfs %s %s -- COMMAND'", name, verb, filepath.Dir(name))
 		}

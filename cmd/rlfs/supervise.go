@@ -13,13 +13,14 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/rlfs/rlfs/internal/tracer"
 	"github.com/rlfs/rlfs/rllock"
 )
 
 // The kernel offers a process's signals to its main thread first, and relayKeys must be there to take them.
-// Only the main thread can become a protected command, too.
+// Only the main thread can become a protected command, too, and a tracer needs one thread throughout.
 func init() {
-	if len(os.Args) > 1 && slices.Contains([]string{"run", "audit", "protect"}, os.Args[1]) {
+	if len(os.Args) > 1 && slices.Contains([]string{"run", "audit", "protect", auditedFlag, tracer.Flag}, os.Args[1]) {
 		runtime.LockOSThread()
 	}
 }

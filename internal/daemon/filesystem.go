@@ -115,12 +115,22 @@ func (f *filesystem) Unlink(cancel <-chan struct{}, in *fuse.InHeader, name stri
 	return status
 }
 
-// Rename does the same for the name that it replaces.
+// Rename does the same for both of its names.
 func (f *filesystem) Rename(cancel <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
-	removal := f.auditor.BeforeRemoval(in.Newdir, newName, int(in.Pid))
+	from := f.auditor.BeforeRemoval(in.NodeId, oldName, int(in.Pid))
+	to := f.auditor.BeforeRemoval(in.Newdir, newName, int(in.Pid))
 	status := f.RawFileSystem.Rename(cancel, in, oldName, newName)
 	if status.Ok() {
-		f.auditor.AfterRemoval(removal)
+		f.auditor.AfterRename(from, to)
+	}
+	return status
+}
+
+// SetAttr tells the auditor of a truncation.
+func (f *filesystem) SetAttr(cancel <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
+	status := f.RawFileSystem.SetAttr(cancel, in, out)
+	if status.Ok() && in.Valid&fuse.FATTR_SIZE != 0 {
+		f.auditor.Truncated(in.NodeId, int(in.Pid), in.Valid&fuse.FATTR_FH != 0)
 	}
 	return status
 }

@@ -184,7 +184,7 @@ func (s *Server) assembleLocked(v *volume) (err error) {
 		return err
 	}
 	waitForReleases := func(ctx context.Context, node uint64) error { return v.locks.WaitForReleases(ctx, node) }
-	v.auditor = auditor.New(auditor.Config{Files: v.files, Findings: &s.findings, Log: s.settings.log, WaitForReleases: waitForReleases})
+	v.auditor = auditor.New(auditor.Config{Files: v.files, Top: locksConfig.Top, Findings: &s.findings, Log: s.settings.log, WaitForReleases: waitForReleases})
 	locksConfig.Files = v.files
 	locksConfig.Observer = v.auditor
 	v.locks = locks.New(locksConfig)

@@ -5,7 +5,6 @@
 package findings
 
 import (
-	"fmt"
 	"strings"
 	"time"
 
@@ -25,12 +24,15 @@ const (
 	SQLiteCopies Kind = "sqlite-copies"
 	Replaced     Kind = "replaced"
 	Removed      Kind = "removed"
+	Forked       Kind = "forked"
+	Overwritten  Kind = "overwritten"
+	OpenedTwice  Kind = "opened-twice"
 	Unlocked     Kind = "unlocked"
 	Split        Kind = "split"
 )
 
 // Kinds lists those that an audit can find.
-var Kinds = []Kind{StrayClose, SQLiteCopies, Replaced}
+var Kinds = []Kind{StrayClose, SQLiteCopies, Forked, Removed, Overwritten, OpenedTwice, Replaced}
 
 // A Finding is one fault of one program on one file. Its JSON is a promise to users: fields may be
 // added, and never changed.
@@ -58,7 +60,8 @@ type Finding struct {
 	// Libraries is for SQLiteCopies.
 	Libraries []string `json:"libraries,omitempty"`
 
-	// These are for Replaced, where PID is the second holder.
+	// HolderPID is the other process: the first holder for Replaced, the parent for Forked, and the database's
+	// user for Overwritten. The remover is for Replaced and Removed.
 	HolderPID      int    `json:"holder_pid,omitempty"`
 	RemoverPID     int    `json:"remover_pid,omitempty"`
 	RemoverCommand string `json:"remover_command,omitempty"`
@@ -77,8 +80,20 @@ type Finding struct {
 	HasWAL    bool   `json:"-"`
 	Directory string `json:"-"`
 
-	// Accepted says that the user knows of it.
+	// Stack shows the cause, and OpenedStack where a descriptor was opened. StartedStack shows where the process was
+	// started, if Stack has no source lines. NoStack says why a stack is missing.
+	Stack        []Frame `json:"stack,omitempty"`
+	OpenedStack  []Frame `json:"opened_stack,omitempty"`
+	StartedStack []Frame `json:"started_stack,omitempty"`
+	NoStack      string  `json:"no_stack,omitempty"`
+	// Aborted says that its thread has got SIGABRT.
+	Aborted bool `json:"aborted,omitempty"`
+
+	// At is the time of its cause, on CLOCK_BOOTTIME.
+	At time.Duration `json:"-"`
+	// Accepted says that the user knows of it, and Rule is the position of the first rule that does.
 	Accepted bool `json:"-"`
+	Rule     int  `json:"-"`
 }
 
 // SQLite is a value of Finding.Database.
@@ -115,84 +130,6 @@ func (f *Finding) SetPath(path string) {
 	}
 }
 
-func (f *Finding) lockName() string {
-	switch {
-	case f.SQLite != "":
-		return fmt.Sprintf("SQLite's %s lock", f.SQLite)
-	case f.Start == 0 && f.Length == 0:
-		return fmt.Sprintf("a %s lock on the whole file", f.Type)
-	}
-	return fmt.Sprintf("a %s lock on %d+%d", f.Type, f.Start, f.Length)
-}
-
-var evidencePhrases = map[audit.Evidence]string{
-	audit.ByCall:    "the process made another lock call on the file",
-	audit.ByChange:  "the file had changed",
-	audit.ByRefusal: "another program asked for it",
-	audit.ByTime:    "the process still held it",
-}
-
-func durationOf(seconds float64) string {
-	if seconds < 1 {
-		return fmt.Sprintf("%.3g ms", seconds*1000)
-	}
-	return fmt.Sprintf("%.1f s", seconds)
-}
-
-// Story says in a sentence what the process did, and in another why that matters. Names are not escaped.
-func (f *Finding) Story() (what, why string) {
-	if f.IsRunning {
-		return f.storyOfRunning()
-	}
-	who := fmt.Sprintf("%s (pid %d)", f.Command, f.PID)
-	if f.Thread != f.PID && f.Thread != 0 {
-		who = fmt.Sprintf("%s (pid %d, thread %d \"%s\")", f.Command, f.PID, f.Thread, f.ThreadName)
-	}
-	switch f.Kind {
-	case StrayClose:
-		descriptor := fmt.Sprintf("a %s descriptor", f.DescriptorMode)
-		if f.DescriptorAge > 0 {
-			descriptor += fmt.Sprintf(", opened %s before,", durationOf(f.DescriptorAge))
-		}
-		what = fmt.Sprintf("%s closed %s while it held %s.", who, descriptor, f.lockName())
-		why = "On a plain disk that drops the lock."
-		if phrase := evidencePhrases[f.Evidence]; phrase != "" {
-			why += fmt.Sprintf(" It was still needed: %s %s later.", phrase, durationOf(f.NeededAfter))
-		}
-	case SQLiteCopies:
-		what = who + " uses this database through two copies of SQLite."
-		why = "On a plain disk each drops the other's locks." + f.namesOfLibraries()
-	case Replaced:
-		what = fmt.Sprintf("%s got %s while pid %d still held one on an earlier file of that name.", who, f.lockName(), f.HolderPID)
-		why = fmt.Sprintf("%s (pid %d) had removed or replaced that file. rlfs cannot prevent this.", f.RemoverCommand, f.RemoverPID)
-	}
-	return what, why
-}
-
-func (f *Finding) namesOfLibraries() string {
-	if len(f.Libraries) == 0 {
-		return ""
-	}
-	return " It has loaded " + strings.Join(f.Libraries, ", ") + "."
-}
-
-const cureOfReplaced = "never remove a lock file; or remove it only while holding its lock, and check the name again after locking"
-
-// Cure says how to mend the program.
-func (f *Finding) Cure() string {
-	switch {
-	case f.IsRunning:
-		return strings.Join(f.stepsOfRunning(), "\n")
-	case f.Kind == SQLiteCopies:
-		return "use one copy for this database, or run under 'rlfs protect'"
-	case f.Kind == Replaced:
-		return cureOfReplaced
-	case f.SQLite != "":
-		return "leave the file to SQLite, or open it in another process, or run under 'rlfs protect'"
-	}
-	return "keep that descriptor open, or lock with F_OFD_SETLK, or run under 'rlfs protect'"
-}
-
 // OfClose returns the finding that a suspicion becomes. Its Details have to be a Finding, with what
 // is known of the descriptor and the thread.
 func OfClose(s *audit.Suspicion, evidence audit.Evidence, now time.Duration) Finding {
@@ -202,6 +139,7 @@ func OfClose(s *audit.Suspicion, evidence audit.Evidence, now time.Duration) Fin
 	f.Thread = s.Thread
 	f.Count = s.Count
 	f.SetLock(s.Lock.Range, s.Lock.Type)
+	f.At = s.At
 	f.Evidence = evidence
 	f.NeededAfter = (now - s.At).Seconds()
 	return f
@@ -211,3 +149,37 @@ var modeNames = map[int]string{unix.O_RDONLY: "read-only", unix.O_WRONLY: "write
 
 // ModeName returns the DescriptorMode for the flags of an open.
 func ModeName(flags int) string { return modeNames[flags&unix.O_ACCMODE] }
+
+var (
+	kindOfFault  = map[audit.Fault]Kind{audit.SecondCopy: SQLiteCopies, audit.OpenedTwice: OpenedTwice, audit.WritesAfterLoss: Removed}
+	partOfSuffix = map[string]Part{"": DatabasePart, dblocks.WALSuffix: WALPart, dblocks.IndexSuffix: IndexPart, dblocks.JournalSuffix: JournalPart}
+)
+
+// OfCall returns a finding for the process that asks for a lock on a file.
+func OfCall(kind Kind, call *audit.Call, path string) Finding {
+	f := Finding{Kind: kind, PID: call.PID, Count: 1}
+	f.SetLock(call.Range, call.Type)
+	f.SetPath(path)
+	if kind == Forked {
+		f.Path = strings.TrimSuffix(path, dblocks.IndexSuffix)
+	}
+	return f
+}
+
+// OfFault is OfCall for what audit.Databases.Asking has returned.
+func OfFault(fault audit.Fault, loss *audit.Loss, call *audit.Call, path string) Finding {
+	f := OfCall(kindOfFault[fault], call, path)
+	if loss != nil {
+		f.Path, f.Database, f.Part = loss.Database, SQLite, partOfSuffix[loss.Suffix]
+		f.RemoverPID, f.RemoverCommand = loss.Remover.PID, loss.Remover.Command
+	}
+	return f
+}
+
+// OfOverlap returns the finding for two holders of one name.
+func OfOverlap(o *audit.Overlap) Finding {
+	f := Finding{Kind: Replaced, Path: o.Path, PID: o.New.PID, Thread: o.New.Thread, Count: 1, HolderPID: o.Old.PID}
+	f.SetLock(o.New.Range, o.New.Type)
+	f.RemoverPID, f.RemoverCommand = o.Remover.PID, o.Remover.Command
+	return f
+}

@@ -1,6 +1,7 @@
 package findings
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -17,42 +18,73 @@ import (
 type Report struct {
 	Out io.Writer
 	// Cwd is the directory from which paths are shown.
-	Cwd string
-	// Aborts says that the audit has --abort.
-	Aborts bool
-	// Incomplete says that findings may have been missed.
-	Incomplete bool
+	Cwd   string
+	Rules []Rule
+	// Dirs has those that are watched, or none for every file. IsTraced says that there is no mount.
+	Dirs     []string
+	IsTraced bool
 
-	mu  sync.Mutex // guards set, and keeps the lines of two findings apart
-	set Set
+	// The fields below are set after the last Add.
+
+	// Status is the command's own.
+	Status      int
+	LockedFiles int
+	// Incomplete says that findings may have been missed, and Unwatched why.
+	Incomplete bool
+	Unwatched  []string
+	// LeftRunning counts the processes that have outlasted the command.
+	LeftRunning int
+
+	mu     sync.Mutex // guards what follows, and keeps the lines of two findings apart
+	set    Set
+	isUsed map[Rule]bool
 }
 
 // Add takes findings, and prints those that are new and not accepted. leftOut counts those for which a
-// server had no room.
+// front end had no room.
 func (r *Report) Add(found []Finding, leftOut int) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.set.LeftOut += leftOut
 	for i := range found {
 		f := &found[i]
-		isNew := r.set.Add(f)
-		if !isNew || f.Accepted {
-			continue
+		r.markRulesLocked(f)
+		if isNew := r.set.Add(f); isNew && !f.Accepted {
+			fmt.Fprint(r.Out, r.describe(f))
 		}
-		what, why := f.Story()
-		lines := fmt.Sprintf("rlfs audit: %s: %s\n  %s\n  To cure: %s.\n", r.pathOf(f), text.Line(what), text.Line(why), f.Cure())
-		if f.Kind == StrayClose && !r.Aborts {
-			lines += "  To see the line: repeat with --abort.\n"
-		}
-		fmt.Fprint(r.Out, lines)
 	}
 }
 
-func (r *Report) pathOf(f *Finding) string {
-	if rest, below := mounts.Below(f.Path, r.Cwd); below && r.Cwd != "" {
-		return text.Line(strings.TrimPrefix(rest, "/"))
+func (r *Report) markRulesLocked(f *Finding) {
+	if r.isUsed == nil {
+		r.isUsed = map[Rule]bool{}
 	}
-	return text.Line(f.Path)
+	for _, rule := range r.Rules {
+		r.isUsed[rule] = r.isUsed[rule] || rule.matches(f)
+	}
+}
+
+func (r *Report) describe(f *Finding) string {
+	what, why := f.Story()
+	lines := slices.Concat([]string{"rlfs audit: " + r.shorten(f.Path) + ": " + what, why}, f.describeStacks(r.shorten))
+	lines = append(lines, "To cure: "+f.Cure()+".")
+	if f.Aborted {
+		lines = append(lines, fmt.Sprintf("rlfs has sent SIGABRT to thread %d, as --abort asks.", f.Thread))
+	} else if f.Kind == StrayClose && !r.IsTraced {
+		lines = append(lines, "To see the line: repeat with --no-mount.")
+	}
+	for i := range lines {
+		lines[i] = text.Line(lines[i])
+	}
+	return strings.Join(lines, "\n  ") + "\n"
+}
+
+// shorten makes a path relative, if it is below the working directory.
+func (r *Report) shorten(name string) string {
+	if rest, below := mounts.Below(name, r.Cwd); below && r.Cwd != "" {
+		return cmp.Or(strings.TrimPrefix(rest, "/"), ".")
+	}
+	return name
 }
 
 func countOf(n int, noun string) string {
@@ -69,17 +101,56 @@ func (r *Report) Fails() bool {
 	return slices.ContainsFunc(r.set.Findings, func(f Finding) bool { return !f.Accepted })
 }
 
-// Summarize prints a line for each finding that is not accepted, with its final count.
+// inOrder returns the findings in the order of their causes. A close is confirmed only later.
+func (r *Report) inOrder() []Finding {
+	return slices.SortedStableFunc(slices.Values(r.set.Findings), func(a, b Finding) int { return cmp.Compare(a.At, b.At) })
+}
+
+func (r *Report) unusedRules() (written []string) {
+	for _, rule := range r.Rules {
+		if !r.isUsed[rule] {
+			written = append(written, rule.Written)
+		}
+	}
+	return written
+}
+
+// describeRun says what was watched, and how the command ended.
+func (r *Report) describeRun() (lines []string) {
+	watched := "watched " + countOf(r.LockedFiles, "locked file")
+	for i, dir := range r.Dirs {
+		watched += []string{" in ", ", "}[min(i, 1)] + r.shorten(dir)
+	}
+	lines = append(lines, fmt.Sprintf("%s. The command ended with status %d.", watched, r.Status))
+	if r.LeftRunning > 0 {
+		lines = append(lines, fmt.Sprintf("%d of its processes run on, and what they do now is not reported.", r.LeftRunning))
+	}
+	for _, reason := range r.Unwatched {
+		lines = append(lines, "not watched: "+reason+".")
+	}
+	for _, rule := range r.unusedRules() {
+		lines = append(lines, "this rule accepted nothing: "+rule)
+	}
+	return lines
+}
+
+// Summarize describes the run, and prints a line for each finding that is not accepted, with its final count.
 func (r *Report) Summarize() {
-	var lines string
+	var run, list string
+	for _, line := range r.describeRun() {
+		run += "rlfs audit: " + text.Line(line) + "\n"
+	}
 	accepted := 0
-	for i := range r.set.Findings {
-		f := &r.set.Findings[i]
+	for _, f := range r.inOrder() {
 		if f.Accepted {
 			accepted++
-		} else {
-			lines += fmt.Sprintf("  %s: %s by %s, %s\n", r.pathOf(f), f.Kind, text.Line(f.Command), countOf(f.Count, "time"))
+			continue
 		}
+		by := f.Command
+		if site := f.Site(); site.Line > 0 {
+			by += fmt.Sprintf(" at %s:%d", r.shorten(site.File), site.Line)
+		}
+		list += text.Line(fmt.Sprintf("  %s: %s by %s, %s", r.shorten(f.Path), f.Kind, by, countOf(f.Count, "time"))) + "\n"
 	}
 	title := "rlfs audit: " + countOf(len(r.set.Findings)-accepted, "finding")
 	if accepted > 0 {
@@ -88,7 +159,7 @@ func (r *Report) Summarize() {
 	if r.set.LeftOut > 0 {
 		title += fmt.Sprintf("; %d more are left out", r.set.LeftOut)
 	}
-	fmt.Fprint(r.Out, title, "\n", lines)
+	fmt.Fprint(r.Out, run, title, "\n", list)
 }
 
 // jsonFinding is a promise to users: fields may be added, never changed.
@@ -102,12 +173,21 @@ type jsonFinding struct {
 // JSON returns {"findings": [...]}. Accepted ones are in a list of their own.
 func (r *Report) JSON() []byte {
 	all := struct {
-		Findings   []jsonFinding `json:"findings"`
-		Accepted   []jsonFinding `json:"accepted,omitempty"`
-		LeftOut    int           `json:"left_out,omitempty"`
-		Incomplete bool          `json:"incomplete,omitempty"`
-	}{Findings: []jsonFinding{}, LeftOut: r.set.LeftOut, Incomplete: r.Incomplete}
-	for _, f := range r.set.Findings {
+		Findings    []jsonFinding `json:"findings"`
+		Accepted    []jsonFinding `json:"accepted,omitempty"`
+		LeftOut     int           `json:"left_out,omitempty"`
+		Incomplete  bool          `json:"incomplete,omitempty"`
+		Unwatched   []string      `json:"unwatched,omitempty"`
+		UnusedRules []string      `json:"unused_rules,omitempty"`
+		LeftRunning int           `json:"left_running,omitempty"`
+		Dirs        []string      `json:"dirs,omitempty"`
+		Status      int           `json:"status"`
+		LockedFiles int           `json:"locked_files"`
+	}{
+		Findings: []jsonFinding{}, LeftOut: r.set.LeftOut, Incomplete: r.Incomplete, Unwatched: r.Unwatched, UnusedRules: r.unusedRules(),
+		LeftRunning: r.LeftRunning, Dirs: r.Dirs, Status: r.Status, LockedFiles: r.LockedFiles,
+	}
+	for _, f := range r.inOrder() {
 		entry := jsonOf(f)
 		if f.Accepted {
 			all.Accepted = append(all.Accepted, entry)

@@ -56,6 +56,12 @@ type plan struct {
 // signalAction is the kernel's struct sigaction.
 type signalAction struct{ handler, flags, restorer, mask uintptr }
 
+// failureFD is a descriptor, or -1.
+var failureFD = -1
+
+// ReportFailureTo has Exec write a byte to a descriptor if it ends the process.
+func ReportFailureTo(fd int) { failureFD = fd }
+
 // Exec attaches mounts in a new mount namespace, and replaces this process with a command. It must run
 // on the main thread. It returns only if it has changed nothing, and after a later failure it exits.
 func Exec(attached []*Mount, command Command) error {
@@ -223,6 +229,7 @@ func (p *plan) run() {
 		} else if s.failure != nil && -result != s.tolerated {
 			printRaw(s.failure)
 			printRaw(p.messages[min(-result, len(p.messages)-1)])
+			rawfork.Call(unix.SYS_WRITE, uintptr(failureFD), uintptr(unsafe.Pointer(&p.status)), 1, 0, 0)
 			rawfork.Exit(s.status)
 		}
 	}

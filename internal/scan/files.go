@@ -100,28 +100,7 @@ func (d *descriptor) open() (*os.File, error) {
 	if d.mount != nil && mayStall(d.mount) && !d.process.view().answers(d.mount) {
 		return nil, errCannotTell
 	}
-	return openRegular(d.path(), d.inode)
-}
-
-// openRegular opens a path for reading if it still leads to a file. Anything else is never opened.
-func openRegular(name string, inode proc.Inode) (*os.File, error) {
-	handle, err := unix.Open(name, unix.O_PATH|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return nil, err
-	}
-	defer unix.Close(handle)
-	var st unix.Stat_t
-	if err := unix.Fstat(handle, &st); err != nil {
-		return nil, err
-	}
-	if st.Mode&unix.S_IFMT != unix.S_IFREG || st.Ino != inode.Ino {
-		return nil, errors.New("it has been closed meanwhile")
-	}
-	file, err := os.OpenFile(proc.FDPath(handle), os.O_RDONLY|unix.O_NONBLOCK|unix.O_NOATIME, 0)
-	if errors.Is(err, unix.EPERM) { // O_NOATIME is for the owner
-		return os.OpenFile(proc.FDPath(handle), os.O_RDONLY|unix.O_NONBLOCK, 0)
-	}
-	return file, err
+	return proc.OpenRegular(d.path(), d.inode.Ino)
 }
 
 // head returns the first bytes of a descriptor's file, or fewer if they cannot be read.

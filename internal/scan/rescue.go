@@ -4,8 +4,6 @@ import (
 	"os"
 	"path"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/rlfs/rlfs/internal/findings"
 	"github.com/rlfs/rlfs/internal/rules/dblocks"
 	"github.com/rlfs/rlfs/internal/scan/rescue"
@@ -57,11 +55,9 @@ func (r *Result) rescueDatabase(first *connection, target *rescue.Directory) (co
 		return append(copies, save(others, target, first.data[0], namedWAL, nil))
 	}
 	// Commits through a WAL that has come and gone are in the database file, until a checkpoint overwrites them.
-	if first.mayHaveForeignCommits() {
-		others.IsPrecaution = true
-		if made := save(others, target, first.data[0], nil, nil); made.File != "" {
-			copies = append(copies, made)
-		}
+	others.IsPrecaution = true
+	if made := save(others, target, first.data[0], nil, nil); made.File != "" {
+		copies = append(copies, made)
 	}
 	return copies
 }
@@ -82,17 +78,7 @@ func (c *connection) namedWAL() opener {
 	if err != nil {
 		return nil
 	}
-	return func() (*os.File, error) { return openRegular(view.reach(name), inode) }
-}
-
-// mayHaveForeignCommits reports whether the database file may have been written since the WAL was removed.
-// The index was removed at the same time. Its ctime is that time if it has not been written since.
-func (c *connection) mayHaveForeignCommits() bool {
-	var data, index unix.Stat_t
-	if !c.index.isRemoved() || unix.Stat(c.data[0].path(), &data) != nil || unix.Stat(c.index[0].path(), &index) != nil {
-		return true
-	}
-	return index.Ctim == index.Mtim || data.Mtim.Nano() > index.Ctim.Nano()
+	return func() (*os.File, error) { return proc.OpenRegular(view.reach(name), inode.Ino) }
 }
 
 // save makes one copy. wal and index may be nil.

@@ -2,17 +2,18 @@
 // locks, asks /proc what the rules of package audit need to know, and publishes their findings.
 //
 //	closes.go     closes of descriptors, and what confirms them
-//	copies.go     two copies of SQLite
-//	removals.go   locked files that lose their names
+//	calls.go      lock requests, and what they show of databases
+//	removals.go   files that lose their names or their contents
 //
 // Invariant: nothing here changes a lock, or keeps a request waiting for long. fileAudit.mu guards only
-// timers, and nothing is called under it.
+// its maps, and nothing is called under it.
 package auditor
 
 import (
 	"cmp"
 	"context"
 	"log/slog"
+	"path"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -28,7 +29,9 @@ import (
 
 // Config is what New needs.
 type Config struct {
-	Files    *passthrough.FS
+	Files *passthrough.FS
+	// Top is the directory of the mount.
+	Top      string
 	Findings *feed.Hub
 	Log      *slog.Logger
 	// WaitForReleases is that of the mount's locks.Manager.
@@ -40,6 +43,9 @@ type Auditor struct {
 	config    Config
 	logged    throttle.Once[logKey]
 	removals  audit.Removals
+	databases audit.Databases
+	// suspected has the *fileAudit of each file that may have a suspicion.
+	suspected sync.Map
 	files     sync.Map // of *fileAudit by node, for the files that are used for locking
 	fileCount atomic.Int64
 }
@@ -53,7 +59,12 @@ type logKey struct {
 }
 
 // New returns an auditor that has seen nothing.
-func New(config Config) *Auditor { return &Auditor{config: config} }
+func New(config Config) *Auditor {
+	a := &Auditor{config: config}
+	a.removals.HeldOn = a.heldOn
+	a.databases.PathOf = func(node uint64) string { return path.Join(config.Top, config.Files.Nodes.Path(node)) }
+	return a
+}
 
 // A fileAudit watches one file.
 type fileAudit struct {
@@ -61,9 +72,10 @@ type fileAudit struct {
 	file   locks.File
 	closes audit.Closes[locks.Taker]
 
-	mu     sync.Mutex                  // guards what follows
-	timers map[locks.Taker]*time.Timer // see audit.Patience
-	named  map[locks.Taker]bool        // a finding has said which copies of SQLite the taker's process has
+	mu      sync.Mutex                  // guards what follows
+	timers  map[locks.Taker]*time.Timer // see audit.Patience
+	named   map[locks.Taker]bool        // a finding has said which copies of SQLite the taker's process has
+	counted map[locks.Taker]bool        // an audit has been told that the taker has locked the file
 }
 
 // WatchFile implements locks.Observer.
@@ -77,6 +89,7 @@ func (a *Auditor) WatchFile(file locks.File) locks.FileObserver {
 // TakerEnded implements locks.FileObserver.
 func (f *fileAudit) TakerEnded(t locks.Taker) {
 	f.closes.Ended(t)
+	f.databases.Closed(f.file.Node(), t.LockOwner(), t.Handle())
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if timer := f.timers[t]; timer != nil {
@@ -84,30 +97,44 @@ func (f *fileAudit) TakerEnded(t locks.Taker) {
 	}
 	delete(f.timers, t)
 	delete(f.named, t)
+	delete(f.counted, t)
 }
 
 // Released implements locks.FileObserver.
 func (f *fileAudit) Released() {
 	f.fileCount.Add(-1)
+	f.suspected.Delete(f)
 	f.files.CompareAndDelete(f.file.Node(), f)
 	f.removals.Released(f.file.Node())
 }
 
 // publish completes a finding, and logs it once for a program and a file.
 func (f *fileAudit) publish(finding findings.Finding) {
-	finding.SetPath(f.file.Path())
-	finding.Command = proc.Command(finding.PID)
+	f.publishBy(f.config.Findings.Reserve(finding.PID), finding)
+}
+
+func (f *fileAudit) publishBy(publish func(findings.Finding), finding findings.Finding) {
+	if finding.Path == "" {
+		finding.SetPath(f.file.Path())
+	}
+	finding.At = cmp.Or(finding.At, proc.Uptime())
+	finding.Command = cmp.Or(finding.Command, proc.Command(finding.PID))
 	finding.ThreadName = cmp.Or(finding.ThreadName, proc.Command(finding.Thread))
-	f.config.Findings.Publish(finding)
+	publish(finding)
 	if isNew := f.logged.Add(logKey{finding.Kind, finding.Command, f.file.Inode()}); isNew {
 		what, why := finding.Story()
 		f.config.Log.Warn("a program has a fault in its locking", "kind", finding.Kind, "path", finding.Path, "what", what+" "+why)
 	}
 }
 
-// findingOf returns one for the process that makes a call, and for the lock that it asks for.
-func findingOf(kind findings.Kind, call locks.Call) findings.Finding {
-	finding := findings.Finding{Kind: kind, PID: call.Taker.PID(), Thread: call.Thread, Count: 1}
-	finding.SetLock(call.Range, call.Type)
-	return finding
+// isFirst marks a taker in one of the file's sets, and reports whether it was not there.
+func (f *fileAudit) isFirst(set *map[locks.Taker]bool, t locks.Taker) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if *set == nil {
+		*set = map[locks.Taker]bool{}
+	}
+	wasThere := (*set)[t]
+	(*set)[t] = true
+	return !wasThere
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/source"
 	"github.com/rlfs/rlfs/internal/findings"
 	"github.com/rlfs/rlfs/internal/rules/audit"
+	"github.com/rlfs/rlfs/internal/rules/dblocks"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/table"
 )
@@ -20,7 +21,7 @@ func (f *fileAudit) Closing(in locks.Close) {
 	// A taker that has closed its own description may have left its locks to a child.
 	takers := slices.DeleteFunc(f.file.ClassicTakers(in.LockOwner), func(t locks.Taker) bool { return t.HasClosed() && t.Handle() != in.Handle })
 	closed := f.config.Files.Handles.Get(in.Handle)
-	if len(takers) == 0 || closed == nil {
+	if len(takers) == 0 || closed == nil || f.databases.HasTwo(f.file.Node(), in.LockOwner) {
 		return
 	}
 
@@ -39,6 +40,10 @@ func (f *fileAudit) Closing(in locks.Close) {
 			// The usual close is the only one of the description that has the lock, and needs no look at /proc.
 			needsProc := !isOwn || len(takers) > 1 || f.closes.Any() || f.config.Findings.MayAbort()
 			event, isExiting = describeClose(in, closed, needsProc)
+			if needsProc {
+				event.Version.Writes = unlessInExec(func() int64 { return proc.Writes(t.PID()) })
+				event.HasNeighbour = slices.ContainsFunc(f.file.Held(), func(l table.Lock) bool { return l.LockOwner != in.LockOwner })
+			}
 			f.confirm(audit.ByChange, f.closes.TakeConfirmedByChange(event, isExiting))
 		}
 		if isExiting {
@@ -50,6 +55,7 @@ func (f *fileAudit) Closing(in locks.Close) {
 			return
 		}
 		if isNew := f.closes.Closed(t, t.Handle(), event); isNew {
+			f.suspected.Store(f, true)
 			f.restartTimer(t)
 		}
 	}
@@ -98,24 +104,24 @@ func (f *fileAudit) abortIfAsked(t locks.Taker, event *audit.Close) (aborted boo
 	if !f.config.Findings.WantsAbort(&finding) {
 		return false
 	}
-	if event.Handle == t.Handle() && !closerHasDuplicate(t) {
+	if event.Handle == t.Handle() && !unlessInExec(t.HasDescription) {
 		return false
 	}
+	finding.Path, finding.Aborted = "", true
 	f.publish(finding)
 	return unix.Tgkill(t.PID(), finding.Thread, unix.SIGABRT) == nil
 }
 
-// closerHasDuplicate is HasDescription for a process that waits in its close. If that is part of an
-// exec, a look at its descriptors may wait until the close has been answered.
-func closerHasDuplicate(t locks.Taker) bool {
-	answer := make(chan bool, 1)
-	go func() { answer <- t.HasDescription() }()
+// unlessInExec asks /proc of a process that waits in its close. If that is part of an exec, /proc may wait
+// until the close has been answered, and the result is then zero.
+func unlessInExec[T any](ask func() T) (result T) {
+	answer := make(chan T, 1)
+	go func() { answer <- ask() }()
 	select {
-	case has := <-answer:
-		return has
+	case result = <-answer:
 	case <-time.After(250 * time.Millisecond):
-		return false
 	}
+	return result
 }
 
 func (f *fileAudit) expire(t locks.Taker) {
@@ -123,12 +129,25 @@ func (f *fileAudit) expire(t locks.Taker) {
 		hasDescription := !s.IsOfDuplicate() || t.HasDescription()
 		f.confirm(audit.ByTime, f.closes.TakeExpired(t, proc.Uptime(), hasDescription))
 	}
+	// A suspicion that comes in between is stored after this, or is seen here.
+	if f.suspected.Delete(f); f.closes.Any() {
+		f.suspected.Store(f, true)
+	}
 }
 
-// Calling implements locks.FileObserver.
-func (f *fileAudit) Calling(call locks.Call) {
-	if t := call.Taker; f.closes.Any() && !t.IsFlock() {
+func (f *fileAudit) confirmByCall(call locks.Call) {
+	t := call.Taker
+	if f.closes.Any() {
 		f.confirm(audit.ByCall, f.closes.TakeConfirmedByCall(t.LockOwner(), t.PID(), t.Handle()))
+	}
+	if !dblocks.IsInWALIndex(call.Range, func() string { return dblocks.IndexSuffix }) {
+		return
+	}
+	for key := range f.suspected.Range {
+		database := key.(*fileAudit)
+		if database.closes.Any() && database.file.Path()+dblocks.IndexSuffix == f.file.Path() {
+			database.confirm(audit.ByCall, database.closes.TakeConfirmedByIndexCall(t.LockOwner(), t.PID(), locks.Taker.HasDescription))
+		}
 	}
 }
 

@@ -3,6 +3,9 @@ package auditor
 import (
 	"context"
 	"path"
+	"slices"
+	"sync"
+	"time"
 
 	"github.com/rlfs/rlfs/internal/daemon/locks"
 	"github.com/rlfs/rlfs/internal/findings"
@@ -11,36 +14,85 @@ import (
 	"github.com/rlfs/rlfs/internal/table"
 )
 
-// A PendingRemoval is what is known of a locked file before it loses a name.
+// A PendingRemoval is what is known of a name before it is taken from its file.
 type PendingRemoval struct {
-	path    string
-	removal audit.Removal
+	parent uint64
+	name   string
+	// removal is nil unless the file is used for locking, and loss unless it is a database's.
+	removal *audit.Removal
+	loss    *audit.PendingLoss
 }
 
-// BeforeRemoval precedes a thread's unlink of a name in a directory, or its rename over that. It returns
-// nil unless the name is that of a locked file.
+func (a *Auditor) pathOf(p *PendingRemoval) string {
+	return path.Join(a.config.Top, a.config.Files.Nodes.Path(p.parent), p.name)
+}
+
+// BeforeRemoval precedes a thread's unlink of a name in a directory, or its rename from or over that.
 func (a *Auditor) BeforeRemoval(parent uint64, name string, thread int) *PendingRemoval {
+	p := &PendingRemoval{parent: parent, name: name}
 	nodes := a.config.Files.Nodes
 	dir := nodes.Get(parent)
 	if a.fileCount.Load() == 0 || dir == nil {
-		return nil
+		return p
+	}
+	remover := sync.OnceValue(func() audit.Remover {
+		pid := proc.ProcessOfThread(thread)
+		return audit.Remover{PID: pid, Command: proc.Command(pid)}
+	})
+	// Most removers are a process's first thread, and SQLite's own removal of a journal then costs no look at /proc.
+	if a.databases.MayLose(name, thread) {
+		if p.loss = a.databases.BeforeLoss(a.pathOf(p), remover().PID); p.loss != nil {
+			p.loss.Remover = remover()
+		}
+	}
+	if _, suffix := audit.DatabaseName(name); suffix != "" {
+		return p
 	}
 	node := nodes.Child(dir, name)
-	if node == nil {
-		return nil
+	if node == nil || a.fileOf(node.ID) == nil || a.databases.IsSQLite(node.ID, name) {
+		return p
 	}
-	held := a.heldOn(node.ID)
-	if len(held) == 0 {
-		return nil
+	p.removal = &audit.Removal{Node: node.ID, Path: a.pathOf(p), Remover: remover()}
+	if f := a.fileOf(node.ID); f != nil && !f.file.IsOpenIn(remover().PID) {
+		p.removal.Held = f.file.Held()
 	}
-	pid := proc.ProcessOfThread(thread)
-	return &PendingRemoval{path.Join(nodes.Path(parent), name), audit.Removal{Node: node.ID, RemoverPID: pid, RemoverCommand: proc.Command(pid), Held: held}}
+	return p
 }
 
-// AfterRemoval follows such a request if it has succeeded. pending may be nil.
-func (a *Auditor) AfterRemoval(pending *PendingRemoval) {
-	if pending != nil && a.fileOf(pending.removal.Node) != nil {
-		a.removals.Removed(pending.path, pending.removal)
+// AfterRemoval follows an unlink that has succeeded.
+func (a *Auditor) AfterRemoval(p *PendingRemoval) {
+	if p.loss != nil {
+		a.databases.Lost(p.loss)
+	}
+	if p.removal != nil && a.fileOf(p.removal.Node) != nil {
+		a.removals.Removed(*p.removal)
+	}
+}
+
+// AfterRename follows a rename that has succeeded. A holder may well hand a lock file over by one.
+func (a *Auditor) AfterRename(from, to *PendingRemoval) {
+	if wasRenamedBack := a.databases.Any() && a.databases.Renamed(a.pathOf(from), a.pathOf(to)); !wasRenamedBack {
+		a.AfterRemoval(to)
+	}
+	if from.loss != nil {
+		from.loss.RenamedTo = a.pathOf(to)
+		a.databases.Lost(from.loss)
+	}
+}
+
+// Truncated follows a thread's change of a file's size. FUSE does not tell an open with O_TRUNC from ftruncate.
+func (a *Auditor) Truncated(node uint64, thread int, byHandle bool) {
+	f := a.fileOf(node)
+	if f == nil || !a.databases.Any() {
+		return
+	}
+	pid := proc.ProcessOfThread(thread)
+	// The rules do not know of a connection that is older than this server.
+	if byHandle && slices.ContainsFunc(f.file.Held(), func(l table.Lock) bool { return l.PID == pid }) {
+		return
+	}
+	if victim, found := a.databases.Truncated(node, f.file.Path(), pid, byHandle); found && pid != 0 {
+		f.publish(findings.Finding{Kind: findings.Overwritten, Path: f.file.Path(), PID: pid, Thread: thread, HolderPID: victim, Count: 1})
 	}
 }
 
@@ -51,34 +103,34 @@ func (a *Auditor) fileOf(node uint64) *fileAudit {
 	return f
 }
 
+// heldOn first waits for the file's releases, since a holder may have closed it just now.
 func (a *Auditor) heldOn(node uint64) []table.Lock {
-	if f := a.fileOf(node); f != nil {
+	ctx, cancel := context.WithTimeout(context.Background(), audit.Patience)
+	defer cancel()
+	if f := a.fileOf(node); f != nil && a.config.WaitForReleases(ctx, node) == nil {
 		return f.file.Held()
 	}
 	return nil
 }
 
-// Granted implements locks.FileObserver. It reports a lock on a name whose earlier file is still locked.
-func (f *fileAudit) Granted(ctx context.Context, call locks.Call) {
-	if !f.removals.Any() {
-		return
+// reportOverlaps reports a lock on one file of a name while another of that name is locked.
+func (f *fileAudit) reportOverlaps(call locks.Call) {
+	t := call.Taker
+	who := table.Identity{PID: t.PID(), DescriptionID: t.DescriptionID(), Flock: t.IsFlock()}
+	grant := audit.Grant{Node: f.file.Node(), Lock: table.Lock{Range: call.Range, Type: call.Type, Identity: who}, Thread: call.Thread}
+	for _, overlap := range f.removals.Granted(f.file.Path(), grant) {
+		finding := findings.OfOverlap(&overlap)
+		if !overlap.MustLast {
+			f.publish(finding)
+			continue
+		}
+		// The second holder may have ended by then, and an audit knows its findings by their processes.
+		publish := f.config.Findings.Reserve(finding.PID)
+		finding.Command = proc.Command(finding.PID)
+		time.AfterFunc(audit.Patience, func() {
+			if f.removals.Stands(&overlap) {
+				f.publishBy(publish, finding)
+			}
+		})
 	}
-	removal, found := f.removals.At(f.config.Files.Nodes.Path(f.file.Node()))
-	if !found || removal.Node == f.file.Node() {
-		return
-	}
-	// The first holder may have closed the old file just now.
-	if err := f.config.WaitForReleases(ctx, removal.Node); err != nil {
-		return
-	}
-	granted := table.Lock{Range: call.Range, Type: call.Type, Identity: table.Identity{PID: call.Taker.PID(), Flock: call.Taker.IsFlock()}}
-	rival := removal.Rival(&granted, f.heldOn(removal.Node))
-	if rival == nil {
-		return
-	}
-	finding := findingOf(findings.Replaced, call)
-	finding.HolderPID = rival.PID
-	finding.RemoverPID = removal.RemoverPID
-	finding.RemoverCommand = removal.RemoverCommand
-	f.publish(finding)
 }

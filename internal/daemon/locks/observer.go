@@ -3,7 +3,6 @@ package locks
 import (
 	"context"
 
-	"github.com/rlfs/rlfs/internal/rules/dblocks"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/table"
 )
@@ -20,13 +19,13 @@ type FileObserver interface {
 	// Calling precedes a lock request or a query.
 	Calling(Call)
 	// Granted follows a grant.
-	Granted(context.Context, Call)
+	Granted(Call)
 	// NeedsBlocker reports whether HeldUp is worth the search for the blocker.
 	NeedsBlocker() bool
 	// HeldUp follows a refusal by a lock of this mount, or precedes a wait for one.
 	HeldUp(call Call, blocker Taker)
-	// BeginsShared precedes the request by which a copy of SQLite that has no lock begins to take SHARED.
-	BeginsShared(Call, dblocks.LockPage)
+	// UsesInheritedConnection precedes a process's first request through a WAL connection that it has inherited.
+	UsesInheritedConnection(Call)
 	// Closing precedes the effects of a close of any descriptor of the file.
 	Closing(Close)
 	// TakerEnded follows the end of a taker.
@@ -40,6 +39,9 @@ type Call struct {
 	Taker  Taker
 	Thread int
 	table.Request
+	IsQuery bool
+	// Yield lets other requests be read. It has to precede anything slow.
+	Yield func()
 }
 
 // File is what an observer can ask of a file.
@@ -52,6 +54,8 @@ type File interface {
 	ClassicTakers(lockOwner uint64) []Taker
 	// Held returns the mount's locks in both spaces, or some of many. It gives up on a table that is busy.
 	Held() []table.Lock
+	// IsOpenIn reports whether a process has a descriptor of the file. It reads /proc.
+	IsOpenIn(pid int) bool
 }
 
 // Taker is what an observer can ask of a taker. Its values can be compared.
@@ -60,6 +64,7 @@ type Taker interface {
 	LockOwner() uint64
 	// Handle is that of its description.
 	Handle() uint64
+	DescriptionID() uint64
 	IsFlock() bool
 	// HasClosed reports whether its process has closed a descriptor of its description.
 	HasClosed() bool
@@ -67,8 +72,6 @@ type Taker interface {
 	FirstLock() *table.Lock
 	// HasDescription reports whether its process is known to have a descriptor of its description still. It reads /proc.
 	HasDescription() bool
-	// MayBeExclusiveVFS reports whether it may be a connection of SQLite's unix-excl VFS.
-	MayBeExclusiveVFS() bool
 }
 
 func (f *file) Node() uint64 { return f.node }
@@ -97,10 +100,16 @@ func (f *file) Held() []table.Lock {
 	return tbl.ForMount(f.m.config.Mount).SomeHeld()
 }
 
-func (t *taker) PID() int                { return t.pid }
-func (t *taker) LockOwner() uint64       { return t.lockOwner }
-func (t *taker) Handle() uint64          { return t.description.handle.ID }
-func (t *taker) MayBeExclusiveVFS() bool { return t.exclusiveVFS.Load() != nil }
+func (f *file) IsOpenIn(pid int) bool {
+	config := &f.m.config
+	node := config.Files.Nodes.Get(f.node)
+	return node != nil && len(proc.Descriptors(pid, proc.Inode{Dev: uint64(config.Mount.Dev), Ino: config.Files.Source.InodeNumber(node.Inode)})) > 0
+}
+
+func (t *taker) PID() int              { return t.pid }
+func (t *taker) LockOwner() uint64     { return t.lockOwner }
+func (t *taker) Handle() uint64        { return t.description.handle.ID }
+func (t *taker) DescriptionID() uint64 { return t.description.id }
 
 func (t *taker) HasClosed() bool {
 	f := t.description.file
@@ -121,7 +130,7 @@ func (t *taker) HasDescription() bool {
 
 // call describes the request for an observer.
 func (r *request) call(typ table.Type) Call {
-	return Call{Taker: r.taker, Thread: r.thread, Request: table.Request{Range: r.at, Type: typ}}
+	return Call{Taker: r.taker, Thread: r.thread, Request: table.Request{Range: r.at, Type: typ}, Yield: r.yield}
 }
 
 // reportHeldUp follows a refusal, or precedes a wait.
@@ -149,12 +158,12 @@ func (r *request) blockingTaker(ctx context.Context, typ table.Type) (*taker, *t
 // noObserver stands in for a nil one.
 type noObserver struct{}
 
-func (noObserver) WatchFile(File) FileObserver         { return noObserver{} }
-func (noObserver) Calling(Call)                        {}
-func (noObserver) Granted(context.Context, Call)       {}
-func (noObserver) NeedsBlocker() bool                  { return false }
-func (noObserver) HeldUp(Call, Taker)                  {}
-func (noObserver) BeginsShared(Call, dblocks.LockPage) {}
-func (noObserver) Closing(Close)                       {}
-func (noObserver) TakerEnded(Taker)                    {}
-func (noObserver) Released()                           {}
+func (noObserver) WatchFile(File) FileObserver  { return noObserver{} }
+func (noObserver) Calling(Call)                 {}
+func (noObserver) Granted(Call)                 {}
+func (noObserver) NeedsBlocker() bool           { return false }
+func (noObserver) HeldUp(Call, Taker)           {}
+func (noObserver) UsesInheritedConnection(Call) {}
+func (noObserver) Closing(Close)                {}
+func (noObserver) TakerEnded(Taker)             {}
+func (noObserver) Released()                    {}

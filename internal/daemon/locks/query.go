@@ -21,7 +21,9 @@ func (m *Manager) Query(ctx context.Context, in *Request) (blocker *table.Lock, 
 	switch err {
 	case nil:
 		defer r.end()
-		r.file.observer.Calling(r.call(in.Type))
+		call := r.call(in.Type)
+		call.IsQuery = true
+		r.file.observer.Calling(call)
 		blocker, err = r.queryWithHolder(ctx, query)
 	case table.ErrNoTable:
 		err = nil

@@ -168,7 +168,7 @@ func (m *Manager) Lock(ctx context.Context, in *Request, yield func()) unix.Errn
 	}
 
 	if err == nil && takes {
-		r.afterGrant(ctx, in.Type)
+		r.afterGrant(in.Type)
 	}
 	if recheck.Blocker(err) != nil {
 		r.reportHeldUp(ctx, in.Type)
@@ -185,7 +185,7 @@ func (m *Manager) Lock(ctx context.Context, in *Request, yield func()) unix.Errn
 }
 
 // afterGrant shows the new holder all that the last one did.
-func (r *request) afterGrant(ctx context.Context, typ table.Type) {
+func (r *request) afterGrant(typ table.Type) {
 	r.m.config.Counts.Grants.Add(1)
 	r.m.config.Refusals.Granted(r.refusalKey())
 	call := r.call(typ)
@@ -193,7 +193,7 @@ func (r *request) afterGrant(ctx context.Context, typ table.Type) {
 	if r.beginsDatabase {
 		r.file.mirrors[rangeSpace].beginExclusiveUse()
 	}
-	r.file.observer.Granted(ctx, call)
+	r.file.observer.Granted(call)
 }
 
 // report tells the metrics and the debug log of a finished request.

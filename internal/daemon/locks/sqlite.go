@@ -60,9 +60,6 @@ func (r *request) readsOnly(at table.Range) bool {
 func (r *request) setGuarded(ctx context.Context, unique uint64, typ table.Type, wait bool) error {
 	guard := &r.file.sqlite
 	page := dblocks.LockPage(guard.page.Load())
-	if page != 0 && r.at == page.Pending() && typ == table.Read {
-		r.file.observer.BeginsShared(r.call(typ), page)
-	}
 	if r.isForeign || !ownership.ConcernsShared(page, r.at, typ) {
 		return r.setRange(ctx, typ, wait)
 	}

@@ -15,7 +15,7 @@ const (
 )
 
 func closeOf(handle uint64, version int64) *Close {
-	return &Close{Process: process, Handle: handle, Version: Version{Size: version}, PID: pid}
+	return &Close{Process: process, Handle: handle, Version: Version{Size: version, Writes: 1 + version}, PID: pid}
 }
 
 func TestWhatConfirmsAClose(t *testing.T) {
@@ -31,8 +31,21 @@ func TestWhatConfirmsAClose(t *testing.T) {
 		"the next close":                 {func(c *closes) []Suspicion { return c.TakeConfirmedByChange(closeOf(locking, 0), notExiting) }, false, false},
 		"a write, and a close":           {func(c *closes) []Suspicion { return c.TakeConfirmedByChange(closeOf(locking, 1), notExiting) }, true, true},
 		"a write, and another process's close": {func(c *closes) []Suspicion {
-			return c.TakeConfirmedByChange(&Close{Process: process + 1, Handle: locking, Version: Version{Size: 1}}, notExiting)
+			return c.TakeConfirmedByChange(&Close{Process: process + 1, Handle: locking, Version: Version{Size: 1, Writes: 2}}, notExiting)
 		}, false, false},
+		"a change that it has not made": {func(c *closes) []Suspicion {
+			return c.TakeConfirmedByChange(&Close{Process: process, Handle: locking, Version: Version{Size: 1, Writes: 1}}, notExiting)
+		}, false, false},
+		"a write beside a neighbour": {func(c *closes) []Suspicion {
+			c.TakeConfirmedByCall(process+1, pid+1, 9)
+			return c.TakeConfirmedByChange(closeOf(locking, 1), notExiting)
+		}, false, false},
+		"a call on the index": {func(c *closes) []Suspicion {
+			return c.TakeConfirmedByIndexCall(process, pid, func(string) bool { return true })
+		}, true, true},
+		"a call on the index of a later connection": {func(c *closes) []Suspicion {
+			return c.TakeConfirmedByIndexCall(process, pid, func(string) bool { return false })
+		}, true, false},
 		"a write, and an exit":        {func(c *closes) []Suspicion { return c.TakeConfirmedByChange(closeOf(locking, 1), exiting) }, true, false},
 		"a refusal":                   {func(c *closes) []Suspicion { return c.TakeConfirmedByContention(taker, true) }, true, false},
 		"a refusal amid its closes":   {func(c *closes) []Suspicion { return c.TakeConfirmedByContention(taker, false) }, false, false},
@@ -76,31 +89,55 @@ func TestManyClosesOfManyLocksAreOneSuspicion(t *testing.T) {
 }
 
 func TestWhoIsARivalOnAReplacedFile(t *testing.T) {
+	const oldFile, newFile = 5, 6
 	lock := func(pid int, typ table.Type, flock bool) table.Lock {
 		return table.Lock{Type: typ, Identity: table.Identity{PID: pid, DescriptionID: uint64(pid), Flock: flock}}
 	}
-	first := lock(1, table.Read, false)
+	first, writer := lock(1, table.Read, false), lock(2, table.Write, false)
 	for name, c := range map[string]struct {
-		remover      int
+		byHolder     bool
 		now, granted table.Lock
-		want         bool
+		want         string
 	}{
-		"a writer":                 {9, first, lock(2, table.Write, false), true},
-		"another reader":           {9, first, lock(2, table.Read, false), false},
-		"a writer of other bytes":  {9, first, table.Lock{Range: table.Range{Start: 1, End: 1}, Type: table.Write, Identity: table.Identity{PID: 2}}, false},
-		"a flock":                  {9, first, lock(2, table.Write, true), false},
-		"the holder itself":        {9, first, lock(1, table.Write, false), false},
-		"the holder removed it":    {1, first, lock(2, table.Write, false), false},
-		"a waiter has the old one": {9, lock(3, table.Write, false), lock(2, table.Write, false), false},
+		"a writer":                 {false, first, writer, "at once"},
+		"another reader":           {false, first, lock(2, table.Read, false), "never"},
+		"a writer of other bytes":  {false, first, table.Lock{Range: table.Range{Start: 1, End: 1}, Type: table.Write, Identity: table.Identity{PID: 2}}, "never"},
+		"a flock":                  {false, first, lock(2, table.Write, true), "never"},
+		"the holder itself":        {false, first, lock(1, table.Write, false), "never"},
+		"the holder removed it":    {true, first, writer, "if it lasts"},
+		"a waiter has the old one": {false, lock(3, table.Write, false), writer, "if it lasts"},
 	} {
-		var removals Removals
-		removals.Removed("/lock", Removal{Node: 5, RemoverPID: c.remover, Held: []table.Lock{first}})
-		removal, _ := removals.At("/lock")
-		if got := removal.Rival(&c.granted, []table.Lock{c.now}); (got != nil) != c.want {
+		removals := Removals{HeldOn: func(uint64) []table.Lock { return []table.Lock{c.now} }}
+		removal := Removal{Node: oldFile, Path: "/lock"}
+		if !c.byHolder {
+			removal.Held = []table.Lock{first}
+		}
+		removals.Removed(removal)
+		got := "never"
+		for _, overlap := range removals.Granted("/lock", Grant{Node: newFile, Lock: c.granted}) {
+			got = map[bool]string{false: "at once", true: "if it lasts"}[overlap.MustLast]
+		}
+		if got != c.want {
 			t.Errorf("%s: got %v", name, got)
 		}
-		if removals.Released(5); removals.Any() {
+		if removals.Released(oldFile); removals.Any() {
 			t.Errorf("%s: it outlasts its file", name)
 		}
+	}
+}
+
+func TestAWaiterThatGetsTheOldFileLastIsARivalWhileItKeepsIt(t *testing.T) {
+	waiter, newcomer := table.Lock{Type: table.Write, Identity: table.Identity{PID: 1, DescriptionID: 1}}, table.Lock{Type: table.Write, Identity: table.Identity{PID: 2, DescriptionID: 2}}
+	held := map[uint64][]table.Lock{6: {newcomer}}
+	removals := Removals{HeldOn: func(node uint64) []table.Lock { return held[node] }}
+	removals.Removed(Removal{Node: 5, Path: "/lock"})
+	early := removals.Granted("/lock", Grant{Node: 6, Lock: newcomer})
+	held[5] = []table.Lock{waiter}
+	late := removals.Granted("/lock", Grant{Node: 5, Lock: waiter})
+	if len(early) != 0 || len(late) != 1 || !removals.Stands(&late[0]) {
+		t.Fatal(early, late)
+	}
+	if held[5] = nil; removals.Stands(&late[0]) {
+		t.Error("it stands after the waiter has looked again")
 	}
 }

@@ -3,6 +3,8 @@
 // They are functions of events, which a front end reports. They read no clock and make no system call:
 //
 //	closes.go     a close that would have dropped a lock which was still needed
+//	databases.go  the users of databases, and one that is used after a fork or opened twice
+//	losses.go     a database that is removed or overwritten while it is in use
 //	replaced.go   a locked file that was replaced, and then locked again under the same name
 //
 // Invariants: in doubt there is no finding. Memory is bounded by the number of takers that hold
@@ -36,8 +38,16 @@ const (
 // Patience is how long a lock has to outlast a close for that alone to be evidence.
 const Patience = time.Second
 
-// A Version changes when a file's data does.
-type Version struct{ Size, Modified int64 }
+// A Version shows whether a process may have changed a file.
+type Version struct {
+	Size, Modified int64
+	// Writes counts the process's calls that write, to any file. It is 0 if that is not known.
+	Writes int64
+}
+
+func (v Version) isChangedIn(later Version) bool {
+	return (v.Size != later.Size || v.Modified != later.Modified) && v.Writes != 0 && later.Writes > v.Writes
+}
 
 // A Close is one of a descriptor, by a process that has a classic lock on the file.
 type Close struct {
@@ -45,6 +55,8 @@ type Close struct {
 	Process, Handle uint64
 	At              time.Duration
 	Version         Version
+	// HasNeighbour says that another process locks the file too, so that a change may be that one's.
+	HasNeighbour bool
 	// PID and Thread are the closer's, and Lock is the lowest of those that the close would drop.
 	PID, Thread int
 	Lock        table.Request
@@ -119,8 +131,25 @@ func (c *Closes[Taker]) take(chosen func(Taker, *Suspicion) bool) (taken []Suspi
 // its last close of one description, it may well begin again with another.
 func (c *Closes[Taker]) TakeConfirmedByCall(process uint64, pid int, handle uint64) []Suspicion {
 	return c.take(func(_ Taker, s *Suspicion) bool {
-		return s.Process == process && s.PID == pid && (!s.IsOfDuplicate() || s.Locked == handle)
+		isCloser := s.Process == process && s.PID == pid
+		s.HasNeighbour = s.HasNeighbour || !isCloser
+		return isCloser && (!s.IsOfDuplicate() || s.Locked == handle)
 	})
+}
+
+// TakeConfirmedByIndexCall returns the suspicions on a database that a process confirms by a lock call on
+// its WAL index, where all the later calls of a WAL connection go.
+func (c *Closes[Taker]) TakeConfirmedByIndexCall(process uint64, pid int, stillHasDescription func(Taker) bool) []Suspicion {
+	var duplicates []Taker
+	taken := c.take(func(taker Taker, s *Suspicion) bool {
+		isCloser := s.Process == process && s.PID == pid
+		if isCloser && s.IsOfDuplicate() {
+			duplicates = append(duplicates, taker)
+		}
+		return isCloser && !s.IsOfDuplicate()
+	})
+	duplicates = slices.DeleteFunc(duplicates, func(taker Taker) bool { return !stillHasDescription(taker) })
+	return append(taken, c.take(func(taker Taker, _ *Suspicion) bool { return slices.Contains(duplicates, taker) })...)
 }
 
 // TakeConfirmedByChange precedes Closed, and returns the suspicions that the file's version at that close confirms.
@@ -128,7 +157,8 @@ func (c *Closes[Taker]) TakeConfirmedByCall(process uint64, pid int, handle uint
 func (c *Closes[Taker]) TakeConfirmedByChange(event *Close, isExiting bool) []Suspicion {
 	return c.take(func(_ Taker, s *Suspicion) bool {
 		provesDuplicate := event.Handle == s.Locked && !isExiting
-		return s.Process == event.Process && s.Version != event.Version && (!s.IsOfDuplicate() || provesDuplicate)
+		isOwnChange := s.Version.isChangedIn(event.Version) && !s.HasNeighbour && !event.HasNeighbour
+		return s.Process == event.Process && isOwnChange && (!s.IsOfDuplicate() || provesDuplicate)
 	})
 }
 

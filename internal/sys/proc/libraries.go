@@ -2,6 +2,7 @@ package proc
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"os"
 	"strings"
@@ -12,45 +13,69 @@ import (
 // maxLibrarySize bounds the part of a file that LibrariesWith searches.
 const maxLibrarySize = 512 << 20
 
-// LibrariesWith returns the files from which a process runs code, and which contain some bytes. It reads
-// them all, so it is for the rare occasion. It leaves out a file that mayRead refuses.
-func LibrariesWith(pid int, mark []byte, mayRead func(path string) bool) (paths []string) {
+// LibrariesWith returns the files from which a process runs code, and which contain some bytes. It reads them
+// all, so it is for the rare occasion. run gets each search, which makes only plain system calls, and may leave it out.
+func LibrariesWith(pid int, mark []byte, run func(path string, search func())) (paths []string) {
 	seen := map[string]bool{}
 	for _, m := range Mappings(pid) {
 		if !m.Executable || !strings.HasPrefix(m.Path, "/") || seen[m.Path] {
 			continue
 		}
 		seen[m.Path] = true
-		if mayRead(m.Path) && fileContains(fmt.Sprintf("/proc/%d/root%s", pid, m.Path), m.Ino, mark) {
-			paths = append(paths, m.Path)
-		}
+		run(m.Path, func() {
+			if fileContains(fmt.Sprintf("/proc/%d/root%s", pid, m.Path), m.Ino, mark) {
+				paths = append(paths, m.Path)
+			}
+		})
 	}
 	return paths
 }
 
-// fileContains opens only a regular file with that inode number, since the process controls the name.
-func fileContains(path string, ino uint64, mark []byte) bool {
+// OpenRegular opens a path for reading if it leads to a regular file with an inode number. Anything else is
+// never opened, since another process controls the name.
+func OpenRegular(path string, ino uint64) (*os.File, error) {
+	fd, err := openRegular(path, ino)
+	if err != nil {
+		return nil, err
+	}
+	return os.NewFile(uintptr(fd), path), nil
+}
+
+func openRegular(path string, ino uint64) (fd int, err error) {
 	handle, err := unix.Open(path, unix.O_PATH|unix.O_CLOEXEC, 0)
 	if err != nil {
-		return false
+		return -1, err
 	}
 	defer unix.Close(handle)
 	var st unix.Stat_t
-	if unix.Fstat(handle, &st) != nil || st.Mode&unix.S_IFMT != unix.S_IFREG || st.Ino != ino {
-		return false
+	if err := unix.Fstat(handle, &st); err != nil {
+		return -1, err
 	}
-	file, err := os.OpenFile(FDPath(handle), os.O_RDONLY|unix.O_NONBLOCK, 0)
+	if st.Mode&unix.S_IFMT != unix.S_IFREG || st.Ino != ino {
+		return -1, errors.New("it has been closed or replaced meanwhile")
+	}
+	// The thread may have a descriptor table of its own.
+	link, flags := fmt.Sprint("/proc/thread-self/fd/", handle), unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC
+	fd, err = unix.Open(link, flags|unix.O_NOATIME, 0)
+	if err == unix.EPERM { // O_NOATIME is for the owner
+		return unix.Open(link, flags, 0)
+	}
+	return fd, err
+}
+
+func fileContains(path string, ino uint64, mark []byte) bool {
+	fd, err := openRegular(path, ino)
 	if err != nil {
 		return false
 	}
-	defer file.Close()
+	defer unix.Close(fd)
 	buffer := make([]byte, 1<<20)
 	for offset := int64(0); offset < maxLibrarySize; offset += int64(len(buffer) - len(mark)) {
-		size, err := file.ReadAt(buffer, offset)
-		if bytes.Contains(buffer[:size], mark) {
+		size, _ := unix.Pread(fd, buffer, offset)
+		if bytes.Contains(buffer[:max(size, 0)], mark) {
 			return true
 		}
-		if err != nil {
+		if size < len(buffer) {
 			break
 		}
 	}

@@ -23,9 +23,10 @@ const (
 
 // A Hub counts a server's findings, and passes them to its clients. Its zero value has none.
 type Hub struct {
+	watching atomic.Int32 // len(clients)
 	aborting atomic.Int32 // clients that have asked for Abort
 
-	mu      sync.Mutex // guards these, and each client's pending
+	mu      sync.Mutex // guards these, and each client's pending and locked
 	counts  map[findings.Kind]uint64
 	clients []*client
 	past    []pastFinding // the latest of different processes and files
@@ -35,6 +36,7 @@ type client struct {
 	Request
 	peer    *unix.Ucred
 	pending findings.Set
+	locked  findings.FileCount
 	wake    chan struct{}
 }
 
@@ -79,7 +81,7 @@ func (h *Hub) serveClient(conn *net.UnixConn, peer *unix.Ucred) {
 	encoder := gob.NewEncoder(conn)
 	for final := false; ; {
 		h.mu.Lock()
-		next := batch{c.pending.Findings, c.pending.LeftOut, final}
+		next := batch{Findings: c.pending.Findings, LeftOut: c.pending.LeftOut, LockedFiles: c.locked.Len(), Final: final}
 		c.pending = findings.Set{}
 		h.mu.Unlock()
 		if err := encoder.Encode(next); err != nil || final {
@@ -97,6 +99,7 @@ func (h *Hub) add(c *client) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.clients = append(slices.Clone(h.clients), c)
+	h.watching.Add(1)
 	if c.Abort {
 		h.aborting.Add(1)
 	}
@@ -106,6 +109,7 @@ func (h *Hub) remove(c *client) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.clients = slices.DeleteFunc(slices.Clone(h.clients), func(other *client) bool { return other == c })
+	h.watching.Add(-1)
 	if c.Abort {
 		h.aborting.Add(-1)
 	}
@@ -127,10 +131,15 @@ func (h *Hub) watchersOf(pid int) (watchers []*client) {
 	return watchers
 }
 
-// Publish takes a finding.
-func (h *Hub) Publish(f findings.Finding) {
-	for _, c := range h.watchersOf(f.PID) {
-		f.Accepted = findings.Accepts(c.Accept, &f)
+// Reserve returns the function that takes a finding of a process, even after that has ended.
+func (h *Hub) Reserve(pid int) (publish func(findings.Finding)) {
+	watchers := h.watchersOf(pid)
+	return func(f findings.Finding) { h.publish(f, watchers) }
+}
+
+func (h *Hub) publish(f findings.Finding, watchers []*client) {
+	for _, c := range watchers {
+		findings.Accept(c.Accept, &f)
 		h.mu.Lock()
 		c.pending.Add(&f)
 		h.mu.Unlock()
@@ -148,6 +157,18 @@ func (h *Hub) Publish(f findings.Finding) {
 	h.rememberLocked(&f)
 }
 
+// IsWatched is a quick check that precedes Locked.
+func (h *Hub) IsWatched() bool { return h.watching.Load() > 0 }
+
+// Locked counts a file that a process has locked.
+func (h *Hub) Locked(pid int, path string) {
+	for _, c := range h.watchersOf(pid) {
+		h.mu.Lock()
+		c.locked.Add(path)
+		h.mu.Unlock()
+	}
+}
+
 // Count returns how often something of a kind has been found.
 func (h *Hub) Count(kind findings.Kind) uint64 {
 	h.mu.Lock()
@@ -162,7 +183,7 @@ func (h *Hub) MayAbort() bool { return h.aborting.Load() > 0 }
 func (h *Hub) WantsAbort(f *findings.Finding) bool {
 	target, found := proc.UIDsOf(f.Thread)
 	return found && slices.ContainsFunc(h.watchersOf(f.PID), func(c *client) bool {
-		return c.Abort && !findings.Accepts(c.Accept, f) && maySignal(c.peer.Uid, target)
+		return c.Abort && !findings.Accept(c.Accept, new(*f)) && maySignal(c.peer.Uid, target)
 	})
 }
 

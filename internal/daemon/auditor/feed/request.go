@@ -30,6 +30,8 @@ type Request struct {
 type batch struct {
 	Findings []findings.Finding
 	LeftOut  int
+	// LockedFiles counts all that the client's descendants have locked through this server.
+	LockedFiles int
 	// Final says that it is the answer to the client's shutdown.
 	Final bool
 }

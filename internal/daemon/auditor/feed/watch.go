@@ -26,9 +26,10 @@ type Watch struct {
 	request Request
 	found   func(found []findings.Finding, leftOut int)
 
-	ending context.Context
-	end    context.CancelFunc
-	result chan error
+	ending      context.Context
+	end         context.CancelFunc
+	result      chan error
+	lockedFiles int
 }
 
 // Start returns once the server watches. found is then called from another goroutine, until Finish.
@@ -45,9 +46,10 @@ func Start(mount mounts.Mount, request Request, found func(found []findings.Find
 }
 
 // Finish returns when the findings so far have been passed on. Its error is nil or ErrGap.
-func (w *Watch) Finish() error {
+func (w *Watch) Finish() (lockedFiles int, err error) {
 	w.end()
-	return <-w.result
+	err = <-w.result
+	return w.lockedFiles, err
 }
 
 // connect tries until a server has answered the request. It returns nil at the deadline.
@@ -116,6 +118,7 @@ func (w *Watch) read(conn *os.File, decoder *gob.Decoder) (isComplete bool) {
 			return false
 		}
 		w.found(next.Findings, next.LeftOut)
+		w.lockedFiles = max(w.lockedFiles, next.LockedFiles)
 		if next.Final {
 			return true
 		}
