@@ -3,8 +3,8 @@ package statelog
 // Version is that of everything that one release hands to the next at a restart:
 // these structs, and the messages and state of package keeper. A change to any needs a new one.
 //
-// Version 2 adds KindUnwritten, and version 3 KindGuard. Version 4 adds KindOriginal, KindGuardExceptions
-// and further files. A log has FirstVersion until it gets such a thing, so that a mount which has needed
+// Version 2 adds KindUnwritten, and version 3 KindGuard. Version 4 adds KindOriginal, KindGuardExceptions,
+// KindConnection and further files. A log has FirstVersion until it gets such a thing, so that a mount which has needed
 // none can go back to a release that reads only that.
 const (
 	Version      = 4
@@ -18,7 +18,7 @@ func (k Kind) version() uint32 {
 		return 2
 	case KindGuard:
 		return 3
-	case KindOriginal, KindGuardExceptions:
+	case KindOriginal, KindGuardExceptions, KindConnection:
 		return 4
 	}
 	return FirstVersion
@@ -47,7 +47,8 @@ const (
 	KindGuard           Kind = 15 // node: an int64 offset of SQLite's lock page, and a Doubt and its uint64 handles for each process
 	KindOriginal        Kind = 16 // any: a uint64 node, and a writeback.Original
 	KindGuardExceptions Kind = 17 // node: a uint64 count of handles, those, and then lock owners
-	kinds               Kind = 18
+	KindConnection      Kind = 18 // handle of a WAL index: Connection
+	kinds               Kind = 19
 )
 
 // KindRegistration has a backing id as its key, which is never 0, and no value. Earlier releases read only key 0
@@ -132,6 +133,9 @@ type File struct {
 
 // BackingLocks has the descriptors that hold one description's own kernel locks, or -1.
 type BackingLocks struct{ FDs [2]int32 }
+
+// Connection has the handle of the database, and the node of the WAL.
+type Connection struct{ Database, WAL uint64 }
 
 // Doubt is an ownership.Doubt.
 type Doubt struct {

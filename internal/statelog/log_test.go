@@ -97,9 +97,9 @@ var renamed = strings.NewReplacer("\nLink ", "\nDentry ", " Fate@", " State@", "
 func TestLayoutIsThatOfItsVersion(t *testing.T) {
 	var got strings.Builder
 	fmt.Fprintln(&got, "kinds", KindServer, KindVolume, KindInit, KindRequest, KindIntent, KindAnswer, KindFiles, KindNode,
-		KindEnforced, KindHandle, KindListing, KindDescriptionBase, KindFile, KindBackingLocks, KindUnwritten, KindGuard, KindOriginal, KindGuardExceptions)
+		KindEnforced, KindHandle, KindListing, KindDescriptionBase, KindFile, KindBackingLocks, KindUnwritten, KindGuard, KindOriginal, KindGuardExceptions, KindConnection)
 	fmt.Fprintln(&got, "sizes", headerSize, blockSize, blockStart, segmentSize, offsetBits, furtherFilesAt)
-	for _, record := range []any{header{}, blockHeader{}, entry{}, Server{}, Volume{}, Request{}, Files{}, Node{}, Dentry{}, Enforced{}, Handle{}, File{}, BackingLocks{}, Doubt{}, furtherFiles{}} {
+	for _, record := range []any{header{}, blockHeader{}, entry{}, Server{}, Volume{}, Request{}, Files{}, Node{}, Dentry{}, Enforced{}, Handle{}, File{}, BackingLocks{}, Doubt{}, furtherFiles{}, Connection{}} {
 		kind := reflect.TypeOf(record)
 		fmt.Fprint(&got, kind.Name(), " ", kind.Size(), ":")
 		for field := range kind.Fields() {

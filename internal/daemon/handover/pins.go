@@ -33,14 +33,23 @@ const OneSideCure = "use it through this mount alone, or mount it as root on Lin
 
 // Pins are those further locks of one mirror.Union. They are used under the same mutex as that.
 type Pins struct {
-	file     *File
-	union    *mirror.Union
-	database *dblocks.Use // the one that the mount has reserved, or nil
-	withheld []table.Range
+	file  *File
+	union *mirror.Union
+	// isLeftBehind reports whether a lock only waits for a child, and so is no use of the database.
+	isLeftBehind func(*table.Lock) bool
+	database     *dblocks.Use // the one that the mount has reserved, or nil
+	withheld     []table.Range
 }
 
 // NewPins returns none, for a union of the file's locks.
-func (f *File) NewPins(union *mirror.Union) Pins { return Pins{file: f, union: union} }
+func (f *File) NewPins(union *mirror.Union, isLeftBehind func(*table.Lock) bool) Pins {
+	return Pins{file: f, union: union, isLeftBehind: isLeftBehind}
+}
+
+func (p *Pins) hasUsers(locks mirror.Locks, at table.Range) (bool, error) {
+	users, err := locks.Held(at)
+	return slices.ContainsFunc(users, func(l table.Lock) bool { return !p.isLeftBehind(&l) }), err
+}
 
 func (p *Pins) update() {
 	pins := slices.Clone(p.withheld)
@@ -73,8 +82,7 @@ func (p *Pins) ToReserve(h *handles.Handle, at table.Range) *dblocks.Use {
 // InUse returns the use that the table's locks show, if that has yet to be reserved. It is for a new server.
 func (p *Pins) InUse(h *handles.Handle, locks mirror.Locks) *dblocks.Use {
 	for _, at := range dblocks.Candidates {
-		users, _ := locks.Held(at) // a table that cannot be read grants nothing
-		if len(users) == 0 {
+		if hasUsers, _ := p.hasUsers(locks, at); !hasUsers { // a table that cannot be read grants nothing
 			continue
 		}
 		if use := p.ToReserve(h, at); use != nil {
@@ -138,12 +146,12 @@ func (p *Pins) EndReservationIfUnused(locks mirror.Locks) {
 	if use == nil {
 		return
 	}
-	users, err := locks.Held(use.Held)
+	hasUsers, err := p.hasUsers(locks, use.Held)
 	if err != nil {
 		p.union.Stale = true // so that the union's user asks again
 		return
 	}
-	if len(users) > 0 {
+	if hasUsers {
 		return
 	}
 	p.file.setExclusiveUse(nil)

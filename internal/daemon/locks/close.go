@@ -79,13 +79,17 @@ func (d *description) applyClose(event closeEvent) {
 	canGainLocks := !isIdle || t.state == active
 	f.mu.Unlock()
 
+	if endsLocks && isIdle && event.mode == ownership.SQLite && d.leaveHoldBehind(t) {
+		f.m.closing.recordClose(t, kind, event.thread)
+		return
+	}
 	if endsLocks && isIdle {
 		d.dropTaker(t)
 		return
 	}
 	if endsLocks {
 		// Another thread waits through a descriptor of its own, and goes on waiting.
-		unlockAll(f, t)
+		unlock(t, table.Everything)
 		return
 	}
 
@@ -102,14 +106,14 @@ func (d *description) applyClose(event closeEvent) {
 	}
 }
 
-// unlockAll releases a taker's locks, and leaves its waits alone.
-func unlockAll(f *file, t *taker) {
+// unlock releases a taker's locks in a range, and leaves its waits alone.
+func unlock(t *taker, at table.Range) {
 	ctx := context.Background()
-	unlock := func() error {
-		return t.owner.LockWith(ctx, table.Request{Range: table.Everything, Type: table.Unlock}, table.LockOptions{})
+	inTable := func() error {
+		return t.owner.LockWith(ctx, table.Request{Range: at, Type: table.Unlock}, table.LockOptions{})
 	}
 	// It fails only on a damaged table, which grants nobody anything.
-	_ = f.mirrors[t.space()].release(ctx, t, table.Everything, table.SameOwnerOnly, unlock)
+	_ = t.description.file.mirrors[t.space()].release(ctx, t, at, table.SameOwnerOnly, inTable)
 }
 
 // runOrLeaveRunning runs part of a close. If the table's mutex is held, perhaps by a stopped process,
@@ -171,6 +175,7 @@ func (m *Manager) Release(fh uint64) {
 	}
 	d.closeBackingLocks()
 	d.forgetForeign()
+	d.forgetConnection()
 	f.retain() // for endLocks, which may outlast the description
 	d.runOrLeaveRunning(func() {
 		d.endLocks(takers)

@@ -7,6 +7,7 @@
 //	request.go     the way of a lock request or a query through the table
 //	close.go       what a close and a release do to a description's takers
 //	sqlite.go      the SQLite guard: keeping the copies of SQLite in one process apart
+//	inherited.go   a WAL connection that is carried across a fork
 //	exceptions.go  the descriptions and processes that the guard leaves out
 //	refusals.go    who has lately been refused, for 'rlfs locks' and the metrics
 //	observer.go    what an observer, such as package auditor, is told and can ask

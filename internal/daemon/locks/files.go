@@ -56,6 +56,10 @@ const (
 
 // A description is a handle that has been used for locking.
 type description struct {
+	// These are set for a WAL index; see inherited.go.
+	connection   atomic.Pointer[Connection]
+	databaseFile atomic.Pointer[file]
+
 	file     *file
 	handle   *handles.Handle
 	id       uint64 // in the tables

@@ -67,7 +67,7 @@ func (fm *fileMirror) init(m *Manager, f *file, space lockSpace) {
 	fm.file = f
 	fm.space = space
 	fm.mu = newCancelableMutex()
-	fm.pins = f.handover.NewPins(&fm.union)
+	fm.pins = f.handover.NewPins(&fm.union, f.isLeftBehind)
 }
 
 // tableLocks are the locks that a fileMirror is to hold, as one request reads them.

@@ -156,6 +156,10 @@ func (m *Manager) Lock(ctx context.Context, in *Request, yield func()) unix.Errn
 	defer r.end()
 	r.yield = yield
 	r.file.observer.Calling(r.call(in.Type))
+	if status := r.guardInherited(ctx, in); status != 0 {
+		r.report(ctx, in.Type, status)
+		return status
+	}
 
 	switch {
 	case in.Flock:
@@ -192,6 +196,9 @@ func (r *request) afterGrant(typ table.Type) {
 	r.file.handover.AfterGrant(r.handle, handover.Grant{Request: call.Request, BeginsDatabase: r.beginsDatabase, InKernel: r.file.isMirrored()}, r.yield)
 	if r.beginsDatabase {
 		r.file.mirrors[rangeSpace].beginExclusiveUse()
+	}
+	if r.at == connectionByte && typ == table.Read && r.isOnIndex() {
+		r.recordConnection()
 	}
 	r.file.observer.Granted(call)
 }

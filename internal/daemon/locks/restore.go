@@ -33,6 +33,13 @@ func (m *Manager) Restore(files []FileSnapshot, backings []BackingSnapshot, take
 	return nil
 }
 
+// RestoreConnections follows a Restore that has succeeded.
+func (m *Manager) RestoreConnections(connections []Connection) {
+	for _, c := range connections {
+		m.addConnection(c)
+	}
+}
+
 func (m *Manager) restoreFile(s *FileSnapshot, take TakeFD) error {
 	location := s.Location
 	location.Private = unix.Geteuid() == 0

@@ -17,6 +17,8 @@ type Recorder interface {
 	FileReleased(node uint64)
 	BackingLocksChanged(BackingSnapshot)
 	BackingLocksClosed(handle uint64)
+	ConnectionOpened(Connection)
+	ConnectionClosed(index uint64)
 	// UnlockBegun marks a request that must not be prepared a second time. The mark ends with the request.
 	UnlockBegun(unique uint64)
 	WasUnlockBegun(unique uint64) bool
@@ -28,6 +30,8 @@ func (noRecorder) FileChanged(FileSnapshot)            {}
 func (noRecorder) GuardChanged(uint64, GuardSnapshot)  {}
 func (noRecorder) UnlockBegun(uint64)                  {}
 func (noRecorder) WasUnlockBegun(uint64) bool          { return false }
+func (noRecorder) ConnectionOpened(Connection)         {}
+func (noRecorder) ConnectionClosed(uint64)             {}
 func (noRecorder) FileReleased(uint64)                 {}
 func (noRecorder) BackingLocksChanged(BackingSnapshot) {}
 func (noRecorder) BackingLocksClosed(uint64)           {}

@@ -23,6 +23,8 @@ type sqliteGuard struct {
 	// page is the file's dblocks.LockPage. It is 0 for a WAL index, and until a request has shown it.
 	page       atomic.Int64
 	isRecorded bool // file.mu guards it
+	// indexes has the descriptions of a database's WAL index that have a Connection. file.mu guards it.
+	indexes []*description
 
 	// file.mu guards these two, and file.snapshotMu has to be held for a change too; see exceptions.go.
 	foreign   []uint64 // the handles through which code other than SQLite locks
@@ -172,9 +174,9 @@ func (r *request) holdersOfProcess(shared table.Range) (handles []uint64, others
 		if lock.LockOwner != r.taker.lockOwner || lock.Range != shared || lock.Type != table.Read {
 			continue
 		}
-		holder, _ := r.m.takerOfLock(lock)
-		if holder == nil {
-			continue // it is being closed
+		holder, state := r.m.takerOfLock(lock)
+		if holder == nil || state == orphaned && holder.pid != r.taker.pid {
+			continue // it is being closed, or a dead process with the same lock_owner has left it behind
 		}
 		handles = append(handles, lock.DescriptionID-r.m.config.DescriptionBase)
 		if holder != r.taker {

@@ -28,6 +28,9 @@ type taker struct {
 	// exclusiveVFS is set while it may be a connection of SQLite's unix-excl VFS, to the library that
 	// has called. See ownership.SQLiteRequest.BeganExclusive.
 	exclusiveVFS atomic.Pointer[proc.Library]
+	// These are for inherited.go.
+	isConnected, hasInherited, metHoldLeftBehind atomic.Bool
+
 	// file.mu guards these.
 	state    takerState
 	requests int          // under way

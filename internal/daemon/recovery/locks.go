@@ -138,6 +138,22 @@ func (s *lockStore) BackingLocksClosed(handle uint64) {
 	s.bucket.Delete(statelog.KindBackingLocks, handle)
 }
 
+// ConnectionOpened implements locks.Recorder.
+func (s *lockStore) ConnectionOpened(c locks.Connection) {
+	s.bucket.Put(statelog.KindConnection, c.Index, statelog.Bytes(&statelog.Connection{Database: c.Database, WAL: c.WAL}))
+}
+
+// ConnectionClosed implements locks.Recorder.
+func (s *lockStore) ConnectionClosed(index uint64) { s.bucket.Delete(statelog.KindConnection, index) }
+
+func (s *lockStore) connections() (all []locks.Connection) {
+	for _, index := range s.bucket.Keys(statelog.KindConnection) {
+		record, _ := statelog.Cut[statelog.Connection](s.bucket.Get(statelog.KindConnection, index))
+		all = append(all, locks.Connection{Index: index, Database: record.Database, WAL: record.WAL})
+	}
+	return all
+}
+
 func (s *lockStore) restore() error {
 	var files []locks.FileSnapshot
 	for _, node := range s.bucket.Keys(statelog.KindFile) {
@@ -155,6 +171,7 @@ func (s *lockStore) restore() error {
 	if err := s.parts.Locks.Restore(files, backings, s.bucket.Inherited().Take); err != nil {
 		return err
 	}
+	s.parts.Locks.RestoreConnections(s.connections())
 	for _, registration := range oldRegistrations {
 		s.parts.Files.Handles.Unregister(registration)
 	}

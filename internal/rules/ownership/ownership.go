@@ -6,7 +6,7 @@
 // call or a flock. The table stores both the description and the lock_owner of each taker. A mode
 // has the table.Scope that says which takers count as one.
 //
-// sqlite.go has the further rules of the SQLite guard.
+// sqlite.go has the further rules of the SQLite guard, and fork.go those for a connection that a child inherits.
 package ownership
 
 import (
@@ -35,7 +35,7 @@ func (m Mode) scope() table.Scope {
 }
 
 // endsWithTaker reports whether a taker's locks end when it closes, whoever else has its description.
-// SQLite counts on a dead writer's locks going.
+// SQLite counts on a dead writer's locks going. LeavesHoldBehind has the one exception.
 func (m Mode) endsWithTaker() bool { return m == Process || m == SQLite }
 
 // Request is what a decision needs to know of a lock request.

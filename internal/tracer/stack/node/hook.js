@@ -4,7 +4,7 @@
 // It wraps no function, since a wrapper would show in the program's own stack traces. Instead it uses that each
 // function of fs first asks whether its path is a URL, by reading path.href (isURL in lib/internal/url.js).
 'use strict';
-const { existsSync, openSync, readlinkSync } = require('fs');
+const { lstatSync, openSync, readlinkSync } = require('fs');
 const { uptime } = process;
 const { stringify } = JSON;
 
@@ -27,7 +27,8 @@ let isBusy = false;
 /** @param {string} name @returns {boolean} */
 function mayBeLocked(name) {
   if (uptime() > nextLook) {
-    for (let link; existsSync((link = `${__dirname}/${lockedNames.size}`)); ) lockedNames.add(readlinkSync(link));
+    const nextLink = () => `${__dirname}/${lockedNames.size}`;
+    while (lstatSync(nextLink(), { throwIfNoEntry: false })) lockedNames.add(readlinkSync(nextLink()));
     nextLook = uptime() + secondsBetweenLooks;
   }
   return databaseName.test(name) || lockedNames.has(name);
