@@ -17,8 +17,8 @@ SCRIPTS = .ci/run dist/deb dist/rlfs-generator test/check test/layers test/needs
 ROOT = $(DESTDIR)$(PREFIX)
 COMPLETIONS = bash-completion/completions/rlfs zsh/vendor-completions/_rlfs fish/vendor_completions.d/rlfs.fish
 
-TEST_PACKAGES = procps acl attr binutils btrfs-progs default-jdk-headless e2fsprogs fio fuse3 gcc git gunicorn iproute2 libc6-dev libcap2-bin \
-	liblucene8-java man-db python3 python3-lmdb python3-plyvel python3-tdb rocksdb-tools qemu-utils sqlite3 strace stress-ng systemd tmux
+TEST_PACKAGES = procps acl attr binutils btrfs-progs default-jdk-headless e2fsprogs fio fuse3 g++ gcc git gunicorn iproute2 libc6-dev libcap2-bin \
+	liblucene8-java man-db python3 python3-venv python3-lmdb python3-plyvel python3-tdb rocksdb-tools qemu-utils sqlite3 strace stress-ng systemd tmux
 
 .PHONY: all crashing vm run test soak bench lint share install uninstall deb clean
 .NOTPARALLEL:

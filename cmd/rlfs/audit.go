@@ -12,6 +12,7 @@ import (
 	"github.com/rlfs/rlfs/internal/sandbox"
 	"github.com/rlfs/rlfs/internal/tracer/auditor"
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 	"golang.org/x/sys/unix"
 )
 
@@ -24,6 +25,8 @@ type auditFlags struct {
 	abort, noMount, expectLocks bool
 	stacks                      string
 	accept, acceptFiles         []string
+	// ofMount has the flags that only a mount knows.
+	ofMount []*pflag.Flag
 }
 
 func auditCommand() *cobra.Command {
@@ -59,7 +62,9 @@ run could not be watched, and otherwise that of COMMAND.`,
   rlfs audit --sarif audit.sarif --accept 'close@source:vendor/**' -- make test`,
 		RunE: a.run,
 	}
+	a.addProtectFlags(cmd)
 	f := cmd.Flags()
+	f.VisitAll(func(flag *pflag.Flag) { a.ofMount = append(a.ofMount, flag) })
 	f.StringVar(&a.jsonFile, "json", "", "write the findings to `FILE`, even if there are none")
 	f.StringVar(&a.sarifFile, "sarif", "", "write them to `FILE` as SARIF, for a code review")
 	f.BoolVar(&a.abort, "abort", false, "send SIGABRT to a thread whose close would drop a lock")
@@ -68,7 +73,6 @@ run could not be watched, and otherwise that of COMMAND.`,
 	f.StringVar(&a.stacks, "stacks", "on", "find each finding's line: `on` or off")
 	f.StringArrayVar(&a.accept, "accept", nil, "let known findings pass: `KIND:GLOB` for a file, KIND@source:GLOB or KIND@function:GLOB; repeatable")
 	f.StringArrayVar(&a.acceptFiles, "accept-file", nil, "read such rules from `FILE`, one a line; repeatable")
-	a.addProtectFlags(cmd)
 	return cmd
 }
 
@@ -133,8 +137,8 @@ func (a *auditFlags) interpretAudit(cmd *cobra.Command, args []string, report *f
 		return command, err
 	}
 
-	if given := a.givenSettings(cmd.Flags()); len(given) > 0 {
-		return command, usageError("--%s is for a mount: use 'rlfs audit DIR -- COMMAND'", given[0].name)
+	if index := slices.IndexFunc(a.ofMount, func(flag *pflag.Flag) bool { return flag.Changed }); index >= 0 {
+		return command, usageError("--%s is for a mount: use 'rlfs audit DIR -- COMMAND'", a.ofMount[index].Name)
 	}
 	dirs, words, err := splitCommand(cmd, args)
 	if err != nil {

@@ -82,7 +82,7 @@ func (r *Report) describe(f *Finding) string {
 // shorten makes a path relative, if it is below the working directory.
 func (r *Report) shorten(name string) string {
 	if rest, below := mounts.Below(name, r.Cwd); below && r.Cwd != "" {
-		return cmp.Or(strings.TrimPrefix(rest, "/"), ".")
+		return cmp.Or(strings.TrimPrefix(rest, "/"), name)
 	}
 	return name
 }

@@ -145,7 +145,7 @@ func (r *Result) add(s *suspicion) {
 	f.Directory = path.Dir(s.subject.process.view().inRoot(s.subject.name))
 	if f.Kind == findings.SQLiteCopies {
 		p := s.subject.process
-		f.Libraries = proc.LibrariesWith(p.thread, []byte(dblocks.LibraryMark), func(library string, search func()) {
+		f.Libraries = proc.LibrariesWith(p.thread, []byte(dblocks.LibraryMark), "sqlite", func(library string, search func()) {
 			if p.view().canLookUp(library) {
 				search()
 			}

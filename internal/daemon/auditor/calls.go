@@ -47,7 +47,7 @@ func (f *fileAudit) judgeRequest(call locks.Call) {
 // sqliteLibraries reads the process's libraries. One may be on this very mount, which goes on serving meanwhile.
 func (f *fileAudit) sqliteLibraries(pid int, yield func()) []string {
 	yield()
-	return proc.LibrariesWith(pid, []byte(dblocks.LibraryMark), func(_ string, search func()) { selfclient.Do(search) })
+	return proc.LibrariesWith(pid, []byte(dblocks.LibraryMark), "sqlite", func(_ string, search func()) { selfclient.Do(search) })
 }
 
 // UsesInheritedConnection implements locks.FileObserver.

@@ -35,20 +35,20 @@ const OneSideCure = "use it through this mount alone, or mount it as root on Lin
 type Pins struct {
 	file  *File
 	union *mirror.Union
-	// isLeftBehind reports whether a lock only waits for a child, and so is no use of the database.
-	isLeftBehind func(*table.Lock) bool
+	// isLeftBehind reports whether the file's locks only wait for a child, and so are no use of a database.
+	isLeftBehind func() bool
 	database     *dblocks.Use // the one that the mount has reserved, or nil
 	withheld     []table.Range
 }
 
 // NewPins returns none, for a union of the file's locks.
-func (f *File) NewPins(union *mirror.Union, isLeftBehind func(*table.Lock) bool) Pins {
+func (f *File) NewPins(union *mirror.Union, isLeftBehind func() bool) Pins {
 	return Pins{file: f, union: union, isLeftBehind: isLeftBehind}
 }
 
 func (p *Pins) hasUsers(locks mirror.Locks, at table.Range) (bool, error) {
 	users, err := locks.Held(at)
-	return slices.ContainsFunc(users, func(l table.Lock) bool { return !p.isLeftBehind(&l) }), err
+	return len(users) > 0 && !p.isLeftBehind(), err
 }
 
 func (p *Pins) update() {

@@ -126,7 +126,7 @@ func (r *request) connectIfInherited(ctx context.Context, in *Request) unix.Errn
 		r.file.observer.UsesInheritedConnection(r.call(in.Type))
 	}
 
-	inherited := ownership.Inherited{HasNames: database != nil && r.hasNames(c)}
+	inherited := ownership.Inherited{HasNames: database != nil && r.hasNames()}
 	inherited.WasHeld = slices.ContainsFunc(holds, func(h hold) bool { return h.state == orphaned || h.description == database })
 	if inherited.HasNames && !inherited.WasHeld {
 		user, _ := r.m.Query(ctx, in.another(c.Index, connectionByte, table.Write)) // a failure shows none
@@ -146,8 +146,9 @@ func (r *request) isConnected(ctx context.Context) bool {
 	return r.taker.isConnected.Load()
 }
 
-func (r *request) hasNames(c *Connection) bool {
-	return r.sibling(dblocks.WALSuffix) == c.WAL && r.sibling(dblocks.IndexSuffix) == r.file.node
+// hasNames implements ownership.Inherited.HasNames, for an index that has a Connection.
+func (d *description) hasNames() bool {
+	return d.sibling(dblocks.WALSuffix) == d.connection.Load().WAL && d.sibling(dblocks.IndexSuffix) == d.file.node
 }
 
 // another returns a request of the same caller that does not wait.
@@ -167,7 +168,7 @@ func (r *request) connect(ctx context.Context, in *Request, c *Connection, hasHo
 		}
 	}
 	// The last connection may have closed just before the hold.
-	if r.hasNames(c) {
+	if r.hasNames() {
 		return r.m.Lock(ctx, in.another(c.Index, connectionByte, table.Read), r.yield)
 	}
 	if !hasHold {
@@ -244,20 +245,20 @@ func (d *description) leaveHoldBehind(t *taker) (isLeft bool) {
 	return isLeft
 }
 
-// isLeftBehind reports whether a lock is such a hold.
-func (f *file) isLeftBehind(lock *table.Lock) bool {
+// isLeftBehind reports whether a database has such holds, and no other.
+func (f *file) isLeftBehind() bool {
 	f.mu.Lock()
 	mayBe := f.mode == ownership.SQLite && f.orphans > 0
 	f.mu.Unlock()
 	if !mayBe {
 		return false
 	}
-	_, state := f.m.takerOfLock(lock)
-	return state == orphaned
+	holds := f.holds()
+	return len(holds) > 0 && !slices.ContainsFunc(holds, func(h hold) bool { return h.state != orphaned })
 }
 
 // prepareExclusive precedes a request for EXCLUSIVE. It reports false for one through an inherited connection that
-// has no hold. That is closing, and would remove the WAL by its name, which may be another's by now.
+// may be stale. That is closing, and would remove the WAL by its name, which may be another's by now.
 func (r *request) prepareExclusive() (mayAsk bool) {
 	f := r.file
 	f.mu.Lock()
@@ -267,8 +268,14 @@ func (r *request) prepareExclusive() (mayAsk bool) {
 		return true
 	}
 	holds := f.holds()
-	if !slices.ContainsFunc(holds, r.isOwn) && slices.ContainsFunc(indexes, r.hasInheritedIndex) {
-		return false
+	if !slices.ContainsFunc(holds, r.isOwn) {
+		wasHeld := slices.ContainsFunc(holds, func(h hold) bool { return h.state == orphaned })
+		isStale := func(index *description) bool {
+			return r.hasInheritedIndex(index) && !ownership.Inherited{HasNames: index.hasNames(), WasHeld: wasHeld}.IsCurrent()
+		}
+		if slices.ContainsFunc(indexes, isStale) {
+			return false
+		}
 	}
 
 	others := slices.DeleteFunc(holds, r.isOwn)

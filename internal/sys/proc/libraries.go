@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -15,13 +16,18 @@ const maxLibrarySize = 512 << 20
 
 // LibrariesWith returns the files from which a process runs code, and which contain some bytes. It reads them
 // all, so it is for the rare occasion. run gets each search, which makes only plain system calls, and may leave it out.
-func LibrariesWith(pid int, mark []byte, run func(path string, search func())) (paths []string) {
+// A file that has been removed cannot be read, and counts if it has a name in its own.
+func LibrariesWith(pid int, mark []byte, name string, run func(path string, search func())) (paths []string) {
 	seen := map[string]bool{}
 	for _, m := range Mappings(pid) {
 		if !m.Executable || !strings.HasPrefix(m.Path, "/") || seen[m.Path] {
 			continue
 		}
 		seen[m.Path] = true
+		if removed, isRemoved := strings.CutSuffix(m.Path, DeletedMark); isRemoved && strings.Contains(strings.ToLower(path.Base(removed)), name) {
+			paths = append(paths, m.Path)
+			continue
+		}
 		run(m.Path, func() {
 			if fileContains(fmt.Sprintf("/proc/%d/root%s", pid, m.Path), m.Ino, mark) {
 				paths = append(paths, m.Path)

@@ -42,6 +42,9 @@ const maxSuspects = 64
 // description, which may be its last. Here it is known when it is not.
 const otherHandle = 0
 
+// anyPID stands for the closer's in the rules. A table's id is never used again, and processes may share a table.
+const anyPID = 0
+
 // Close precedes the close of a descriptor.
 func (t *Thread) Close(fd int) {
 	if f := t.lockedFileOf(fd); f != nil {
@@ -121,6 +124,7 @@ func (t *Thread) noticeUnseenClose(f *file) {
 // suspect records a close that drops some locks, or with --abort reports it at once.
 func (t *Thread) suspect(f *file, dropped spans, s suspect) {
 	t.describe(&s.finding)
+	s.finding.PID = t.process.pid
 	event := t.closeEvent(f, dropped[0].description.fds[t.table][0])
 	event.Lock = table.Request{Range: dropped[0].Range, Type: dropped[0].typ}
 	if t.a.options.Abort && t.abort(f, event, s) {
@@ -170,9 +174,8 @@ func (a *Auditor) expireLater(f *file, who taker) {
 
 // abort reports whether it has stopped the thread, which gets the signal as its close returns.
 func (t *Thread) abort(f *file, event *audit.Close, s suspect) (aborted bool) {
-	event.Details = s.finding
-	finding := findings.OfClose(&audit.Suspicion{Close: *event, Count: 1}, "", event.At)
-	finding.SetPath(f.path)
+	s.finding.Count = 1
+	finding := s.findingOf(f, audit.Suspicion{Close: *event}, "")
 	if t.MayGoOn() {
 		s.traces.resolve(&finding)
 	}
@@ -186,7 +189,7 @@ func (t *Thread) abort(f *file, event *audit.Close, s suspect) (aborted bool) {
 
 // closeEvent describes a close of a file, of which fd is any descriptor.
 func (t *Thread) closeEvent(f *file, fd int) *audit.Close {
-	event := &audit.Close{Process: t.table.id, Handle: otherHandle, At: proc.Uptime(), PID: t.process.pid, Thread: t.ID, HasNeighbour: len(f.holders) > 1}
+	event := &audit.Close{Process: t.table.id, Handle: otherHandle, At: proc.Uptime(), PID: anyPID, Thread: t.ID, HasNeighbour: len(f.holders) > 1}
 	if st, err := t.table.stat(fd); err == nil {
 		event.Version = audit.Version{Size: int64(st.Size), Modified: st.Mtime.Sec*1e9 + int64(st.Mtime.Nsec)}
 		t.process.look(func() { event.Version.Writes = proc.Writes(t.ID) })
@@ -208,7 +211,7 @@ func (t *Thread) confirmByCall(d *description) {
 	if t.process.usesRing && t.table.held[f] != nil {
 		t.noticeUnseenClose(f)
 	}
-	a.confirm(f, audit.ByCall, f.closes.TakeConfirmedByCall(t.table.id, t.process.pid, d.id))
+	a.confirm(f, audit.ByCall, f.closes.TakeConfirmedByCall(t.table.id, anyPID, d.id))
 	database, isIndex := strings.CutSuffix(f.path, dblocks.IndexSuffix)
 	if !isIndex {
 		return
@@ -220,7 +223,7 @@ func (t *Thread) confirmByCall(d *description) {
 		if t.process.usesRing {
 			t.noticeUnseenClose(other)
 		}
-		a.confirm(other, audit.ByCall, other.closes.TakeConfirmedByIndexCall(t.table.id, t.process.pid, nil))
+		a.confirm(other, audit.ByCall, other.closes.TakeConfirmedByIndexCall(t.table.id, anyPID, nil))
 	}
 }
 
@@ -241,11 +244,17 @@ func (a *Auditor) confirm(f *file, evidence audit.Evidence, suspicions []audit.S
 	for _, suspicion := range suspicions {
 		all := suspicion.Details.(*suspects)
 		for _, s := range all.closes {
-			suspicion.Details, suspicion.Count, suspicion.Thread = s.finding, s.finding.Count, s.finding.Thread
-			finding := findings.OfClose(&suspicion, evidence, proc.Uptime())
-			finding.SetPath(f.path)
-			a.publish(finding, s.traces)
+			a.publish(s.findingOf(f, suspicion, evidence), s.traces)
 		}
 		all.closes = nil // other takers may share them
 	}
+}
+
+// findingOf returns the finding of one close of a suspicion.
+func (s *suspect) findingOf(f *file, suspicion audit.Suspicion, evidence audit.Evidence) findings.Finding {
+	suspicion.Details, suspicion.Count = s.finding, s.finding.Count
+	suspicion.PID, suspicion.Thread = s.finding.PID, s.finding.Thread
+	finding := findings.OfClose(&suspicion, evidence, proc.Uptime())
+	finding.SetPath(f.path)
+	return finding
 }

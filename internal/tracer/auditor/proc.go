@@ -193,7 +193,7 @@ const resolveCached = 0x20
 
 func (t *Thread) sqliteLibraries() (paths []string) {
 	t.process.look(func() {
-		paths = proc.LibrariesWith(t.ID, []byte(dblocks.LibraryMark), func(_ string, search func()) { search() })
+		paths = proc.LibrariesWith(t.ID, []byte(dblocks.LibraryMark), "sqlite", func(_ string, search func()) { search() })
 	})
 	return paths
 }

@@ -35,7 +35,7 @@ func main() {
 			sha256.Sum256(data)
 		}
 	case "collector":
-		file, _ := os.Open(path)
+		file, _ := os.Open(path) // opened: collector
 		for link := fmt.Sprint("/proc/self/fd/", file.Fd()); ; time.Sleep(time.Millisecond) {
 			runtime.GC()
 			if target, _ := os.Readlink(link); target == "" {
@@ -48,5 +48,5 @@ func main() {
 	}
 	fmt.Println("ready")
 	io.Copy(io.Discard, os.Stdin)
-	held.Close()
+	syscall.FcntlFlock(held.Fd(), syscall.F_SETLK, &syscall.Flock_t{Type: syscall.F_UNLCK})
 }

@@ -33,7 +33,7 @@ elif way == "hash":
     for entry in top.iterdir():
         hashlib.sha256(entry.read_bytes())  # way: hash
 elif way == "collector":
-    cycle: list = [open(path, "rb")]
+    cycle: list = [open(path, "rb")]  # opened: collector
     cycle.append(cycle)
     del cycle
     gc.collect()  # way: collector
@@ -44,3 +44,4 @@ elif way == "second":
         pass
 print("ready", flush=True)
 sys.stdin.read()
+fcntl.lockf(held, fcntl.LOCK_UN) if way == "second" else db.execute("commit")

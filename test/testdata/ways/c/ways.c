@@ -25,7 +25,7 @@ int main(int argc, char **argv) {
 	signal(SIGABRT, trace);
 	if (argc != 3 || chdir(argv[2]) != 0)
 		return 2;
-	lock();
+	int held = lock();
 	if (!strcmp(argv[1], "copy")) {
 		FILE *from = fopen("db", "r"), *to = fopen("backup", "w");
 		fwrite(data, 1, fread(data, 1, sizeof data, from), to);
@@ -47,5 +47,5 @@ int main(int argc, char **argv) {
 	}
 	puts("ready");
 	fflush(stdout);
-	return read(0, data, 1);
+	return read(0, data, 1) || lockf(held, F_ULOCK, 0);
 }
