@@ -8,6 +8,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/bmatcuk/doublestar/v4"
 
@@ -60,7 +61,7 @@ var comment = regexp.MustCompile(`(^|\s)#.*`)
 
 // ParseRules reads a file with a rule on each line. Blank lines, comments and a byte order mark are passed over.
 func ParseRules(data []byte, cwd string) (rules []Rule, err error) {
-	if bytes.IndexByte(data, 0) >= 0 {
+	if bytes.IndexByte(data, 0) >= 0 || !utf8.Valid(data) {
 		return nil, errors.New("it is not UTF-8 text: save it as that")
 	}
 	all := strings.NewReplacer("\r\n", "\n", "\r", "\n", "\ufeff", "").Replace(string(data))

@@ -1,6 +1,7 @@
 package tracer
 
 import (
+	"runtime"
 	"time"
 
 	"github.com/rlfs/rlfs/internal/tracer/auditor"
@@ -37,11 +38,15 @@ type hold struct {
 }
 
 const (
+	// pollTime is how long the next stop is looked for before a sleep. Calls come in runs, and a wake-up is most of a stop's cost.
+	pollTime = 50 * time.Microsecond
 	// holdPoll is how often held threads are looked at.
 	holdPoll = 100 * time.Microsecond
 	// parentPatience is how long a child waits for its parent's event, which never comes if that has been killed.
 	parentPatience = time.Second
 )
+
+var mayPoll = runtime.NumCPU() > 1
 
 func newLoop(watcher *auditor.Auditor, pid int) *loop {
 	return &loop{watcher: watcher, threads: map[int]*thread{pid: {Thread: watcher.Adopt(pid)}}, held: map[int]hold{}}
@@ -66,28 +71,30 @@ func (l *loop) run() {
 
 // wait returns all the stops that there are. wait4 prefers the newest thread, which could starve the others.
 func (l *loop) wait(stops []stop) (_ []stop, isLast bool) {
-	flags := unix.WALL
-	if len(l.held) > 0 {
-		flags |= unix.WNOHANG
-	}
+	began := time.Now()
 	for {
+		isPolling := mayPoll && time.Since(began) < pollTime
+		flags := unix.WALL
+		if isPolling || len(stops) > 0 || len(l.held) > 0 {
+			flags |= unix.WNOHANG
+		}
 		var status unix.WaitStatus
 		id, err := unix.Wait4(-1, &status, flags, nil)
 		switch {
 		case err == unix.EINTR:
 		case err != nil:
 			return stops, true
-		case id == 0 && len(stops) == 0:
-			_ = unix.Nanosleep(new(unix.NsecToTimespec(int64(holdPoll))), nil) // a signal only shortens it
-			return stops, false
-		case id == 0:
-			return stops, false
-		default:
-			stops = append(stops, stop{id, status})
-			flags |= unix.WNOHANG
-			if len(l.threads) == 1 {
+		case id != 0:
+			if stops = append(stops, stop{id, status}); len(l.threads) == 1 {
 				return stops, false
 			}
+		case len(stops) > 0:
+			return stops, false
+		case isPolling:
+			_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
+		case len(l.held) > 0:
+			_ = unix.Nanosleep(new(unix.NsecToTimespec(int64(holdPoll))), nil) // a signal only shortens it
+			return stops, false
 		}
 	}
 }

@@ -224,12 +224,17 @@ func untar(p place) sample {
 	return program(p, dirs*files, "", "tar", "-xf", archive)
 }
 
-// sqlite turns syncing off, or the disk would be all that is measured.
+// insertions turns syncing off, or the disk would be all that is measured.
+func insertions(journal string, transactions int) string {
+	return "pragma journal_mode=" + journal + "; pragma synchronous=off; create table t(x);\n" +
+		strings.Repeat("insert into t values(randomblob(100));\n", transactions)
+}
+
 func sqlite(journal string) func(place) sample {
 	const transactions = 500
-	script := "pragma journal_mode=" + journal + "; pragma synchronous=off; create table t(x);\n" +
-		strings.Repeat("insert into t values(randomblob(100));\n", transactions)
-	return func(p place) sample { return program(p, transactions, script, "sqlite3", "-bail", "db") }
+	return func(p place) sample {
+		return program(p, transactions, insertions(journal, transactions), "sqlite3", "-bail", "db")
+	}
 }
 
 // sqliteReads makes enough of them that opening the database counts for little.

@@ -42,6 +42,9 @@ func (m *Manager) Flush(in Close) {
 	for _, t := range takers {
 		event := closeEvent{taker: t, mode: mode, closer: closerOf(in, t), thread: in.Thread}
 		d.runOrLeaveRunning(func() { d.applyClose(event) })
+		if event.closer == ownership.TakerItself && t.hasInherited.Load() {
+			d.closeDatabaseAtExit(in)
+		}
 	}
 }
 

@@ -177,6 +177,16 @@ func (r *request) connect(ctx context.Context, in *Request, c *Connection, hasHo
 	return r.answerStale(in.Type)
 }
 
+// closeDatabaseAtExit follows a child's close of an inherited index. Its hold is on the parent's description of
+// the database, which it may have closed long before, as Ruby's sqlite3 does after a fork.
+func (d *description) closeDatabaseAtExit(in Close) {
+	m := d.file.m
+	if database := m.open.description(d.connection.Load().Database); database != nil && proc.IsExiting(in.Thread) {
+		in.Node, in.Handle = database.file.node, database.handle.ID
+		m.Flush(in)
+	}
+}
+
 func (r *request) answerStale(typ table.Type) unix.Errno {
 	if !ownership.ChangesDatabase(r.at, typ) {
 		return 0
