@@ -58,7 +58,7 @@ build/vm/%/kernel: test/vm/image test/vm/guest.service test/vm/init-arm64
 	test/vm/image $* $(@D)
 
 bench: all
-	@test/needs bindfs git lsof sqlite3 strace
+	@test/needs bindfs git lsof python3 sqlite3 strace
 	$(BUILD) -o build/bench ./test/bench
 	build/bench -chart build/ranges.svg $(BENCH_FLAGS)
 

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"fmt"
 	"net/url"
+	"os"
+	"path"
 	"slices"
 	"strings"
 )
@@ -58,7 +60,7 @@ func (r *Report) sarifResult(f *Finding) object {
 // Without any line, the place is the database.
 func (r *Report) reviewedLine(f *Finding) Frame {
 	isInCheckout := func(frame Frame) bool {
-		name := "/" + r.shorten(frame.File)
+		name := "/" + r.shorten(r.locate(frame.File))
 		isInstalled := strings.Contains(name, "/site-packages/") || strings.Contains(name, "/node_modules/")
 		return frame.isOwnLine() && !strings.HasPrefix(name, "//") && !isInstalled
 	}
@@ -70,7 +72,7 @@ func (r *Report) reviewedLine(f *Finding) Frame {
 }
 
 func (r *Report) sarifLocation(frame Frame) object {
-	address := url.URL{Path: r.shorten(frame.File)}
+	address := url.URL{Path: r.shorten(r.locate(frame.File))}
 	if strings.HasPrefix(address.Path, "/") {
 		address.Scheme = "file"
 	}
@@ -79,4 +81,17 @@ func (r *Report) sarifLocation(frame Frame) object {
 		place["region"] = object{"startLine": frame.Line}
 	}
 	return object{"physicalLocation": place}
+}
+
+// locate looks in the working directory for a source that a program knows only by a relative path. Java's begins
+// at its package, and a trimmed Go program's with its module.
+func (r *Report) locate(source string) string {
+	for rest, found := source, !path.IsAbs(source); found; _, rest, found = strings.Cut(rest, "/") {
+		for _, dir := range []string{".", "src/main/java", "src/test/java", "src"} {
+			if _, err := os.Stat(path.Join(r.Cwd, dir, rest)); err == nil {
+				return path.Join(dir, rest)
+			}
+		}
+	}
+	return source
 }

@@ -144,7 +144,7 @@ func main() {
 	go func() { <-signals; endMounts(); os.Exit(1) }()
 	p := mountAll()
 	fmt.Println("| Work | rlfs | Beside | Its time | Speed of rlfs, times that (range) |\n|---|---|---|---|---|")
-	for _, r := range slices.Concat(storeRows(p), libraryRows(p), mountRows(p), crowdRows(p), optionRows(p), restartRows(p), checkRows(), auditRows()) {
+	for _, r := range slices.Concat(storeRows(p), libraryRows(p), mountRows(p), commitRows(p), crowdRows(p), optionRows(p), restartRows(p), checkRows(), auditRows()) {
 		if wanted.MatchString(r.work) {
 			r.print()
 		}

@@ -25,6 +25,7 @@ type place struct {
 }
 
 type places struct {
+	copyingLoopback                              place
 	native, rlfs, loopback, bare, bindfs         place
 	sleepy, copying, fair, mandatory, unmirrored place
 	kept, embedded, slow, slowBindfs             place
@@ -111,20 +112,21 @@ func mountAll() *places {
 	check(os.MkdirAll(native, 0o755))
 	far := mount("slow", os.Args[0], "slow").dir
 	return &places{
-		kept:       mountRlfs(""), // its source is as little used as the next one's
-		embedded:   mount("no keeper", os.Args[0], "embedded"),
-		slow:       mountFrom(far, "", *rlfs, rlfsArgs...),
-		slowBindfs: mountFrom(far, "bindfs", "bindfs", bindfsArgs...),
-		native:     place{name: "kernel", dir: native, source: native},
-		rlfs:       mountRlfs("default mount"),
-		loopback:   mount("stock loopback", os.Args[0], "loopback"),
-		bare:       mount("go-fuse, no table", os.Args[0], "bare"),
-		bindfs:     mount("bindfs", "bindfs", bindfsArgs...),
-		sleepy:     mountRlfs("`--poll 0`", "--poll=0"),
-		copying:    mountRlfs("`--passthrough off`", "--passthrough=off"),
-		fair:       mountRlfs("`--fair`", "--fair"),
-		mandatory:  mountRlfs("`--mandatory`", "--mandatory"),
-		unmirrored: mountRlfs("`--mirror off`", "--mirror=off"),
+		kept:            mountRlfs(""), // its source is as little used as the next one's
+		embedded:        mount("no keeper", os.Args[0], "embedded"),
+		slow:            mountFrom(far, "", *rlfs, rlfsArgs...),
+		slowBindfs:      mountFrom(far, "bindfs", "bindfs", bindfsArgs...),
+		native:          place{name: "kernel", dir: native, source: native},
+		rlfs:            mountRlfs("default mount"),
+		loopback:        mount("stock loopback", os.Args[0], "loopback"),
+		copyingLoopback: mount("stock loopback, likewise", os.Args[0], "copying"),
+		bare:            mount("go-fuse, no table", os.Args[0], "bare"),
+		bindfs:          mount("bindfs", "bindfs", bindfsArgs...),
+		sleepy:          mountRlfs("`--poll 0`", "--poll=0"),
+		copying:         mountRlfs("`--passthrough off`", "--passthrough=off"),
+		fair:            mountRlfs("`--fair`", "--fair"),
+		mandatory:       mountRlfs("`--mandatory`", "--mandatory"),
+		unmirrored:      mountRlfs("`--mirror off`", "--mirror=off"),
 	}
 }
 
@@ -136,6 +138,7 @@ func (noTable) SetLkw(<-chan struct{}, *fuse.LkIn) fuse.Status { return fuse.OK 
 
 var loopbacks = map[string]func(fuse.RawFileSystem) fuse.RawFileSystem{
 	"loopback": func(raw fuse.RawFileSystem) fuse.RawFileSystem { return raw },
+	"copying":  func(raw fuse.RawFileSystem) fuse.RawFileSystem { return raw },
 	"bare":     func(raw fuse.RawFileSystem) fuse.RawFileSystem { return noTable{raw} },
 	"slow": func(raw fuse.RawFileSystem) fuse.RawFileSystem {
 		runtime.GOMAXPROCS(64) // its sleeping threads must keep no request waiting
@@ -144,12 +147,16 @@ var loopbacks = map[string]func(fuse.RawFileSystem) fuse.RawFileSystem{
 }
 
 // serveLoopback has the timeouts of go-fuse's own example, and forwards locks.
-func serveLoopback(source, dir string, wrap func(fuse.RawFileSystem) fuse.RawFileSystem) {
+func serveLoopback(source, dir, role string) {
 	node, err := gofs.NewLoopbackRoot(source)
 	check(err)
 	second := time.Second
 	raw := gofs.NewNodeFS(node, &gofs.Options{AttrTimeout: &second, EntryTimeout: &second})
-	server, err := fuse.NewServer(wrap(raw), dir, &fuse.MountOptions{EnableLocks: true, DirectMountStrict: true, MaxBackground: 12})
+	options := &fuse.MountOptions{EnableLocks: true, DirectMountStrict: true, MaxBackground: 12}
+	if role == "copying" {
+		options.DisabledCapabilities = fuse.CAP_PASSTHROUGH
+	}
+	server, err := fuse.NewServer(loopbacks[role](raw), dir, options)
 	check(err)
 	server.Serve()
 }

@@ -59,7 +59,7 @@ func helper(role string, args []string) {
 	defer unwind(0)
 	switch {
 	case loopbacks[role] != nil:
-		serveLoopback(args[0], args[1], loopbacks[role])
+		serveLoopback(args[0], args[1], role)
 	case role == "embedded":
 		serveEmbedded(args[0], args[1])
 	case role == "locks" || role == "dirs":

@@ -188,7 +188,7 @@ func (t *Thread) Open(name Name, flags int) OnReturn {
 	isLocked := t.holdsFileCalled(base)
 	// SQLite opens with these flags (unixOpen in os_unix.c), and knows when it may close.
 	const asSQLite = unix.O_NOFOLLOW | unix.O_CLOEXEC
-	mayBeStray := isLocked || t.a.options.Stacks && stack.DatabaseName.MatchString(base)
+	mayBeStray := isLocked || stack.DatabaseName.MatchString(base) && t.a.stacks.MayGuess()
 	mayBeStray = mayBeStray && (flags&asSQLite != asSQLite || flags&unix.O_ACCMODE != unix.O_RDWR)
 	mayOverwrite := flags&unix.O_TRUNC != 0 && t.a.databases.Any()
 	if !mayBeStray && !mayOverwrite {

@@ -49,8 +49,8 @@ type Stacks struct {
 // New returns Stacks that take none unless isOn.
 func New(isOn bool) *Stacks {
 	s := &Stacks{isOn: isOn}
-	s.budgets[Guessed].init(10*time.Millisecond, 0.04)
-	s.budgets[Suspected].init(100*time.Millisecond, 0.08)
+	s.budgets[Guessed].init(5*time.Millisecond, 0.02)
+	s.budgets[Suspected].init(30*time.Millisecond, 0.04)
 	return s
 }
 
@@ -87,6 +87,12 @@ func (s *Stacks) NameIsLocked(name string) {
 // HasFinding says that the run has one. Its further lines then matter more than its speed.
 func (s *Stacks) HasFinding() { s.hasFinding.Store(true) }
 
+// MayGuess reports whether there is time for a Guessed stack, and so whether a stop for one is worth while.
+func (s *Stacks) MayGuess() bool { return s.isOn && s.budgets[Guessed].allows(s.hasFinding.Load()) }
+
+// stopTime is about that of the further stop which a stack may need, at the return from an open.
+const stopTime = 40 * time.Microsecond
+
 var errNoTime = errors.New("the program makes such calls too often for each stack to be taken")
 
 // Take returns a thread's stack. It returns nil if stacks are off.
@@ -104,7 +110,7 @@ func (s *Stacks) Take(p *Program, t *stack.Thread, likelihood Likelihood) *stack
 	began := time.Now()
 	trace := s.take(p, t, likelihood)
 	if trace.IsTaken() {
-		b.charge(time.Since(began))
+		b.charge(time.Since(began) + stopTime)
 		return trace
 	}
 	return stack.InBackground(func() ([]findings.Frame, error) {

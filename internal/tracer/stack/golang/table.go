@@ -7,6 +7,7 @@ import (
 	"debug/gosym"
 	"encoding/binary"
 	"io"
+	"path"
 	"regexp"
 	"sort"
 	"strings"
@@ -102,7 +103,7 @@ func (t *table) framesAt(pc uint64) (frames []findings.Frame) {
 			break
 		}
 		name, caller, isInlined := t.inlinedCall(function, pc)
-		frames = append(frames, findings.Frame{Function: cmp.Or(name, function.Name), File: file, Line: line, IsRuntime: t.isStandard(file)})
+		frames = append(frames, findings.Frame{Function: cmp.Or(name, function.Name), File: path.Clean(file), Line: line, IsRuntime: t.isStandard(file)})
 		if !isInlined {
 			break
 		}

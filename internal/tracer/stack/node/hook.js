@@ -18,10 +18,14 @@ const databaseName = /DATABASE_NAME/;
 const opensNothing = /stat|exists|access|realpath|readdir|readlink|watch|chmod|chown|utimes|mkdir/i;
 const maxFrames = 32;
 const secondsBetweenLooks = 0.0002;
+// Notes may take a first amount of time, and then a share of the time that passes.
+const firstSeconds = 0.03;
+const share = 0.04;
 
 /** @type {Set<string>} The other names that have been locked. The tracer adds a numbered link for each. */
 const lockedNames = new Set();
 let nextLook = 0;
+let secondsSpent = 0;
 let isBusy = false;
 
 /** @param {string} name @returns {boolean} */
@@ -53,10 +57,12 @@ function callers() {
 function note(pathOf) {
   if (isBusy) return;
   isBusy = true;
+  let began;
   try {
     const path = pathOf();
     const name = path.slice(path.lastIndexOf('/') + 1);
-    if (!mayBeLocked(name)) return;
+    if (!mayBeLocked(name) || secondsSpent > firstSeconds + share * uptime()) return;
+    began = uptime();
     const frames = callers();
     const inNode = frames.slice(0, frames.findIndex((frame) => !frame.file.startsWith('node:')) + 1).slice(0, -1);
     const isOfFs = inNode.some((frame) => /^node:(internal\/)?fs/.test(frame.file));
@@ -64,6 +70,7 @@ function note(pathOf) {
   } catch {
     // The open always fails, and the program must not notice anything else that does.
   } finally {
+    if (began) secondsSpent += uptime() - began;
     isBusy = false;
   }
 }
