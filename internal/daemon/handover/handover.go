@@ -41,7 +41,7 @@ type File struct {
 	location *locate.Location
 
 	isDatabase atomic.Bool // a grant has shown it to be SQLite's, or LMDB's lock file
-	// exclusiveUse is set while the file is a database's shared memory, and the mount has it to itself.
+	// exclusiveUse is set while the file is a WAL database or a database's shared memory, and the mount has it to itself.
 	exclusiveUse atomic.Pointer[dblocks.Use]
 }
 
@@ -51,6 +51,9 @@ func NewFile(config *Config, node uint64, location *locate.Location) *File {
 }
 
 func (f *File) name() string { return f.config.Files.Nodes.Path(f.node) }
+
+// IsExclusive reports whether the mount has the file to itself.
+func (f *File) IsExclusive() bool { return f.exclusiveUse.Load() != nil }
 
 // A Grant is a lock that a handle has just got.
 type Grant struct {
@@ -113,9 +116,9 @@ func (f *File) endSoleWriter(h *handles.Handle) (mustDrop bool) {
 
 // BeforeUnlock precedes an unlock or a downgrade of a range. What mappings have changed must be in the
 // source before the lock goes.
-func (f *File) BeforeUnlock(h *handles.Handle, at table.Range, yield func()) {
-	// While the mount has a database to itself, only the lock that ends its use can let an outsider in.
-	if use := f.exclusiveUse.Load(); use != nil && !at.Overlaps(use.Held) {
+func (f *File) BeforeUnlock(h *handles.Handle, at table.Range, to table.Type, yield func()) {
+	// While the mount has a database to itself, only the unlock that ends its use can let an outsider in.
+	if use := f.exclusiveUse.Load(); use != nil && (to != table.Unlock || !at.Overlaps(use.Held)) {
 		return
 	}
 	f.config.SourceCalls.Enter()

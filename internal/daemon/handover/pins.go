@@ -124,13 +124,12 @@ func (p *Pins) Reserve(locks mirror.Locks, use *dblocks.Use, canWrite bool) erro
 	return nil
 }
 
-// BeginExclusiveUse follows Reserve, once the caches have been refreshed. It returns the use if that
-// is of shared memory, which the mount then has to itself, and otherwise nil.
+// BeginExclusiveUse follows Reserve, once the caches have been refreshed. It returns the use for which the mount
+// then has the file to itself, or nil.
 func (p *Pins) BeginExclusiveUse() *dblocks.Use {
-	if p.database == nil || !p.database.SharedMemory {
-		return nil
+	if p.database != nil {
+		p.file.setExclusiveUse(p.database)
 	}
-	p.file.setExclusiveUse(p.database)
 	return p.database
 }
 

@@ -82,7 +82,7 @@ func (m *Manager) ServeBacking(fh uint64, request *ioctl.BackingRequest) unix.Er
 		if d.handle.PassesThrough() {
 			return unix.ENOTSUP // so that the caller need not ask again
 		}
-		d.file.handover.BeforeUnlock(d.handle, lock.Range, cache.NoYield)
+		d.file.handover.BeforeUnlock(d.handle, lock.Range, table.Unlock, cache.NoYield)
 	case ioctl.Refresh:
 		d.refreshAfterBackingLock(lock)
 	}
@@ -108,7 +108,7 @@ func checkBackingRequest(request *ioctl.BackingRequest, mode int) unix.Errno {
 // setOnBacking takes or releases a kernel lock, with the write-back before and the refresh after.
 func (d *description) setOnBacking(space lockSpace, lock table.Request) unix.Errno {
 	if lock.Type != table.Write {
-		d.file.handover.BeforeUnlock(d.handle, lock.Range, cache.NoYield)
+		d.file.handover.BeforeUnlock(d.handle, lock.Range, lock.Type, cache.NoYield)
 	}
 	if d.file.isMirrored() {
 		err := d.withBackingLocks(space, func(k mirror.Kernel) error { return k.Set(lock.Type, lock.Range) })

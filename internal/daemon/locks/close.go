@@ -82,6 +82,10 @@ func (d *description) applyClose(event closeEvent) {
 	canGainLocks := !isIdle || t.state == active
 	f.mu.Unlock()
 
+	// An unlock may have left its write-back to this holder; see releaseHold.
+	if endsLocks && f.sqlite.page.Load() != 0 && f.handover.IsExclusive() && t.FirstLock() != nil {
+		f.handover.BeforeUnlock(d.handle, table.Everything, table.Unlock, f.m.config.Files.Cache.Yield)
+	}
 	if endsLocks && isIdle && event.mode == ownership.SQLite && d.leaveHoldBehind(t) {
 		f.m.closing.recordClose(t, kind, event.thread)
 		return

@@ -52,7 +52,7 @@ func (fm *fileMirror) reserveLocked(d *description, locks tableLocks, use *dbloc
 func (fm *fileMirror) beginExclusiveUse() {
 	fm.mu.lock()
 	defer fm.mu.unlock()
-	if use := fm.pins.BeginExclusiveUse(); use != nil {
+	if use := fm.pins.BeginExclusiveUse(); use != nil && use.SharedMemory {
 		fm.file.logOnce("", 0, slog.LevelInfo,
 			use.What+" is in use through this mount, whose mappings are its own: meanwhile programs outside find the database busy", handover.OneSideCure)
 	}

@@ -43,8 +43,10 @@ type request struct {
 	isForeign bool        // see exceptions.go
 	yield     func()      // lets other requests be read; it is called before any wait
 
-	sleptAt        time.Time // when it first slept, or zero
-	beginsDatabase bool      // it has reserved a database for the mount
+	sleptAt time.Time // when it first slept, or zero
+	// leavesWriteBack says that outsiders stay kept out after its unlock; see releaseHold.
+	leavesWriteBack bool
+	beginsDatabase  bool // it has reserved a database for the mount
 }
 
 // beginRequest finds a request's table and taker, and decides whose locks count as its own. takes
@@ -269,8 +271,8 @@ func (r *request) set(ctx context.Context, typ table.Type, wait bool) error {
 	fileMirror := &r.file.mirrors[r.taker.space()]
 
 	// A read lock may be a downgrade, which lets others in as an unlock does.
-	if typ != table.Write {
-		r.file.handover.BeforeUnlock(r.handle, r.at, r.yield)
+	if typ != table.Write && !r.leavesWriteBack {
+		r.file.handover.BeforeUnlock(r.handle, r.at, typ, r.yield)
 	}
 	if typ == table.Unlock {
 		return fileMirror.release(ctx, r.taker, r.at, r.scope, func() error { return r.taker.owner.LockWith(ctx, lock, options) })

@@ -101,6 +101,10 @@ func (r *request) releaseHold(ctx context.Context, page dblocks.LockPage, unique
 		}
 		recorder.UnlockBegun(unique)
 	}
+	// While the mount has a database to itself, only the last holder writes pages back. Unlocks take turns
+	// here, and a holder that closes instead writes back once it is no longer active.
+	staysActive := func(h hold) bool { return h.state == active && !r.isOwn(h) }
+	r.leavesWriteBack = r.file.handover.IsExclusive() && slices.ContainsFunc(r.file.holds(), staysActive)
 	err := r.setRange(ctx, table.Unlock, false)
 	crash.Point("hold released")
 	return err

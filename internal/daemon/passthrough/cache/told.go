@@ -169,9 +169,14 @@ func (c *Cache) refreshTold(except *inodes.Node, yield func()) {
 
 func (c *Cache) refreshNode(entry *told, yield func()) {
 	n := entry.node
-	st, checked, found := c.statByName(n)
-	if !found && !entry.dropped {
-		st = c.statByDescriptor(n)
+	// To ask a network source would cost a round trip for each node, so those attributes are simply dropped.
+	var st unix.Statx_t
+	var checked inodes.Dentry
+	if c.source.IsLocal(n.Inode) {
+		var found bool
+		if st, checked, found = c.statByName(n); !found && !entry.dropped {
+			st = c.statByDescriptor(n)
+		}
 	}
 	if !entry.dropped && (entry.summary == attrs.Summary{} || entry.summary != attrs.SummaryOf(&st)) {
 		c.kernel.DropAttributes(n.ID)
