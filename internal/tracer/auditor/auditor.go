@@ -11,8 +11,8 @@
 //	publish.go       findings, with their stacks
 //
 // Invariants: a classic lock is taken for held until it is unlocked or its description is closed, as on a
-// mount. Memory is bounded by what the processes have open. No filesystem is asked anything that a traced
-// FUSE daemon would have to answer. Auditor.mu guards all the state.
+// mount. Memory is bounded by what the processes have open. A traced FUSE daemon cannot answer while the
+// tracer waits, so no filesystem is asked about a locked file. Auditor.mu guards all the state.
 package auditor
 
 import (

@@ -25,8 +25,12 @@ const StackInDWARF = 7
 
 // The older calls, which later architectures have only with a directory as an argument.
 const (
-	Open, Creat, Dup2, Unlink, Rename = unix.SYS_OPEN, unix.SYS_CREAT, unix.SYS_DUP2, unix.SYS_UNLINK, unix.SYS_RENAME
-	Renameat                          = unix.SYS_RENAMEAT
+	Open     = unix.SYS_OPEN
+	Creat    = unix.SYS_CREAT
+	Dup2     = unix.SYS_DUP2
+	Unlink   = unix.SYS_UNLINK
+	Rename   = unix.SYS_RENAME
+	Renameat = unix.SYS_RENAMEAT
 )
 
 // ThreadPointer returns the address by which a thread finds its own data.

@@ -24,8 +24,12 @@ const StackInDWARF = 31
 
 // The older calls. A negative number stands for one that this architecture lacks.
 const (
-	Open, Creat, Dup2, Unlink, Rename = -1, -2, -3, -4, -5
-	Renameat                          = unix.SYS_RENAMEAT
+	Open     = -1
+	Creat    = -2
+	Dup2     = -3
+	Unlink   = -4
+	Rename   = -5
+	Renameat = unix.SYS_RENAMEAT
 )
 
 // ThreadPointer returns the address by which a thread finds its own data, or 0 if it has been killed.

@@ -46,7 +46,7 @@ func (p *Program) describe(addresses []uint64) (frames []findings.Frame, err err
 		frames = append(frames, table.framesAt(address-1-p.module.Bias)...)
 	}
 	if !findings.HasOwnLine(frames) {
-		err = errors.New("Go's runtime made the call, as its collector does, and the open was not seen")
+		err = errors.New("the Go runtime made the call, as its collector does, and the open was not seen")
 	}
 	return frames, err
 }
