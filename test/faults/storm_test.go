@@ -79,8 +79,11 @@ func storm(t *testing.T, ways []way, kills int, sabotage bool) string {
 			return answer
 		}
 	}
-	w.Peer().Do("open a %s/churn0; lock a w 0 0; open b %[1]s/churn1; lock b w 0 0", w.Dir).Reap()
-	w.ExpectNoTables()
+	// A table's last user removes it, but gives that up if the table is busy. The next user then does.
+	kit.Until(t, "ordinary use has removed the tables", func() bool {
+		w.Peer().Do("open a %s/churn0; lock a w 0 0; open b %[1]s/churn1; lock b w 0 0", w.Dir).Reap()
+		return len(w.Tables()) == 0
+	})
 	return ""
 }
 
