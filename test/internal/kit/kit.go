@@ -176,3 +176,6 @@ func (w *World) ExpectNoTables() {
 	w.T.Helper()
 	Until(w.T, "the tables are gone", func() bool { return len(w.Tables()) == 0 })
 }
+
+// Program returns the path of rlfs, built without the race detector.
+func Program(t testing.TB) string { return build(t, "cmd/rlfs") }
