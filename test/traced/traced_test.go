@@ -28,7 +28,7 @@ var ways = map[string]func(held int) (line int){
 	"range": func(int) int {
 		fd, _ := unix.Open("f", 0, 0)
 		_ = unix.CloseRange(uint(fd), uint(fd), 0)
-		return here()
+		return here() - 1
 	},
 }
 
