@@ -46,11 +46,12 @@ static void close_by_ring(void) {
 static int close_deep(int depth) { return depth ? close_deep(depth - 1) + 1 : close(other); }
 
 static void close_on_garbage(void) {
-	long saved[64], *frame = __builtin_frame_address(0);
-	for (int i = 0; i < 64; i++)
+	static long saved[64], *frame, i;
+	frame = __builtin_frame_address(0);
+	for (i = 0; i < 64; i++)
 		saved[i] = frame[i], frame[i] = i % 2 ? (long)close_on_garbage + 8 : (long)frame;
 	close(other);
-	for (int i = 0; i < 64; i++)
+	for (i = 0; i < 64; i++)
 		frame[i] = saved[i];
 }
 
