@@ -89,7 +89,7 @@ func (a *Auditor) WatchFile(file locks.File) locks.FileObserver {
 // TakerEnded implements locks.FileObserver.
 func (f *fileAudit) TakerEnded(t locks.Taker) {
 	f.closes.Ended(t)
-	f.databases.Closed(f.file.Node(), t.LockOwner(), t.Handle())
+	f.databases.Closed(f.file.Node(), processOf(t), t.Handle())
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if timer := f.timers[t]; timer != nil {

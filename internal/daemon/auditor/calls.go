@@ -10,9 +10,12 @@ import (
 	"github.com/rlfs/rlfs/internal/table"
 )
 
+// processOf has the pid too, since a hold can outlast its process, whose lock_owner is then given to the next.
+func processOf(t locks.Taker) uint64 { return t.LockOwner() ^ uint64(t.PID()) }
+
 func (f *fileAudit) ruleCall(call locks.Call) *audit.Call {
 	t := call.Taker
-	return &audit.Call{Node: f.file.Node(), Description: t.Handle(), Process: t.LockOwner(), PID: t.PID(), Request: call.Request}
+	return &audit.Call{Node: f.file.Node(), Description: t.Handle(), Process: processOf(t), PID: t.PID(), Request: call.Request}
 }
 
 // Calling implements locks.FileObserver.

@@ -21,7 +21,7 @@ func (f *fileAudit) Closing(in locks.Close) {
 	// A taker that has closed its own description may have left its locks to a child.
 	takers := slices.DeleteFunc(f.file.ClassicTakers(in.LockOwner), func(t locks.Taker) bool { return t.HasClosed() && t.Handle() != in.Handle })
 	closed := f.config.Files.Handles.Get(in.Handle)
-	if len(takers) == 0 || closed == nil || f.databases.HasTwo(f.file.Node(), in.LockOwner) {
+	if len(takers) == 0 || closed == nil || f.databases.HasTwo(f.file.Node(), processOf(takers[0])) {
 		return
 	}
 

@@ -33,6 +33,9 @@ func TestWhatConfirmsAClose(t *testing.T) {
 		"a write, and another process's close": {func(c *closes) []Suspicion {
 			return c.TakeConfirmedByChange(&Close{Process: process + 1, Handle: locking, Version: Version{Size: 1, Writes: 2}}, notExiting)
 		}, false, false},
+		"a write that keeps the size": {func(c *closes) []Suspicion {
+			return c.TakeConfirmedByChange(&Close{Process: process, Handle: locking, Version: Version{Modified: 1, Writes: 2}}, notExiting)
+		}, true, true},
 		"a change that it has not made": {func(c *closes) []Suspicion {
 			return c.TakeConfirmedByChange(&Close{Process: process, Handle: locking, Version: Version{Size: 1, Writes: 1}}, notExiting)
 		}, false, false},

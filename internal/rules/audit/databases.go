@@ -16,7 +16,7 @@ import (
 // A Call is a fcntl request to lock or unlock.
 type Call struct {
 	Node, Description uint64
-	// Process is the caller's lock_owner.
+	// Process stands for the owner of the caller's locks.
 	Process uint64
 	PID     int
 	table.Request

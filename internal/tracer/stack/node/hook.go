@@ -126,15 +126,15 @@ func (h *Hook) runsNode(pid int) bool {
 	return isNode
 }
 
-// restricting matches the options under which Node would refuse the script, or keep it.
-var restricting = regexp.MustCompile(`--(experimental-)?(permission|policy)|--build-snapshot|--experimental-sea-config`)
+// restricting matches the options under which Node would refuse the script, keep it, or pass the option on unread.
+var restricting = regexp.MustCompile(`--(experimental-)?(permission|policy)|--build-snapshot|--experimental-sea-config|\x00--run[\x00=]`)
 
 // addOption adds --require to NODE_OPTIONS, which the script undoes. The kernel has left the count of the arguments
 // at the stack pointer, and then the arguments, the environment and the auxiliary vector (create_elf_tables in
 // fs/binfmt_elf.c). A changed copy of those goes beneath, so that /proc still shows the true environment.
 func (h *Hook) addOption(t *stack.Thread) error {
 	if restricting.Match(slices.Concat(proc.Read(t.ID, "cmdline"), proc.Read(t.ID, "environ"))) {
-		return errors.New("it runs with restricted permissions")
+		return errors.New("an option of its command forbids that")
 	}
 	if err := h.create(); err != nil {
 		return err
@@ -159,7 +159,11 @@ func (h *Hook) addOption(t *stack.Thread) error {
 	value := variable + "--require=" + h.path()
 	at := slices.IndexFunc(environment, func(entry uint64) bool { return string(memory.Read(entry, make([]byte, len(variable)))) == variable })
 	if at >= 0 {
-		value += " " + strings.TrimPrefix(memory.String(environment[at], 1<<20), variable)
+		own := memory.String(environment[at], 1<<20)
+		if strings.HasPrefix(own, value) {
+			return nil // a parent such as 'node --test' has passed it on
+		}
+		value += " " + strings.TrimPrefix(own, variable)
 	} else {
 		at, environment = len(environment), append(environment, 0)
 	}

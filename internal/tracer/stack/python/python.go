@@ -44,7 +44,8 @@ var versionInName = regexp.MustCompile(`python3\.(\d+)`)
 func Detect(t *stack.Thread) *Interpreter {
 	for i := range t.Image.Mappings {
 		m := &t.Image.Mappings[i]
-		if name := path.Base(m.Path); !strings.HasPrefix(name, "python") && !strings.HasPrefix(name, "libpython") {
+		// The executable comes first, and may have the interpreter linked in.
+		if m.Path != t.Image.Mappings[0].Path && !strings.Contains(path.Base(m.Path), "python") {
 			continue
 		}
 		module, found := t.Image.ModuleOf(m)
