@@ -87,6 +87,10 @@ build/tools/apidiff:
 build/tools/duckdb/bin/python:
 	micromamba create --quiet --yes --prefix '$(CURDIR)/build/tools/duckdb' --channel conda-forge python-duckdb
 
+# Debian 12's Node is older than the audit knows.
+build/tools/node/bin/node:
+	micromamba create --quiet --yes --prefix '$(CURDIR)/build/tools/node' --channel conda-forge nodejs
+
 lint: $(LINTER)
 	@test/needs shellcheck
 	$(GO) vet ./...
