@@ -70,7 +70,7 @@ run could not be watched, and otherwise that of COMMAND.`,
 	f.BoolVar(&a.abort, "abort", false, "send SIGABRT to a thread whose close would drop a lock")
 	f.BoolVar(&a.noMount, "no-mount", false, "trace the command, and count only the files under each DIR")
 	f.BoolVar(&a.expectLocks, "expect-locks", false, "end with status 125 if no file was locked")
-	f.StringVar(&a.stacks, "stacks", "on", "find each finding's line: `on` or off")
+	f.StringVar(&a.stacks, "stacks", "on", "find each finding's line: `on|off`")
 	f.StringArrayVar(&a.accept, "accept", nil, "let known findings pass: `KIND:GLOB` for a file, KIND@source:GLOB or KIND@function:GLOB; repeatable")
 	f.StringArrayVar(&a.acceptFiles, "accept-file", nil, "read such rules from `FILE`, one a line; repeatable")
 	return cmd
