@@ -16,6 +16,10 @@ import (
 	"github.com/rlfs/rlfs/internal/table"
 )
 
+// maxTakersForChange bounds the takers of a process whose writes are counted. The kernel sums those over its
+// threads, and a process with many takers may have as many threads.
+const maxTakersForChange = 16
+
 // Closing implements locks.FileObserver. Any descriptor of a file counts, not only one that has locked.
 func (f *fileAudit) Closing(in locks.Close) {
 	// A taker that has closed its own description may have left its locks to a child.
@@ -40,7 +44,7 @@ func (f *fileAudit) Closing(in locks.Close) {
 			// The usual close is the only one of the description that has the lock, and needs no look at /proc.
 			needsProc := !isOwn || len(takers) > 1 || f.closes.Any() || f.config.Findings.MayAbort()
 			event, isExiting = describeClose(in, closed, needsProc)
-			if needsProc {
+			if needsProc && len(takers) <= maxTakersForChange {
 				event.Version.Writes = unlessInExec(func() int64 { return proc.Writes(t.PID()) })
 				event.HasNeighbour = slices.ContainsFunc(f.file.Held(), func(l table.Lock) bool { return l.LockOwner != in.LockOwner })
 			}
