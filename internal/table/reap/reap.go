@@ -49,11 +49,16 @@ func (r *Reaper) remove(e *store.Entry) {
 	}
 	q.Evict(n)
 	crash.Point("reap")
-	if e.Owner.Mount != 0 && e.Waits() && q.Owner(n).Root != 0 {
-		return // it was judged as a waiter, and its locks may live on
+	// A mount's owner that was judged as a waiter may have locks that live on.
+	keepsLocks := e.Owner.Mount != 0 && e.Waits() && q.Owner(n).Root != 0
+	if !keepsLocks {
+		r.Drop(n)
 	}
-	r.Drop(n)
-	if e.Owner.Flags&layout.Internal == 0 {
+	// A record that its owner does not know of would be met, and its owner removed, for ever.
+	if left := &q.Records[e.ID]; e.ID != 0 && e.ID != n && left.Tag == e.Span.Tag && left.Owner == n {
+		panic(layout.Damage("a record has outlasted its owner"))
+	}
+	if !keepsLocks && e.Owner.Flags&layout.Internal == 0 {
 		r.Reaped.Add(1)
 	}
 }
