@@ -6,7 +6,7 @@
 //	removals.go   files that lose their names or their contents
 //
 // Invariant: nothing here changes a lock, or keeps a request waiting for long. fileAudit.mu guards only
-// its maps, and nothing is called under it.
+// its map, and nothing is called under it.
 package auditor
 
 import (
@@ -72,10 +72,11 @@ type fileAudit struct {
 	file   locks.File
 	closes audit.Closes[locks.Taker]
 
-	mu      sync.Mutex                  // guards what follows
-	timers  map[locks.Taker]*time.Timer // see audit.Patience
-	named   map[locks.Taker]bool        // a finding has said which copies of SQLite the taker's process has
-	counted map[locks.Taker]bool        // an audit has been told that the taker has locked the file
+	named   takerSet // a finding has said which copies of SQLite the taker's process has
+	counted takerSet // an audit has been told that the taker has locked the file
+
+	mu     sync.Mutex                  // guards timers
+	timers map[locks.Taker]*time.Timer // see audit.Patience
 }
 
 // WatchFile implements locks.Observer.
@@ -90,14 +91,14 @@ func (a *Auditor) WatchFile(file locks.File) locks.FileObserver {
 func (f *fileAudit) TakerEnded(t locks.Taker) {
 	f.closes.Ended(t)
 	f.databases.Closed(f.file.Node(), processOf(t), t.Handle())
+	f.named.Delete(t)
+	f.counted.Delete(t)
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if timer := f.timers[t]; timer != nil {
 		timer.Stop()
 	}
 	delete(f.timers, t)
-	delete(f.named, t)
-	delete(f.counted, t)
 }
 
 // Released implements locks.FileObserver.
@@ -110,7 +111,7 @@ func (f *fileAudit) Released() {
 
 // publish completes a finding, and logs it once for a program and a file.
 func (f *fileAudit) publish(finding findings.Finding) {
-	f.publishBy(f.config.Findings.Reserve(finding.PID), finding)
+	f.publishBy(f.config.Findings.PublisherFor(finding.PID), finding)
 }
 
 func (f *fileAudit) publishBy(publish func(findings.Finding), finding findings.Finding) {
@@ -127,14 +128,9 @@ func (f *fileAudit) publishBy(publish func(findings.Finding), finding findings.F
 	}
 }
 
-// isFirst marks a taker in one of the file's sets, and reports whether it was not there.
-func (f *fileAudit) isFirst(set *map[locks.Taker]bool, t locks.Taker) bool {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if *set == nil {
-		*set = map[locks.Taker]bool{}
-	}
-	wasThere := (*set)[t]
-	(*set)[t] = true
+type takerSet struct{ sync.Map }
+
+func (s *takerSet) add(t locks.Taker) (isNew bool) {
+	_, wasThere := s.LoadOrStore(t, true)
 	return !wasThere
 }

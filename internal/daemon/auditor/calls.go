@@ -10,12 +10,11 @@ import (
 	"github.com/rlfs/rlfs/internal/table"
 )
 
-// processOf has the pid too, since a hold can outlast its process, whose lock_owner is then given to the next.
-func processOf(t locks.Taker) uint64 { return t.LockOwner() ^ uint64(t.PID()) }
+func processOf(t locks.Taker) audit.Process { return audit.Process{ID: t.LockOwner(), PID: t.PID()} }
 
 func (f *fileAudit) ruleCall(call locks.Call) *audit.Call {
 	t := call.Taker
-	return &audit.Call{Node: f.file.Node(), Description: t.Handle(), Process: processOf(t), PID: t.PID(), Request: call.Request}
+	return &audit.Call{Node: f.file.Node(), Description: t.Handle(), Process: processOf(t), PID: t.PID(), Page: f.file.LockPage(), Request: call.Request}
 }
 
 // Calling implements locks.FileObserver.
@@ -41,8 +40,11 @@ func (f *fileAudit) judgeRequest(call locks.Call) {
 	}
 	finding := findings.OfFault(fault, loss, asked, f.file.Path())
 	finding.Thread = call.Thread
-	if fault == audit.SecondCopy && f.isFirst(&f.named, call.Taker) { // only the first of repeats is shown
-		finding.Libraries = f.sqliteLibraries(finding.PID, call.Yield)
+	if fault == audit.SecondCopy {
+		// Only the first of repeats is shown.
+		if isNew := f.named.add(call.Taker); isNew {
+			finding.Libraries = f.sqliteLibraries(finding.PID, call.Yield)
+		}
 	}
 	f.publish(finding)
 }
@@ -66,8 +68,10 @@ func (f *fileAudit) Granted(call locks.Call) {
 	if !t.IsFlock() {
 		f.databases.Granted(f.ruleCall(call), f.file.Path)
 	}
-	if f.config.Findings.IsWatched() && f.isFirst(&f.counted, t) {
-		f.config.Findings.Locked(t.PID(), f.file.Path())
+	if f.config.Findings.IsWatched() {
+		if isNew := f.counted.add(t); isNew {
+			f.config.Findings.CountLockedFile(t.PID(), f.file.Path())
+		}
 	}
 	if f.removals.Any() {
 		f.reportOverlaps(call)

@@ -25,7 +25,7 @@ func (f *fileAudit) Closing(in locks.Close) {
 	// A taker that has closed its own description may have left its locks to a child.
 	takers := slices.DeleteFunc(f.file.ClassicTakers(in.LockOwner), func(t locks.Taker) bool { return t.HasClosed() && t.Handle() != in.Handle })
 	closed := f.config.Files.Handles.Get(in.Handle)
-	if len(takers) == 0 || closed == nil || f.databases.HasTwo(f.file.Node(), processOf(takers[0])) {
+	if len(takers) == 0 || closed == nil || f.databases.IsOpenTwice(f.file.Node(), processOf(takers[0])) {
 		return
 	}
 
@@ -104,14 +104,14 @@ func (f *fileAudit) abortIfAsked(t locks.Taker, event *audit.Close) (aborted boo
 		return false
 	}
 	finding := findings.OfClose(&audit.Suspicion{Close: *event, Count: 1}, "", event.At)
-	finding.Path = f.file.Path()
+	finding.SetPath(f.file.Path())
 	if !f.config.Findings.WantsAbort(&finding) {
 		return false
 	}
 	if event.Handle == t.Handle() && !unlessInExec(t.HasDescription) {
 		return false
 	}
-	finding.Path, finding.Aborted = "", true
+	finding.Aborted = true
 	f.publish(finding)
 	return unix.Tgkill(t.PID(), finding.Thread, unix.SIGABRT) == nil
 }
@@ -134,7 +134,8 @@ func (f *fileAudit) expire(t locks.Taker) {
 		f.confirm(audit.ByTime, f.closes.TakeExpired(t, proc.Uptime(), hasDescription))
 	}
 	// A suspicion that comes in between is stored after this, or is seen here.
-	if f.suspected.Delete(f); f.closes.Any() {
+	f.suspected.Delete(f)
+	if f.closes.Any() {
 		f.suspected.Store(f, true)
 	}
 }
@@ -144,7 +145,7 @@ func (f *fileAudit) confirmByCall(call locks.Call) {
 	if f.closes.Any() {
 		f.confirm(audit.ByCall, f.closes.TakeConfirmedByCall(t.LockOwner(), t.PID(), t.Handle()))
 	}
-	if !dblocks.IsInWALIndex(call.Range, func() string { return dblocks.IndexSuffix }) {
+	if !dblocks.IndexBytes.Covers(call.Range) {
 		return
 	}
 	for key := range f.suspected.Range {

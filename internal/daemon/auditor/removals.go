@@ -45,15 +45,16 @@ func (a *Auditor) BeforeRemoval(parent uint64, name string, thread int) *Pending
 			p.loss.Remover = remover()
 		}
 	}
-	if _, suffix := audit.DatabaseName(name); suffix != "" {
+	node := nodes.Child(dir, name)
+	if node == nil {
 		return p
 	}
-	node := nodes.Child(dir, name)
-	if node == nil || a.fileOf(node.ID) == nil || a.databases.IsSQLite(node.ID, name) {
+	f := a.fileOf(node.ID)
+	if f == nil || a.databases.IsSQLite(node.ID, name) {
 		return p
 	}
 	p.removal = &audit.Removal{Node: node.ID, Path: a.pathOf(p), Remover: remover()}
-	if f := a.fileOf(node.ID); f != nil && !f.file.IsOpenIn(remover().PID) {
+	if !f.file.IsOpenIn(remover().PID) {
 		p.removal.Held = f.file.Held()
 	}
 	return p
@@ -87,7 +88,7 @@ func (a *Auditor) Truncated(node uint64, thread int, byHandle bool) {
 		return
 	}
 	pid := proc.ProcessOfThread(thread)
-	// The rules do not know of a connection that is older than this server.
+	// The rules may not know of a connection that is older than this server, if its table was busy at the restart.
 	if byHandle && slices.ContainsFunc(f.file.Held(), func(l table.Lock) bool { return l.PID == pid }) {
 		return
 	}
@@ -125,7 +126,7 @@ func (f *fileAudit) reportOverlaps(call locks.Call) {
 			continue
 		}
 		// The second holder may have ended by then, and an audit knows its findings by their processes.
-		publish := f.config.Findings.Reserve(finding.PID)
+		publish := f.config.Findings.PublisherFor(finding.PID)
 		finding.Command = proc.Command(finding.PID)
 		time.AfterFunc(audit.Patience, func() {
 			if f.removals.Stands(&overlap) {

@@ -83,12 +83,14 @@ func (d *description) applyClose(event closeEvent) {
 	f.mu.Unlock()
 
 	// An unlock may have left its write-back to this holder; see releaseHold.
-	if endsLocks && f.sqlite.page.Load() != 0 && f.handover.IsExclusive() && t.FirstLock() != nil {
+	if endsLocks && f.LockPage() != 0 && f.handover.IsExclusive() && t.FirstLock() != nil {
 		f.handover.BeforeUnlock(d.handle, table.Everything, table.Unlock, f.m.config.Files.Cache.Yield)
 	}
-	if endsLocks && isIdle && event.mode == ownership.SQLite && d.leaveHoldBehind(t) {
-		f.m.closing.recordClose(t, kind, event.thread)
-		return
+	if endsLocks && isIdle && event.mode == ownership.SQLite {
+		if isLeft := d.leaveHoldBehind(t); isLeft {
+			f.m.closing.recordClose(t, kind, event.thread)
+			return
+		}
 	}
 	if endsLocks && isIdle {
 		d.dropTaker(t)

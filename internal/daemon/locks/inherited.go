@@ -6,11 +6,12 @@ import (
 	"slices"
 	"strings"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/rlfs/rlfs/internal/rules/dblocks"
 	"github.com/rlfs/rlfs/internal/rules/ownership"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/table"
-	"golang.org/x/sys/unix"
 )
 
 // This file carries out the rules of package ownership for a WAL connection that is carried across a fork.
@@ -27,7 +28,7 @@ var connectionByte = dblocks.ConnectionByte
 
 // isOnIndex reports whether a request is on a WAL index under the guard.
 func (r *request) isOnIndex() bool {
-	return r.mode == ownership.SQLite && r.taker.isClassic() && r.file.sqlite.page.Load() == 0
+	return r.mode == ownership.SQLite && r.taker.isClassic() && r.file.LockPage() == 0
 }
 
 // sibling returns the node that has the name of a description's database with a suffix, or 0. It asks the source.
@@ -104,8 +105,10 @@ func (r *request) guardInherited(ctx context.Context, in *Request) unix.Errno {
 	case r.mode != ownership.SQLite || !r.taker.isClassic() || r.isForeign || in.Type == table.Unlock:
 	case r.isOnIndex():
 		return r.connectIfInherited(ctx, in)
-	case r.at == dblocks.UsualLockPage.Shared() && in.Type == table.Write && !r.prepareExclusive():
-		return unix.EAGAIN
+	case r.at == dblocks.UsualLockPage.Shared() && in.Type == table.Write:
+		if mayAsk := r.prepareExclusive(); !mayAsk {
+			return unix.EAGAIN
+		}
 	}
 	return 0
 }
@@ -122,14 +125,16 @@ func (r *request) connectIfInherited(ctx context.Context, in *Request) unix.Errn
 	}
 	// A process that has closed a duplicate of the index still has its hold.
 	hasHold := slices.ContainsFunc(holds, r.isOwn)
-	if !hasHold && !r.taker.hasInherited.Swap(true) {
-		r.file.observer.UsesInheritedConnection(r.call(in.Type))
+	if !hasHold {
+		if wasKnown := r.taker.hasInherited.Swap(true); !wasKnown {
+			r.file.observer.UsesInheritedConnection(r.call(in.Type))
+		}
 	}
 
 	inherited := ownership.Inherited{HasNames: database != nil && r.hasNames()}
 	inherited.WasHeld = slices.ContainsFunc(holds, func(h hold) bool { return h.state == orphaned || h.description == database })
 	if inherited.HasNames && !inherited.WasHeld {
-		user, _ := r.m.Query(ctx, in.another(c.Index, connectionByte, table.Write)) // a failure shows none
+		user, _ := r.m.Query(ctx, in.tryInstead(c.Index, connectionByte, table.Write)) // a failure shows none
 		inherited.HasOtherUser = user != nil
 	}
 	if !inherited.IsCurrent() {
@@ -151,8 +156,8 @@ func (d *description) hasNames() bool {
 	return d.sibling(dblocks.WALSuffix) == d.connection.Load().WAL && d.sibling(dblocks.IndexSuffix) == d.file.node
 }
 
-// another returns a request of the same caller that does not wait.
-func (in *Request) another(handle uint64, at table.Range, typ table.Type) *Request {
+// tryInstead returns a request of the same caller for another lock, which does not wait.
+func (in *Request) tryInstead(handle uint64, at table.Range, typ table.Type) *Request {
 	other := *in
 	other.Handle, other.Range, other.Type, other.Wait = handle, at, typ, false
 	return &other
@@ -163,16 +168,16 @@ func (in *Request) another(handle uint64, at table.Range, typ table.Type) *Reque
 func (r *request) connect(ctx context.Context, in *Request, c *Connection, hasHold bool) unix.Errno {
 	shared := dblocks.UsualLockPage.Shared()
 	if !hasHold {
-		if status := r.m.Lock(ctx, in.another(c.Database, shared, table.Read), r.yield); status != 0 {
+		if status := r.m.Lock(ctx, in.tryInstead(c.Database, shared, table.Read), r.yield); status != 0 {
 			return status
 		}
 	}
 	// The last connection may have closed just before the hold.
 	if r.hasNames() {
-		return r.m.Lock(ctx, in.another(c.Index, connectionByte, table.Read), r.yield)
+		return r.m.Lock(ctx, in.tryInstead(c.Index, connectionByte, table.Read), r.yield)
 	}
 	if !hasHold {
-		_ = r.m.Lock(ctx, in.another(c.Database, shared, table.Unlock), r.yield) // it ends with the process otherwise
+		_ = r.m.Lock(ctx, in.tryInstead(c.Database, shared, table.Unlock), r.yield) // it ends with the process otherwise
 	}
 	return r.answerStale(in.Type)
 }
@@ -229,7 +234,7 @@ func (t *taker) isOfProcess(other *taker) bool {
 // leaveHoldBehind follows a taker's close under the guard. It reports whether the taker is now orphaned, with only its hold.
 func (d *description) leaveHoldBehind(t *taker) (isLeft bool) {
 	f, shared := d.file, dblocks.UsualLockPage.Shared()
-	if dblocks.LockPage(f.sqlite.page.Load()) != dblocks.UsualLockPage || t.FirstLock() == nil {
+	if f.LockPage() != dblocks.UsualLockPage || t.FirstLock() == nil {
 		return false
 	}
 	holds := f.holds()

@@ -3,6 +3,8 @@ package locks
 import (
 	"context"
 
+	"github.com/rlfs/rlfs/internal/rules/dblocks"
+	"github.com/rlfs/rlfs/internal/rules/ownership"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/table"
 )
@@ -18,7 +20,7 @@ type Observer interface {
 type FileObserver interface {
 	// Calling precedes a lock request or a query.
 	Calling(Call)
-	// Granted follows a grant.
+	// Granted follows a grant. A new server also calls it for the locks by which a database is in use.
 	Granted(Call)
 	// NeedsBlocker reports whether HeldUp is worth the search for the blocker.
 	NeedsBlocker() bool
@@ -50,6 +52,8 @@ type File interface {
 	// Path is absolute, and Inode is the backing file's.
 	Path() string
 	Inode() proc.Inode
+	// LockPage is 0 unless the file is under the SQLite guard as a database.
+	LockPage() dblocks.LockPage
 	// ClassicTakers returns those of one process.
 	ClassicTakers(lockOwner uint64) []Taker
 	// Held returns the mount's locks in both spaces, or some of many. It gives up on a table that is busy.
@@ -77,6 +81,8 @@ type Taker interface {
 func (f *file) Node() uint64 { return f.node }
 
 func (f *file) Inode() proc.Inode { return proc.Inode{Dev: f.location.Dev, Ino: f.location.Ino} }
+
+func (f *file) LockPage() dblocks.LockPage { return dblocks.LockPage(f.sqlite.page.Load()) }
 
 func (f *file) ClassicTakers(lockOwner uint64) (takers []Taker) {
 	f.mu.Lock()
@@ -131,6 +137,30 @@ func (t *taker) HasDescription() bool {
 // call describes the request for an observer.
 func (r *request) call(typ table.Type) Call {
 	return Call{Taker: r.taker, Thread: r.thread, Request: table.Request{Range: r.at, Type: typ}, Yield: r.yield}
+}
+
+// reportRestoredUses tells the observer of the locks by which a database is in use, and which an earlier server has granted.
+func (f *file) reportRestoredUses() {
+	var uses []table.Range
+	switch page := f.LockPage(); {
+	case f.mode == ownership.SQLite && page != 0:
+		uses = []table.Range{page.Shared(), page.Reserved()}
+	case f.mode == ownership.SQLite:
+		uses = []table.Range{dblocks.ConnectionByte}
+	case dblocks.IsLMDBLockName(f.name()):
+		uses = []table.Range{dblocks.LMDBUserByte}
+	}
+	if len(uses) == 0 {
+		return
+	}
+	for _, lock := range f.Held() {
+		t, state := f.m.takerOfLock(&lock)
+		for _, at := range uses {
+			if state == active && lock.Covers(at) {
+				f.observer.Granted(Call{Taker: t, Request: table.Request{Range: at, Type: lock.Type}, Yield: func() {}})
+			}
+		}
+	}
 }
 
 // reportHeldUp follows a refusal, or precedes a wait.

@@ -44,9 +44,9 @@ type request struct {
 	yield     func()      // lets other requests be read; it is called before any wait
 
 	sleptAt time.Time // when it first slept, or zero
-	// leavesWriteBack says that outsiders stay kept out after its unlock; see releaseHold.
-	leavesWriteBack bool
-	beginsDatabase  bool // it has reserved a database for the mount
+	// skipsWriteBack says that outsiders stay kept out after its unlock; see releaseHold.
+	skipsWriteBack bool
+	beginsDatabase bool // it has reserved a database for the mount
 }
 
 // beginRequest finds a request's table and taker, and decides whose locks count as its own. takes
@@ -271,7 +271,7 @@ func (r *request) set(ctx context.Context, typ table.Type, wait bool) error {
 	fileMirror := &r.file.mirrors[r.taker.space()]
 
 	// A read lock may be a downgrade, which lets others in as an unlock does.
-	if typ != table.Write && !r.leavesWriteBack {
+	if typ != table.Write && !r.skipsWriteBack {
 		r.file.handover.BeforeUnlock(r.handle, r.at, typ, r.yield)
 	}
 	if typ == table.Unlock {

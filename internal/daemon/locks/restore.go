@@ -80,6 +80,7 @@ func (m *Manager) restoreFile(s *FileSnapshot, take TakeFD) error {
 		m.config.Log.Error("a file's locks could not be taken up: it refuses new ones until it has been closed", "path", f.Path(), "error", err.Error())
 		return nil
 	}
+	f.reportRestoredUses()
 	f.repairMirrors()
 	return nil
 }

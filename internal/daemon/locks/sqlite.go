@@ -61,7 +61,7 @@ func (r *request) readsOnly(at table.Range) bool {
 // setGuarded is setRange for a file in the mode ownership.SQLite.
 func (r *request) setGuarded(ctx context.Context, unique uint64, typ table.Type, wait bool) error {
 	guard := &r.file.sqlite
-	page := dblocks.LockPage(guard.page.Load())
+	page := r.file.LockPage()
 	if r.isForeign || !ownership.ConcernsShared(page, r.at, typ) {
 		return r.setRange(ctx, typ, wait)
 	}
@@ -104,7 +104,7 @@ func (r *request) releaseHold(ctx context.Context, page dblocks.LockPage, unique
 	// While the mount has a database to itself, only the last holder writes pages back. Unlocks take turns
 	// here, and a holder that closes instead writes back once it is no longer active.
 	staysActive := func(h hold) bool { return h.state == active && !r.isOwn(h) }
-	r.leavesWriteBack = r.file.handover.IsExclusive() && slices.ContainsFunc(r.file.holds(), staysActive)
+	r.skipsWriteBack = r.file.handover.IsExclusive() && slices.ContainsFunc(r.file.holds(), staysActive)
 	err := r.setRange(ctx, table.Unlock, false)
 	crash.Point("hold released")
 	return err

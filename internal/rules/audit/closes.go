@@ -128,7 +128,8 @@ func (c *Closes[Taker]) take(chosen func(Taker, *Suspicion) bool) (taken []Suspi
 }
 
 // TakeConfirmedByCall returns the suspicions that a process confirms by a lock call through a description. After
-// its last close of one description, it may well begin again with another.
+// its last close of one description, it may well begin again with another. For the suspicions of other
+// processes, the call sets HasNeighbour.
 func (c *Closes[Taker]) TakeConfirmedByCall(process uint64, pid int, handle uint64) []Suspicion {
 	return c.take(func(_ Taker, s *Suspicion) bool {
 		isCloser := s.Process == process && s.PID == pid

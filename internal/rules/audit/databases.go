@@ -1,6 +1,7 @@
 package audit
 
 import (
+	"cmp"
 	"path"
 	"strings"
 	"sync"
@@ -16,10 +17,24 @@ import (
 // A Call is a fcntl request to lock or unlock.
 type Call struct {
 	Node, Description uint64
-	// Process stands for the owner of the caller's locks.
-	Process uint64
-	PID     int
+	Process           Process
+	PID               int
+	// Page is the file's lock page, or 0 for the usual one.
+	Page dblocks.LockPage
 	table.Request
+}
+
+// A Process stands for the owner of a caller's locks.
+type Process struct {
+	ID uint64
+	// PID is for a front end whose IDs are used again, as the kernel's lock_owners are. Others leave it 0.
+	PID int
+}
+
+func (c *Call) page() dblocks.LockPage { return cmp.Or(c.Page, dblocks.UsualLockPage) }
+
+func (c *Call) mayBeOfDatabase() bool {
+	return c.page().All().Covers(c.Range) || dblocks.IndexBytes.Covers(c.Range) || c.Range == dblocks.LMDBUserByte
 }
 
 // Fault is what a request shows of its caller.
@@ -64,11 +79,14 @@ type user struct {
 	first uint64
 	// losses has its descriptions. One has a loss if it was open at that.
 	losses map[uint64]*Loss
-	// hasTwo says that the process has been found to have the database open twice.
-	hasTwo bool
+	// isOpenTwice says that the process has been found to have the database open twice.
+	isOpenTwice bool
 }
 
-type userKey struct{ node, process uint64 }
+type userKey struct {
+	node    uint64
+	process Process
+}
 
 // Databases has the users of databases.
 type Databases struct {
@@ -79,22 +97,15 @@ type Databases struct {
 
 	mu     sync.Mutex // guards the maps and their values
 	users  map[userKey]*user
-	byName map[string]map[*user]bool
+	byName NameIndex[*user]
 }
-
-var (
-	page      = dblocks.UsualLockPage
-	walLocks  = table.Range{Start: 120, End: 128}
-	walWriter = table.Range{Start: 120, End: 120}
-	lmdbUser  = table.Range{}
-)
 
 // Any reports whether a database is open.
 func (d *Databases) Any() bool { return d.count.Load() > 0 }
 
 // Asking precedes a request for a lock. The loss is for WritesAfterLoss.
 func (d *Databases) Asking(call *Call) (Fault, *Loss) {
-	if !d.Any() || !mayBeOfDatabase(call.Range) {
+	if !d.Any() || !call.mayBeOfDatabase() {
 		return NoFault, nil
 	}
 	d.mu.Lock()
@@ -107,40 +118,38 @@ func (d *Databases) Asking(call *Call) (Fault, *Loss) {
 	loss := u.losses[call.Description]
 	switch {
 	// One copy takes SHARED once for all its connections (unixLock in os_unix.c).
-	case call.Range == page.Pending() && call.Type == table.Read && u.held&shared != 0 && isOtherDescription:
-		u.hasTwo = true
+	case call.Range == call.page().Pending() && call.Type == table.Read && u.held&shared != 0 && isOtherDescription:
+		u.isOpenTwice = true
 		return SecondCopy, nil
 	// Each open begins with a write lock on the byte that each user has for reading (mdb_env_excl_lock in mdb.c).
-	case call.Range == lmdbUser && call.Type == table.Write && u.isLMDB && u.held&connected != 0 && isOtherDescription:
-		u.hasTwo = true
+	case call.Range == dblocks.LMDBUserByte && call.Type == table.Write && u.isLMDB && u.held&connected != 0 && isOtherDescription:
+		u.isOpenTwice = true
 		return OpenedTwice, nil
-	case loss != nil && call.Type == table.Write && u.beginsToWrite(call.Range, loss):
-		d.forgetLocked(u.name, u.process, func(other *Loss) bool { return other.Database == loss.Database })
+	case loss != nil && call.Type == table.Write && u.beginsToWrite(call, loss):
+		d.forgetLocked(u.name, func(holder *user, other *Loss) bool {
+			return holder.process == u.process && other.Database == loss.Database
+		})
 		return WritesAfterLoss, loss
 	}
 	return NoFault, nil
 }
 
-func mayBeOfDatabase(at table.Range) bool {
-	return page.All().Covers(at) || walLocks.Covers(at) || at == lmdbUser
-}
-
 // beginsToWrite leaves out the close of a WAL connection, which takes EXCLUSIVE alone (sqlite3WalClose in wal.c).
-func (u *user) beginsToWrite(at table.Range, loss *Loss) bool {
+func (u *user) beginsToWrite(call *Call, loss *Loss) bool {
 	switch {
 	case u.isIndex:
-		return at == walWriter
+		return call.Range == dblocks.WriterByte
 	case loss.Suffix == dblocks.JournalSuffix:
-		return at == page.Shared()
+		return call.Range == call.page().Shared()
 	}
-	return at == page.Reserved()
+	return call.Range == call.page().Reserved()
 }
 
-// forgetLocked forgets some losses of the databases of a name: those of one process, or with 0 of all.
-func (d *Databases) forgetLocked(name string, process uint64, chosen func(*Loss) bool) {
+// forgetLocked forgets some losses of the databases of a name.
+func (d *Databases) forgetLocked(name string, chosen func(*user, *Loss) bool) {
 	for u := range d.byName[name] {
 		for description, loss := range u.losses {
-			if loss != nil && chosen(loss) && (process == 0 || u.process == process) {
+			if loss != nil && chosen(u, loss) {
 				u.losses[description] = nil
 			}
 		}
@@ -149,7 +158,7 @@ func (d *Databases) forgetLocked(name string, process uint64, chosen func(*Loss)
 
 // Granted follows a grant. name returns the file's path.
 func (d *Databases) Granted(call *Call, name func() string) {
-	if !mayBeOfDatabase(call.Range) {
+	if !call.mayBeOfDatabase() {
 		return
 	}
 	u := d.userFor(call, name)
@@ -163,14 +172,14 @@ func (d *Databases) Granted(call *Call, name func() string) {
 	}
 	isRead := call.Type == table.Read
 	switch {
-	case call.Range == page.Shared() && isRead:
+	case call.Range == call.page().Shared() && isRead:
 		u.begin(shared, call.Description)
 		u.held &^= exclusive
-	case call.Range == page.Shared():
+	case call.Range == call.page().Shared():
 		u.held |= exclusive
-	case call.Range == page.Reserved():
+	case call.Range == call.page().Reserved():
 		u.held |= reserved
-	case isRead && (call.Range == dblocks.ConnectionByte || call.Range == lmdbUser):
+	case isRead && (call.Range == dblocks.ConnectionByte || call.Range == dblocks.LMDBUserByte):
 		u.begin(connected, call.Description)
 	}
 }
@@ -189,10 +198,10 @@ func (d *Databases) userFor(call *Call, name func() string) *user {
 	u := d.users[key]
 	d.mu.Unlock()
 	isIndex := u == nil && dblocks.IsInWALIndex(call.Range, name)
-	if u != nil || !isIndex && call.Range != page.Shared() && !dblocks.IsLMDBUser(call.Range, name) {
+	if u != nil || !isIndex && call.Range != call.page().Shared() && !dblocks.IsLMDBUser(call.Range, name) {
 		return u
 	}
-	u = &user{userKey: key, pid: call.PID, name: path.Base(name()), isIndex: isIndex, isLMDB: call.Range == lmdbUser, losses: map[uint64]*Loss{}}
+	u = &user{userKey: key, pid: call.PID, name: path.Base(name()), isIndex: isIndex, isLMDB: call.Range == dblocks.LMDBUserByte, losses: map[uint64]*Loss{}}
 	if isIndex {
 		u.name = strings.TrimSuffix(u.name, dblocks.IndexSuffix)
 	}
@@ -200,15 +209,13 @@ func (d *Databases) userFor(call *Call, name func() string) *user {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.users == nil {
-		d.users, d.byName = map[userKey]*user{}, map[string]map[*user]bool{}
+		d.users, d.byName = map[userKey]*user{}, NameIndex[*user]{}
 	}
 	if other := d.users[key]; other != nil {
 		return other
 	}
-	if d.byName[u.name] == nil {
-		d.byName[u.name] = map[*user]bool{}
-	}
-	d.users[key], d.byName[u.name][u] = u, true
+	d.users[key] = u
+	d.byName.Add(u.name, u)
 	d.count.Add(1)
 	return u
 }
@@ -223,10 +230,10 @@ func (d *Databases) Unlocking(call *Call) {
 	u := d.users[userKey{call.Node, call.Process}]
 	switch {
 	case u == nil:
-	case call.Range == table.Everything || call.Covers(page.Shared()) || u.isIndex && call.Covers(dblocks.ConnectionByte):
+	case call.Range == table.Everything || call.Covers(call.page().Shared()) || u.isIndex && call.Covers(dblocks.ConnectionByte):
 		u.held = 0
 		u.endTransaction()
-	case call.Covers(page.Reserved()):
+	case call.Covers(call.page().Reserved()):
 		u.endTransaction()
 	}
 }
@@ -241,7 +248,7 @@ func (u *user) endTransaction() {
 }
 
 // Closed follows a process's last close of a description.
-func (d *Databases) Closed(node, process, description uint64) {
+func (d *Databases) Closed(node uint64, process Process, description uint64) {
 	if !d.Any() {
 		return
 	}
@@ -259,16 +266,13 @@ func (d *Databases) Closed(node, process, description uint64) {
 		return
 	}
 	delete(d.users, u.userKey)
-	delete(d.byName[u.name], u)
-	if len(d.byName[u.name]) == 0 {
-		delete(d.byName, u.name)
-	}
+	d.byName.Remove(u.name, u)
 	d.count.Add(-1)
 }
 
-// HasTwo reports whether a process has been found to have a file's database open twice. The closes that
+// IsOpenTwice reports whether a process has been found to have a file's database open twice. The closes that
 // follow are the damage of that.
-func (d *Databases) HasTwo(node, process uint64) bool {
+func (d *Databases) IsOpenTwice(node uint64, process Process) bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	u := d.users[userKey{node, process}]
@@ -276,7 +280,7 @@ func (d *Databases) HasTwo(node, process uint64) bool {
 		return false
 	}
 	for other := range d.byName[u.name] {
-		if other.process == process && other.hasTwo {
+		if other.process == process && other.isOpenTwice {
 			return true
 		}
 	}

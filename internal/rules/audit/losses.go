@@ -11,8 +11,8 @@ import (
 
 // This file has the rules for a database that is removed, renamed or truncated while it is in use.
 
-// DatabaseName returns the name of the database to which a file of that name would belong, and the file's suffix.
-func DatabaseName(name string) (database, suffix string) {
+// databaseName returns the name of the database to which a file of that name would belong, and the file's suffix.
+func databaseName(name string) (database, suffix string) {
 	for _, suffix := range []string{dblocks.WALSuffix, dblocks.IndexSuffix, dblocks.JournalSuffix} {
 		if database, found := strings.CutSuffix(name, suffix); found {
 			return database, suffix
@@ -26,15 +26,15 @@ func (d *Databases) MayLose(name string, remover int) bool {
 	if !d.Any() {
 		return false
 	}
-	database, suffix := DatabaseName(name)
-	losers, _ := d.usersOfName(database, suffix, remover)
-	return len(losers) > 0
+	database, suffix := databaseName(name)
+	affected, _ := d.usersOfName(database, suffix, remover)
+	return len(affected) > 0
 }
 
 // IsSQLite reports whether a file is in use as a SQLite database or its index. Its removal is a loss, and
 // not that of a lock file.
 func (d *Databases) IsSQLite(node uint64, name string) bool {
-	database, _ := DatabaseName(path.Base(name))
+	database, _ := databaseName(path.Base(name))
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	for u := range d.byName[database] {
@@ -55,19 +55,19 @@ type PendingLoss struct {
 // that takes a file from a database's users.
 func (d *Databases) BeforeLoss(name string, remover int) *PendingLoss {
 	pending := &PendingLoss{}
-	pending.Database, pending.Suffix = DatabaseName(name)
+	pending.Database, pending.Suffix = databaseName(name)
 	isAtPath := func(u *user) bool {
 		if u.isIndex {
 			return d.PathOf(u.node) == pending.Database+dblocks.IndexSuffix
 		}
 		return d.PathOf(u.node) == pending.Database
 	}
-	losers, closers := d.usersOfName(path.Base(pending.Database), pending.Suffix, remover)
+	affected, caffected := d.usersOfName(path.Base(pending.Database), pending.Suffix, remover)
 	// The last connection removes the WAL and its index under EXCLUSIVE (sqlite3WalClose in wal.c).
-	if len(losers) == 0 || pending.Suffix != "" && slices.ContainsFunc(closers, isAtPath) {
+	if len(affected) == 0 || pending.Suffix != "" && slices.ContainsFunc(caffected, isAtPath) {
 		return nil
 	}
-	pending.users = slices.DeleteFunc(losers, func(u *user) bool { return !isAtPath(u) })
+	pending.users = slices.DeleteFunc(affected, func(u *user) bool { return !isAtPath(u) })
 	if len(pending.users) == 0 {
 		return nil
 	}
@@ -75,7 +75,7 @@ func (d *Databases) BeforeLoss(name string, remover int) *PendingLoss {
 }
 
 // usersOfName returns the users that need the file with a suffix, and those of a process that have EXCLUSIVE.
-func (d *Databases) usersOfName(name, suffix string, remover int) (losers, closers []*user) {
+func (d *Databases) usersOfName(name, suffix string, remover int) (affected, caffected []*user) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	for u := range d.byName[name] {
@@ -85,13 +85,13 @@ func (d *Databases) usersOfName(name, suffix string, remover int) (losers, close
 			needsFile = u.held&reserved != 0 && u.pid != remover
 		}
 		if needsFile {
-			losers = append(losers, u)
+			affected = append(affected, u)
 		}
 		if u.pid == remover && u.held&exclusive != 0 {
-			closers = append(closers, u)
+			caffected = append(caffected, u)
 		}
 	}
-	return losers, closers
+	return affected, caffected
 }
 
 // Lost follows such a removal if it has succeeded.
@@ -107,10 +107,10 @@ func (d *Databases) Lost(pending *PendingLoss) {
 
 // Renamed follows each rename, before Lost. A file that is renamed back has been no loss, and then its rename is none either.
 func (d *Databases) Renamed(from, to string) (isBack bool) {
-	database, _ := DatabaseName(path.Base(to))
+	database, _ := databaseName(path.Base(to))
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.forgetLocked(database, 0, func(loss *Loss) bool {
+	d.forgetLocked(database, func(_ *user, loss *Loss) bool {
 		isUndone := loss.RenamedTo == from && loss.Database+loss.Suffix == to
 		isBack = isBack || isUndone
 		return isUndone

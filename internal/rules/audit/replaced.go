@@ -91,7 +91,7 @@ func (r *Removals) Released(node uint64) {
 
 // Granted follows a grant on a file that has a path now, or had it last. It returns the overlaps that begin with it.
 func (r *Removals) Granted(path string, grant Grant) (overlaps []Overlap) {
-	for _, removal := range r.concernedBy(path, grant) {
+	for _, removal := range r.recordSuccessor(path, grant) {
 		overlap, found := r.findOverlap(&removal, grant)
 		if found && r.beginWatch(&overlap) {
 			overlaps = append(overlaps, overlap)
@@ -100,8 +100,9 @@ func (r *Removals) Granted(path string, grant Grant) (overlaps []Overlap) {
 	return overlaps
 }
 
-// concernedBy returns the removal of the granted file if there is one, and otherwise those of its name.
-func (r *Removals) concernedBy(path string, grant Grant) (concerned []Removal) {
+// recordSuccessor notes a grant in the removals of its name, and returns them. If the granted file has
+// itself been removed it is no successor, and that removal is the result.
+func (r *Removals) recordSuccessor(path string, grant Grant) (concerned []Removal) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if own := r.byNode[grant.Node]; own != nil {

@@ -31,11 +31,14 @@ type Use struct {
 
 var (
 	// sqliteIndex is what keeps two sides apart. A newcomer that it refuses tries again for ten seconds, though.
-	sqliteIndex = &Use{What: "SQLite's WAL index", Held: table.Range{Start: 128, End: 128}, Entry: table.Range{Start: 128, End: 128}, SharedMemory: true}
+	sqliteIndex = &Use{What: "SQLite's WAL index", Held: ConnectionByte, Entry: ConnectionByte, SharedMemory: true}
 	// sqliteWAL comes before that, and gives a newcomer "database is locked" at once.
 	sqliteWAL = &Use{What: "a SQLite database in WAL mode", Held: UsualLockPage.Shared(), Entry: UsualLockPage.Pending()}
-	lmdb      = &Use{What: "LMDB's lock file", Held: table.Range{}, Entry: table.Range{}, SharedMemory: true}
+	lmdb      = &Use{What: "LMDB's lock file", Held: LMDBUserByte, Entry: LMDBUserByte, SharedMemory: true}
 )
+
+// LMDBUserByte is read-locked in LMDB's lock file by each user (mdb_env_share_locks in mdb.c).
+var LMDBUserByte = table.Range{Start: 0, End: 0}
 
 // HeaderSize is how much of a file tells its kind.
 const HeaderSize = 20
@@ -52,7 +55,7 @@ var Candidates = []table.Range{sqliteIndex.Held, sqliteWAL.Held, lmdb.Held}
 // UseOf returns the use that a lock on a range stands for, or nil.
 func UseOf(at table.Range, file File) *Use {
 	switch {
-	case at == sqliteIndex.Held && strings.HasSuffix(file.Name(), "-shm"):
+	case at == sqliteIndex.Held && strings.HasSuffix(file.Name(), IndexSuffix):
 		return sqliteIndex
 	case at == sqliteWAL.Held && InWALMode(file.Header()):
 		return sqliteWAL

@@ -43,12 +43,19 @@ func IsSQLite(at table.Range, name func() string) bool {
 	return UsualLockPage.All().Covers(at) || IsInWALIndex(at, name)
 }
 
-// walIndex has the locks of a WAL index: eight for its users' roles, and one that each user holds throughout.
-var walIndex = table.Range{Start: 120, End: 128}
+// The locks of a WAL index (WAL_WRITE_LOCK and the following in wal.c, and UNIX_SHM_DMS in os_unix.c).
+var (
+	// IndexBytes has eight for its users' roles, and then ConnectionByte.
+	IndexBytes       = table.Range{Start: 120, End: 128}
+	WriterByte       = table.Range{Start: 120, End: 120}
+	CheckpointerByte = table.Range{Start: 121, End: 121}
+	// ConnectionByte is read-locked by each process that has the index open.
+	ConnectionByte = table.Range{Start: 128, End: 128}
+)
 
 // IsInWALIndex reports whether a range is within SQLite's lock bytes in a WAL index.
 func IsInWALIndex(at table.Range, name func() string) bool {
-	return walIndex.Covers(at) && strings.HasSuffix(name(), "-shm")
+	return IndexBytes.Covers(at) && strings.HasSuffix(name(), IndexSuffix)
 }
 
 // SQLiteName returns SQLite's own term for a lock on a file of that name, or "" if it is none of SQLite's.
@@ -77,7 +84,7 @@ func walIndexName(at table.Range) string {
 	const firstReader, lastReader, connection = 123, 127, 128
 	var roles []string
 	for i, role := range []string{"writer", "checkpointer", "recovery"} {
-		if offset := walIndex.Start + int64(i); at.Start <= offset && offset <= at.End {
+		if offset := IndexBytes.Start + int64(i); at.Start <= offset && offset <= at.End {
 			roles = append(roles, role)
 		}
 	}
@@ -100,9 +107,6 @@ const (
 	IndexSuffix   = "-shm"
 	JournalSuffix = "-journal"
 )
-
-// ConnectionByte is read-locked in the WAL index by each process that has it open (UNIX_SHM_DMS in os_unix.c).
-var ConnectionByte = sqliteIndex.Held
 
 // Magic begins each database.
 const Magic = "SQLite format 3\x00"

@@ -1,6 +1,9 @@
 package ownership
 
-import "github.com/rlfs/rlfs/internal/table"
+import (
+	"github.com/rlfs/rlfs/internal/rules/dblocks"
+	"github.com/rlfs/rlfs/internal/table"
+)
 
 // A WAL connection has two read locks for as long as it is open: SHARED, and the connection byte of the index.
 // A child that has inherited it believes in both, and has neither. These rules keep its commits safe.
@@ -32,10 +35,9 @@ type Inherited struct {
 // IsCurrent reports whether the connection shows the database as it is.
 func (c Inherited) IsCurrent() bool { return c.HasNames && (c.HasOtherUser || c.WasHeld) }
 
-// ChangesDatabase reports whether a request on an index is a writer's or a checkpointer's (WAL_WRITE_LOCK and
-// WAL_CKPT_LOCK in wal.c).
+// ChangesDatabase reports whether a request on an index is a writer's or a checkpointer's.
 func ChangesDatabase(at table.Range, typ table.Type) bool {
-	return typ == table.Write && at.Overlaps(table.Range{Start: 120, End: 121})
+	return typ == table.Write && (at.Overlaps(dblocks.WriterByte) || at.Overlaps(dblocks.CheckpointerByte))
 }
 
 // An ExclusiveRequest is one for EXCLUSIVE that only holds which were left behind would refuse.

@@ -65,7 +65,7 @@ type Auditor struct {
 	byInode    map[proc.Inode]*file
 	byNode     map[uint64]*file
 	// byName has the files that are used for locking, by the last element of their paths.
-	byName    map[string]map[*file]bool
+	byName    audit.NameIndex[*file]
 	databases audit.Databases
 	removals  audit.Removals
 	locked    findings.FileCount
@@ -77,7 +77,7 @@ type Auditor struct {
 func New(options Options, sink Sink) *Auditor {
 	a := &Auditor{
 		options: options, sink: sink, stacks: capture.New(options.Stacks), queue: make(chan func(), 256),
-		byInode: map[proc.Inode]*file{}, byNode: map[uint64]*file{}, byName: map[string]map[*file]bool{}, said: map[string]bool{},
+		byInode: map[proc.Inode]*file{}, byNode: map[uint64]*file{}, byName: audit.NameIndex[*file]{}, said: map[string]bool{},
 	}
 	a.databases.PathOf = func(node uint64) string { return a.byNode[node].pathNow() }
 	a.removals.HeldOn = func(node uint64) []table.Lock { return a.byNode[node].held() }

@@ -9,13 +9,14 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/rlfs/rlfs/internal/findings"
 	"github.com/rlfs/rlfs/internal/rules/audit"
 	"github.com/rlfs/rlfs/internal/rules/dblocks"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/table"
 	"github.com/rlfs/rlfs/internal/tracer/stack/capture"
-	"golang.org/x/sys/unix"
 )
 
 // A taker is one descriptor table's use of one description for classic locks.
@@ -97,7 +98,7 @@ func (t *Thread) closing(f *file, fd int) {
 	if closed != nil && len(closed.fds[t.table]) == 1 {
 		dropped = dropped.without(closed) // those are meant to end
 	}
-	if len(dropped) == 0 || t.a.databases.HasTwo(f.node, t.table.id) {
+	if len(dropped) == 0 || t.a.databases.IsOpenTwice(f.node, audit.Process{ID: t.table.id}) {
 		return
 	}
 	flags, err := strconv.ParseInt(proc.Field(t.table.info(fd), "flags"), 8, 64)

@@ -7,12 +7,13 @@ import (
 	"time"
 	"weak"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/rlfs/rlfs/internal/mounts"
 	"github.com/rlfs/rlfs/internal/rules/audit"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/tracer/stack"
 	"github.com/rlfs/rlfs/internal/tracer/stack/capture"
-	"golang.org/x/sys/unix"
 )
 
 // Only descriptors that may come to matter are known: those that have locked, those with a duplicate, and
@@ -161,9 +162,9 @@ func (t *Thread) forget(fd int) {
 		timer.Stop()
 		delete(d.timers, dt)
 	}
-	t.a.databases.Closed(f.node, dt.id, d.id)
+	t.a.databases.Closed(f.node, audit.Process{ID: dt.id}, d.id)
 	if len(d.fds) == 0 {
-		t.a.databases.Closed(f.node, d.id, d.id) // its OFD locks
+		t.a.databases.Closed(f.node, audit.Process{ID: d.id}, d.id) // its OFD locks
 		delete(f.descriptions, d)
 	}
 	if len(f.descriptions) == 0 {

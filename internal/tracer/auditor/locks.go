@@ -9,12 +9,13 @@ import (
 	"time"
 	"unsafe"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/rlfs/rlfs/internal/findings"
 	"github.com/rlfs/rlfs/internal/rules/audit"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/table"
 	"github.com/rlfs/rlfs/internal/tracer/stack/capture"
-	"golang.org/x/sys/unix"
 )
 
 // Fcntl precedes a call of F_SETLK, F_SETLKW or F_GETLK, or one of the first two for an OFD lock.
@@ -29,9 +30,9 @@ func (t *Thread) Fcntl(fd, command int, address uint64) OnReturn {
 	}
 	f := d.file
 	isOFD := command == unix.F_OFD_SETLK || command == unix.F_OFD_SETLKW
-	call := &audit.Call{Node: f.node, Description: d.id, Process: t.table.id, PID: t.process.pid, Request: request}
+	call := &audit.Call{Node: f.node, Description: d.id, Process: audit.Process{ID: t.table.id}, PID: t.process.pid, Request: request}
 	if isOFD {
-		call.Process = d.id
+		call.Process.ID = d.id
 	} else {
 		t.confirmByCall(d)
 	}

@@ -4,12 +4,13 @@ import (
 	"cmp"
 	"path"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/rlfs/rlfs/internal/findings"
 	"github.com/rlfs/rlfs/internal/rules/audit"
 	"github.com/rlfs/rlfs/internal/sys/proc"
 	"github.com/rlfs/rlfs/internal/table"
 	"github.com/rlfs/rlfs/internal/tracer/stack/capture"
-	"golang.org/x/sys/unix"
 )
 
 // A Name is a path in a thread's memory, which begins at a descriptor or at unix.AT_FDCWD.
@@ -130,21 +131,9 @@ func (a *Auditor) rename(f *file, to string) {
 	}
 }
 
-func (a *Auditor) addName(f *file) {
-	name := path.Base(f.path)
-	if a.byName[name] == nil {
-		a.byName[name] = map[*file]bool{}
-	}
-	a.byName[name][f] = true
-}
+func (a *Auditor) addName(f *file) { a.byName.Add(path.Base(f.path), f) }
 
-func (a *Auditor) removeName(f *file) {
-	name := path.Base(f.path)
-	delete(a.byName[name], f)
-	if len(a.byName[name]) == 0 {
-		delete(a.byName, name)
-	}
-}
+func (a *Auditor) removeName(f *file) { a.byName.Remove(path.Base(f.path), f) }
 
 // Truncate precedes truncate(2).
 func (t *Thread) Truncate(name Name) OnReturn {

@@ -131,8 +131,8 @@ func (h *Hub) watchersOf(pid int) (watchers []*client) {
 	return watchers
 }
 
-// Reserve returns the function that takes a finding of a process, even after that has ended.
-func (h *Hub) Reserve(pid int) (publish func(findings.Finding)) {
+// PublisherFor returns the function that takes a finding of a process, even after that has ended.
+func (h *Hub) PublisherFor(pid int) (publish func(findings.Finding)) {
 	watchers := h.watchersOf(pid)
 	return func(f findings.Finding) { h.publish(f, watchers) }
 }
@@ -157,11 +157,11 @@ func (h *Hub) publish(f findings.Finding, watchers []*client) {
 	h.rememberLocked(&f)
 }
 
-// IsWatched is a quick check that precedes Locked.
+// IsWatched is a quick check that precedes CountLockedFile.
 func (h *Hub) IsWatched() bool { return h.watching.Load() > 0 }
 
-// Locked counts a file that a process has locked.
-func (h *Hub) Locked(pid int, path string) {
+// CountLockedFile counts a file that a process has locked.
+func (h *Hub) CountLockedFile(pid int, path string) {
 	for _, c := range h.watchersOf(pid) {
 		h.mu.Lock()
 		c.locked.Add(path)

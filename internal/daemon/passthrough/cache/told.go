@@ -169,7 +169,7 @@ func (c *Cache) refreshTold(except *inodes.Node, yield func()) {
 
 func (c *Cache) refreshNode(entry *told, yield func()) {
 	n := entry.node
-	// To ask a network source would cost a round trip for each node, so those attributes are simply dropped.
+	// A source that is not known to be local may cost a round trip for each node, so those attributes are simply dropped.
 	var st unix.Statx_t
 	var checked inodes.Dentry
 	if c.source.IsLocal(n.Inode) {
