@@ -66,7 +66,7 @@ func (f *fileAudit) UsesInheritedConnection(call locks.Call) {
 func (f *fileAudit) Granted(call locks.Call) {
 	t := call.Taker
 	if !t.IsFlock() {
-		f.databases.Granted(f.ruleCall(call), f.file.Path)
+		f.databases.Granted(f.ruleCall(call), f.file.BaseName)
 	}
 	if f.config.Findings.IsWatched() {
 		if isNew := f.counted.add(t); isNew {

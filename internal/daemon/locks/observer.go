@@ -1,7 +1,9 @@
 package locks
 
 import (
+	"cmp"
 	"context"
+	"path"
 
 	"github.com/rlfs/rlfs/internal/rules/dblocks"
 	"github.com/rlfs/rlfs/internal/rules/ownership"
@@ -52,6 +54,8 @@ type File interface {
 	// Path is absolute, and Inode is the backing file's.
 	Path() string
 	Inode() proc.Inode
+	// BaseName is the last element of Path, and quicker.
+	BaseName() string
 	// LockPage is 0 unless the file is under the SQLite guard as a database.
 	LockPage() dblocks.LockPage
 	// ClassicTakers returns those of one process.
@@ -81,6 +85,10 @@ type Taker interface {
 func (f *file) Node() uint64 { return f.node }
 
 func (f *file) Inode() proc.Inode { return proc.Inode{Dev: f.location.Dev, Ino: f.location.Ino} }
+
+func (f *file) BaseName() string {
+	return cmp.Or(f.m.config.Files.Nodes.Name(f.node), path.Base(cmp.Or(f.m.config.Inner, f.m.config.Top)))
+}
 
 func (f *file) LockPage() dblocks.LockPage { return dblocks.LockPage(f.sqlite.page.Load()) }
 

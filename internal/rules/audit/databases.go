@@ -156,7 +156,7 @@ func (d *Databases) forgetLocked(name string, chosen func(*user, *Loss) bool) {
 	}
 }
 
-// Granted follows a grant. name returns the file's path.
+// Granted follows a grant. name returns the file's path, or its last element.
 func (d *Databases) Granted(call *Call, name func() string) {
 	if !call.mayBeOfDatabase() {
 		return

@@ -92,6 +92,7 @@ func New(config Config) *Cache {
 	}
 	c.mount.Store(&config.Mount)
 	c.told.nodes = map[*inodes.Node]told{}
+	c.told.asks = map[*inodes.Node]int{}
 	c.told.pruner = periodic.New(attrs.CacheTime, c.told.prune)
 	c.sweeper = periodic.New(sweepEvery, c.sweep)
 	return c

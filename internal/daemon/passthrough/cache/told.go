@@ -28,6 +28,10 @@ const (
 	comparisonsPerPeriod = 20_000
 	// minTold is how many it may cache however many grants there are: enough for a few databases.
 	minTold = 12
+	// grantsPerAsk and remoteGrantsPerAsk say how often a node has to be asked for before it is worth its
+	// comparisons: once for so many grants. A node that is only opened and locked never is.
+	grantsPerAsk       = 500
+	remoteGrantsPerAsk = 10
 )
 
 // toldNodes has the nodes whose names or attributes the kernel may have cached.
@@ -40,6 +44,8 @@ type toldNodes struct {
 	replies uint64 // so far
 	// The latest grants are counted in two periods of the pruner.
 	grantsNow, grantsBefore int
+	// asks counts the present period's replies about nodes that are not on record.
+	asks map[*inodes.Node]int
 }
 
 // told is what the kernel may have of one node.
@@ -63,8 +69,9 @@ func (c *Cache) Tell(n *inodes.Node, st *unix.Statx_t, ticket Ticket) time.Durat
 	t := &c.told
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	isWorthCaching := t.countAskLocked(n, c.source.IsLocal(n.Inode))
 	// A grant since the stat has not seen this reply, which may be from before the last holder's change.
-	if uint64(ticket) != t.grants.Load() || !t.hasRoomLocked(n) {
+	if uint64(ticket) != t.grants.Load() || !isWorthCaching || !t.hasRoomLocked(n) {
 		return 0
 	}
 	t.replies++
@@ -76,6 +83,20 @@ func (c *Cache) Tell(n *inodes.Node, st *unix.Statx_t, ticket Ticket) time.Durat
 	t.nodes[n] = entry
 	t.pruner.Start()
 	return attrs.CacheTime
+}
+
+// countAskLocked counts a reply about a node, and reports whether there have been enough to cache it.
+func (t *toldNodes) countAskLocked(n *inodes.Node, isLocal bool) (isWorthCaching bool) {
+	grants := max(t.grantsNow, t.grantsBefore)
+	needed := grants / remoteGrantsPerAsk
+	if isLocal {
+		needed = grants / grantsPerAsk
+	}
+	if _, isRenewal := t.nodes[n]; isRenewal || needed == 0 {
+		return true
+	}
+	t.asks[n]++
+	return t.asks[n] > needed
 }
 
 // hasRoomLocked reports whether the kernel may cache a node. Directories get more room, since every
@@ -117,6 +138,7 @@ func (t *toldNodes) prune() (again bool) {
 		}
 	}
 	t.nodes = left
+	t.asks = map[*inodes.Node]int{}
 	t.grantsBefore = t.grantsNow
 	t.grantsNow = 0
 	return len(left) > 0 || t.grantsBefore > 0

@@ -92,8 +92,9 @@ func (t *Table) Invalidate(n *Node, d Dentry, state DentryState) {
 func (t *Table) CheckDentry(n *Node, d Dentry, dir int) (valid bool) {
 	var st unix.Statx_t
 	err := source.RetryAsOwner(dir, func() error {
-		// Asking for no more than the number spares a network filesystem a round trip.
-		return unix.Statx(dir, d.Name, unix.AT_SYMLINK_NOFOLLOW|unix.AT_NO_AUTOMOUNT, unix.STATX_INO, &st)
+		// The lookup checks the name, and a file's number never changes. So its attributes are not worth a round
+		// trip, which FUSE would make even for the number alone (fuse_update_get_attr in fs/fuse/dir.c).
+		return unix.Statx(dir, d.Name, unix.AT_SYMLINK_NOFOLLOW|unix.AT_NO_AUTOMOUNT|unix.AT_STATX_DONT_SYNC, unix.STATX_INO, &st)
 	})
 	lost := err == unix.ENOENT || err == nil && source.InodeOf(&st) != n.Inode
 	if lost {
@@ -136,6 +137,17 @@ func (t *Table) Path(id uint64) string {
 		return ""
 	}
 	return pathLocked(n.dentries[0])
+}
+
+// Name returns the last element of Path.
+func (t *Table) Name(id uint64) string {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	n := t.byID[id]
+	if n == nil || len(n.dentries) == 0 {
+		return ""
+	}
+	return n.dentries[0].Name
 }
 
 // PathOf is Path for a given name.
