@@ -13,6 +13,7 @@
 package handover
 
 import (
+	"strings"
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
@@ -43,6 +44,7 @@ type File struct {
 	isDatabase atomic.Bool // a grant has shown it to be SQLite's, or LMDB's lock file
 	// exclusiveUse is set while the file is a WAL database or a database's shared memory, and the mount has it to itself.
 	exclusiveUse atomic.Pointer[dblocks.Use]
+	exclusiveWAL atomic.Uint64 // the node of the WAL that goes with such an index, or 0
 }
 
 // NewFile returns the File of a node.
@@ -50,7 +52,25 @@ func NewFile(config *Config, node uint64, location *locate.Location) *File {
 	return &File{config: config, node: node, location: location}
 }
 
-func (f *File) name() string { return f.config.Files.Nodes.Path(f.node) }
+func (f *File) name() string { return f.config.Files.Nodes.Name(f.node) }
+
+// Sibling returns the node that has the name of a WAL index's database with a suffix, or 0. It asks the source.
+func (f *File) Sibling(suffix string) uint64 {
+	nodes := f.config.Files.Nodes
+	index := nodes.Get(f.node)
+	if index == nil {
+		return 0
+	}
+	name, _ := nodes.LatestDentry(index)
+	database, isIndex := strings.CutSuffix(name.Name, dblocks.IndexSuffix)
+	if !isIndex {
+		return 0
+	}
+	if node := nodes.Child(name.Parent, database+suffix); node != nil {
+		return node.ID
+	}
+	return 0
+}
 
 // IsExclusive reports whether the mount has the file to itself.
 func (f *File) IsExclusive() bool { return f.exclusiveUse.Load() != nil }
@@ -81,7 +101,9 @@ func (f *File) AfterGrant(h *handles.Handle, grant Grant, yield func()) {
 		_ = ioctl.Send(h.FD(), ioctl.Backing, &ioctl.BackingRequest{Op: ioctl.Refresh})
 	}
 
-	h.Refresh(yield)
+	// SQLite maps its WAL index, and learns its size from fstat (unixShmMap in os_unix.c).
+	onlyMaps := dblocks.IsInWALIndex(grant.Range, f.name)
+	h.Refresh(onlyMaps, yield)
 	// No outsider can have had a lock on a file that the mount has to itself.
 	if grant.BeginsDatabase || !exclusive {
 		h.Cache().RefreshOthers(yield)

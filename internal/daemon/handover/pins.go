@@ -134,8 +134,18 @@ func (p *Pins) BeginExclusiveUse() *dblocks.Use {
 }
 
 func (f *File) setExclusiveUse(use *dblocks.Use) {
+	open := f.config.Files.Handles
 	f.exclusiveUse.Store(use)
-	f.config.Files.Handles.SetExclusive(f.node, use != nil)
+	open.SetExclusive(f.node, use != nil)
+
+	// A WAL has no locks. Only the users of its index write it, and one in exclusive locking mode
+	// is kept out by their SHARED (pagerOpenWal in pager.c).
+	var wal uint64
+	if use != nil {
+		wal = f.Sibling(dblocks.WALSuffix)
+	}
+	open.SetExclusive(f.exclusiveWAL.Swap(wal), false)
+	open.SetExclusive(wal, true)
 }
 
 // EndReservationIfUnused follows a change to the locks. If the mount's last user has left the

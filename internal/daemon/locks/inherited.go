@@ -4,7 +4,6 @@ import (
 	"context"
 	"log/slog"
 	"slices"
-	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -31,20 +30,11 @@ func (r *request) isOnIndex() bool {
 	return r.mode == ownership.SQLite && r.taker.isClassic() && r.file.LockPage() == 0
 }
 
-// sibling returns the node that has the name of a description's database with a suffix, or 0. It asks the source.
+// sibling is handover.File.Sibling, within the limit on calls to the source.
 func (d *description) sibling(suffix string) uint64 {
-	m := d.file.m
-	m.sourceCalls.Enter()
-	defer m.sourceCalls.Leave()
-	name, _ := m.config.Files.Nodes.LatestDentry(d.handle.Node)
-	database, isIndex := strings.CutSuffix(name.Name, dblocks.IndexSuffix)
-	if !isIndex {
-		return 0
-	}
-	if node := m.config.Files.Nodes.Child(name.Parent, database+suffix); node != nil {
-		return node.ID
-	}
-	return 0
+	d.file.m.sourceCalls.Enter()
+	defer d.file.m.sourceCalls.Leave()
+	return d.file.handover.Sibling(suffix)
 }
 
 // recordConnection follows a grant of the connection byte.

@@ -108,7 +108,7 @@ func (fs *FS) addOpened(found *inodes.LookupResult, fd int, flags uint32, out *f
 	}
 	found.FileHandle = fs.Source.FileHandleOf(fd)
 	n := fs.addEntry(found, ticket, &out.EntryOut)
-	_, err = fs.addHandle(n, source.NewFD(fd), flags, &out.OpenOut)
+	_, err = fs.addHandle(n, source.NewFD(fd), flags, false, &out.OpenOut)
 	if err != nil {
 		fs.Nodes.Forget(n.ID, 1) // the kernel will not hear of this lookup
 	}

@@ -134,7 +134,7 @@ func TestAGrantDropsAttributesAfterAnyChangeHoweverSoon(t *testing.T) {
 	h, name := b.Handles.Get(out.Fh), b.dir+"/f"
 	drops := func() bool {
 		b.kernel.dropped = nil
-		h.Refresh(func() {})
+		h.Refresh(false, func() {})
 		return len(b.kernel.dropped) > 0
 	}
 	file, err := os.OpenFile(name, os.O_RDWR, 0)
@@ -194,4 +194,29 @@ func TestAListingResumesWhereverTheKernelStopped(t *testing.T) {
 			t.Fatalf("listed %d of %d entries", len(got), len(want))
 		}
 	}
+}
+
+func TestAmongManyGrantsOnlyAFileThatIsOftenAskedForIsCached(t *testing.T) {
+	b := newBench(t, "lock", "f")
+	var opened fuse.OpenOut
+	b.Open(nil, &fuse.OpenIn{InHeader: header(b.lookUp("lock"))}, &opened)
+	isCachedAfterGrants := func(grants int) bool {
+		for range grants {
+			b.Handles.Get(opened.Fh).Cache().RefreshOthers(func() {})
+		}
+		var out fuse.EntryOut
+		if code := b.Lookup(nil, new(header(fuse.FUSE_ROOT_ID)), "f", &out); !code.Ok() {
+			t.Fatal(code)
+		}
+		return out.AttrTimeout() > 0 || out.EntryTimeout() > 0
+	}
+	if isCachedAfterGrants(5000) {
+		t.Fatal("one lookup has made each further grant compare the file")
+	}
+	for range 100 {
+		if isCachedAfterGrants(0) {
+			return
+		}
+	}
+	t.Fatal("a file that is asked for all the time is never cached")
 }

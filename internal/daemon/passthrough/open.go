@@ -35,7 +35,7 @@ func (fs *FS) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.S
 		if err != nil {
 			return err
 		}
-		h, err := fs.addHandle(f.Node, fd, in.Flags, out)
+		h, err := fs.addHandle(f.Node, fd, in.Flags, !selfclient.Is(in.Pid), out)
 		if err != nil {
 			return err
 		}
@@ -109,7 +109,7 @@ func waitForLease(in *fuse.InHeader) error {
 }
 
 // addHandle makes a handle for a regular file, and describes it to the kernel. It takes over fd.
-func (fs *FS) addHandle(n *inodes.Node, fd *source.FD, flags uint32, out *fuse.OpenOut) (*handles.Handle, error) {
+func (fs *FS) addHandle(n *inodes.Node, fd *source.FD, flags uint32, mayKeepPages bool, out *fuse.OpenOut) (*handles.Handle, error) {
 	h := fs.Handles.Add(n, fd, backingFlags(flags))
 	st, err := source.Stat(fd.Num)
 	if err == nil {
@@ -130,6 +130,10 @@ func (fs *FS) addHandle(n *inodes.Node, fd *source.FD, flags uint32, out *fuse.O
 	if h.PassesThrough() {
 		out.OpenFlags |= fuse.FOPEN_PASSTHROUGH
 		out.BackingID = h.BackingID()
+	} else if mayKeepPages && err == nil {
+		if keeps := h.Cache().KeepPagesAtOpen(&st); keeps {
+			out.OpenFlags |= fuse.FOPEN_KEEP_CACHE
+		}
 	}
 	return h, nil
 }

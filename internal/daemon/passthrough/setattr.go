@@ -30,6 +30,10 @@ func (fs *FS) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) 
 			return err
 		}
 		fs.replyWithAttributes(f, &st, ticket, out)
+		// The kernel takes the size in this reply even if it races with another (fuse_do_setattr in fs/fuse/dir.c).
+		if size, truncates := in.GetSize(); truncates && size == st.Size {
+			f.Attrs.RecordSize(size)
+		}
 		return nil
 	})
 }

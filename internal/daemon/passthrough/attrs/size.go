@@ -18,7 +18,7 @@ func (c *Cached) HasSize(size uint64) bool {
 	return size == c.minSize && size >= c.version.Size
 }
 
-// RecordSize follows a lookup by which the kernel is known to have taken a size.
+// RecordSize follows a request by which the kernel is known to have taken a size.
 func (c *Cached) RecordSize(size uint64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()

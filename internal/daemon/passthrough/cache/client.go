@@ -76,8 +76,8 @@ func (c *Cache) withPathTo(n *inodes.Node, work func(path string)) {
 	c.onClientThread(func(dir string) { work(path.Join(dir, alias)) })
 }
 
-// openToDropPages opens a file on the mount. The daemon never sets FOPEN_KEEP_CACHE, so at each
-// open the kernel writes back and drops the file's pages.
+// openToDropPages opens a file on the mount. A client thread never gets FOPEN_KEEP_CACHE, so at
+// its open the kernel writes back and drops the file's pages.
 func openToDropPages(path string) (int, error) {
 	return unix.Open(path, unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
 }

@@ -32,6 +32,12 @@ type pageState struct {
 	trackedWrites int // since the kernel last heard the file's times
 }
 
+// isChangedOutside reports whether a version shows a write that was not the mount's. The ctime alone would also
+// show a chown, which SQLite makes at each open as root (robustFchown in os_unix.c).
+func (p *pageState) isChangedOutside(now attrs.Version) bool {
+	return p.writers == 0 && now.Mtime != p.latest.Mtime && now.Ctime > p.latest.Ctime
+}
+
 // AddPages precedes a read or write that leaves pages in the kernel. fd is a descriptor of the file.
 func (f *File) AddPages(fd int) {
 	if f.hasPages() {
@@ -71,6 +77,23 @@ func (f *File) hasPages() bool {
 	return f.pages != nil
 }
 
+// KeepPagesAtOpen decides whether a program's open leaves the kernel's pages alone. It does if the mount has the
+// file to itself, unless a program that takes no locks has changed it.
+func (f *File) KeepPagesAtOpen(st *unix.Statx_t) (keeps bool) {
+	c := f.cache
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if f.pages == nil || f.dropping || c.remote || !f.IsExclusive() {
+		return false
+	}
+	now := attrs.VersionOf(st)
+	keeps = !f.pages.isChangedOutside(now)
+	if !keeps {
+		f.pages.latest = now // that of the pages which follow this open
+	}
+	return keeps
+}
+
 // An OwnWrite is a write through the mount's pages that is under way.
 type OwnWrite struct {
 	cache *Cache
@@ -95,7 +118,7 @@ func (f *File) BeginWrite(fd int) OwnWrite {
 	before, _ := source.Stat(fd) // if it fails, so does the write
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	afterOutsider := pages.writers == 0 && source.Nanos(before.Ctime) > pages.latest.Ctime
+	afterOutsider := pages.isChangedOutside(attrs.VersionOf(&before))
 	pages.writers++
 	pages.trackedWrites++
 	return OwnWrite{c, pages, fd, afterOutsider}
@@ -157,7 +180,7 @@ func (c *Cache) outdatedFile(st *unix.Statx_t) *File {
 	}
 	changedOutside := false
 	if pages := f.pages; pages != nil {
-		changedOutside = pages.writers == 0 && now.Mtime != pages.latest.Mtime && now.Ctime > pages.latest.Ctime
+		changedOutside = pages.isChangedOutside(now)
 		pages.trackedWrites = 0
 	}
 	if f.dropping || changedOutside && !f.IsExclusive() {

@@ -11,10 +11,22 @@ import (
 // This file hands a file from one holder of a lock to the next. Each function that takes a yield
 // calls it before it waits for the kernel.
 
+// A SizeCheck says when a grant has to correct the kernel's own size of a file, which costs several round trips.
+type SizeCheck uint8
+
+// The choices.
+const (
+	// IfResized is the usual one.
+	IfResized SizeCheck = iota
+	// IfChanged is for a size that writes by passthrough, which the daemon does not see, may have raised.
+	IfChanged
+	// Never is for a holder that makes no call which goes by that size.
+	Never
+)
+
 // Refresh makes the kernel's view of the file current: its attributes, its pages, its size and its
-// names. fd is a descriptor of the file. unseenWrites says that writes by passthrough, which the
-// daemon does not see, may have raised a size that other handles of the file go by.
-func (f *File) Refresh(fd int, unseenWrites bool, yield func()) {
+// names. fd is a descriptor of the file.
+func (f *File) Refresh(fd int, size SizeCheck, yield func()) {
 	c := f.cache
 	n := f.node
 	var st unix.Statx_t
@@ -41,7 +53,7 @@ func (f *File) Refresh(fd int, unseenWrites bool, yield func()) {
 	if !f.IsExclusive() {
 		f.dropPagesLocked(yield)
 	}
-	if check.Resized || check.Changed && unseenWrites {
+	if check.Resized && size != Never || check.Changed && size == IfChanged {
 		yield()
 		c.refreshSize(n, st.Size)
 	}

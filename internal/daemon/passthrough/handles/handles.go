@@ -160,10 +160,18 @@ func (h *Handle) Reopen(flags int) (int, error) {
 	return h.table.config.Source.ReopenAsOwner(h.FD(), flags)
 }
 
-// Refresh makes the kernel's view of the file current. It calls yield before it waits.
-func (h *Handle) Refresh(yield func()) {
-	unseenWrites := h.PassesThrough() && h.file.bypassers.Load() > 0
-	h.file.cache.Refresh(h.FD(), unseenWrites, yield)
+// Refresh makes the kernel's view of the file current. It calls yield before it waits. onlyMaps says
+// that the holder will only map the file, stat it and write at given offsets.
+func (h *Handle) Refresh(onlyMaps bool, yield func()) {
+	size := cache.IfResized
+	switch {
+	case !h.PassesThrough():
+	case h.file.bypassers.Load() > 0:
+		size = cache.IfChanged
+	case onlyMaps:
+		size = cache.Never // a mapping goes by the backing file's size
+	}
+	h.file.cache.Refresh(h.FD(), size, yield)
 }
 
 // Get returns the handle with an ID, or nil.
