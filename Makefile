@@ -11,7 +11,10 @@ BINARY ?= build/rlfs
 LINTER_VERSION = v2.15.0
 APIDIFF_VERSION = v0.0.0-20261121134650-e1094eeca1b5
 LINTER = build/tools/golangci-lint-$(LINTER_VERSION)
-BUILD = CGO_ENABLED=0 $(GO) build -trimpath -buildvcs=false -ldflags='-s -w'
+# Go compiles every package anew for each setting of these, so all builds and tests have the same.
+export CGO_ENABLED = 0
+export GOFLAGS := $(GOFLAGS) -trimpath -buildvcs=false
+BUILD = $(GO) build -ldflags='-s -w'
 SCRIPTS = .ci/run dist/deb dist/rlfs-generator test/check test/layers test/needs $(wildcard dist/debian/* test/common/* test/*/[0-9][0-9][0-9]) \
 	$(filter-out %.service,$(wildcard test/vm/*))
 ROOT = $(DESTDIR)$(PREFIX)
@@ -20,7 +23,7 @@ COMPLETIONS = bash-completion/completions/rlfs zsh/vendor-completions/_rlfs fish
 TEST_PACKAGES = procps acl attr binutils btrfs-progs default-jdk-headless e2fsprogs fio fuse3 g++ gcc git gunicorn iproute2 libc6-dev libcap2-bin \
 	liblucene8-java man-db python3 python3-venv python3-lmdb python3-plyvel python3-tdb rocksdb-tools qemu-utils sqlite3 strace stress-ng systemd tmux
 
-.PHONY: all crashing vm run test soak bench lint share install uninstall deb clean
+.PHONY: all crashing vm run test test-cross soak bench lint share install uninstall deb clean
 .NOTPARALLEL:
 
 all:
@@ -38,9 +41,12 @@ run: all
 # The tests of the table's limits are too large for the race detector, and run without it.
 test: all crashing
 	@test/needs $(TEST_PACKAGES)
-	CGO_ENABLED=1 $(GO) test -race -count=1 -p=2 ./...
+	CGO_ENABLED=1 $(GO) test -race -count=1 -p=4 ./...
 	$(GO) test -count=1 -run='Limit|Allocates' ./internal/table
 	test/check
+
+test-cross: all
+	test/check -g cross
 
 soak: all crashing
 	@test/needs $(TEST_PACKAGES) glusterfs-client glusterfs-server
@@ -71,6 +77,7 @@ RELEASE_0.2.0 = bef3db1
 RELEASE_0.3.0 = a50b3ee
 RELEASE_0.4.0 = c362b80
 RELEASE_0.5.0 = 7b5384c
+RELEASE_0.6.0 = cb73546
 build/releases/%/rlfs:
 	rm -rf $(@D) && mkdir -p $(@D)
 	git archive --output=$(@D).tar $(RELEASE_$*)
@@ -105,7 +112,7 @@ lint: $(LINTER)
 share: all
 	rm -rf build/share
 	mkdir -p build/share/man/man1 $(addprefix build/share/,$(dir $(COMPLETIONS)))
-	CGO_ENABLED=0 $(GO) run -trimpath -tags=man ./cmd/rlfs man build/share/man/man1
+	$(GO) run -tags=man ./cmd/rlfs man build/share/man/man1
 	for file in $(COMPLETIONS); do build/rlfs completion $${file%%[-/]*} >build/share/$$file || exit; done
 
 install: share

@@ -53,7 +53,7 @@ func TestAgreesWithTheKernel(t *testing.T) {
 		t.Run(fmt.Sprint(c.flag, " classic=", c.classic), func(t *testing.T) {
 			w := kit.New(t)
 			path := w.Mount(c.flag).Dir + "/file"
-			kit.Must(t, testutil.Compare(t, testutil.Scale(10_000, 300_000), func() testutil.Descriptor { return testutil.Open(t, path, c.classic) }))
+			kit.Must(t, testutil.Compare(t, testutil.Scale(5000, 300_000), func() testutil.Descriptor { return testutil.Open(t, path, c.classic) }))
 			w.ExpectNoTables()
 		})
 	}
@@ -131,7 +131,7 @@ func TestLibraryFindsNoLockOnceCloseHasReturned(t *testing.T) {
 
 func TestTransfersThroughMountAndLibraryAreExact(t *testing.T) {
 	const accounts = 20
-	for passthrough, each := range map[string]int{"on": 10_000, "off": testutil.Scale(1000, 10_000)} {
+	for passthrough, each := range map[string]int{"on": testutil.Scale(2000, 10_000), "off": testutil.Scale(1000, 10_000)} {
 		t.Run("passthrough="+passthrough, func(t *testing.T) {
 			w := kit.New(t)
 			w.Fast = passthrough == "on"

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -75,7 +76,12 @@ func build(t testing.TB, pkg string, flags ...string) string {
 	path := filepath.Join(cmp.Or(os.Getenv("RLFS_BUILT"), binDir), strings.Join(flags, ""), filepath.Base(pkg))
 	if _, err := os.Stat(path); err != nil {
 		args := append(append([]string{"build", "-o", path}, flags...), "github.com/rlfs/rlfs/"+pkg)
-		if output, err := exec.Command("go", args...).CombinedOutput(); err != nil {
+		compiler := exec.Command("go", args...)
+		compiler.Env = append(os.Environ(), "CGO_ENABLED=0")
+		if slices.Contains(flags, "-race") {
+			compiler.Env = append(os.Environ(), "CGO_ENABLED=1")
+		}
+		if output, err := compiler.CombinedOutput(); err != nil {
 			t.Fatalf("build %s: %v\n%s", pkg, err, output)
 		}
 	}
@@ -85,10 +91,17 @@ func build(t testing.TB, pkg string, flags ...string) string {
 // Until polls for an event that has no other notification.
 func Until(t testing.TB, what string, happened func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(Patience); !happened(); time.Sleep(time.Millisecond) {
-		if time.Now().After(deadline) {
+	deadline := time.Now().Add(Patience)
+	for {
+		began := time.Now()
+		if happened() {
+			return
+		}
+		if began.After(deadline) {
 			t.Fatal("timed out waiting until", what)
 		}
+		// A slow check, such as one that lists thousands of locks, must not keep the event from happening.
+		time.Sleep(time.Millisecond + min(4*time.Since(began), time.Second))
 	}
 }
 
