@@ -129,25 +129,21 @@ func (t *Table) RecordRename(from, to Dentry, dir int) {
 
 // Path returns a node's latest name, from the root and without a leading slash. It is empty for the
 // root, and for an unknown ID.
-func (t *Table) Path(id uint64) string {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	n := t.byID[id]
-	if n == nil || len(n.dentries) == 0 {
-		return ""
-	}
-	return pathLocked(n.dentries[0])
-}
+func (t *Table) Path(id uint64) string { return t.describeLatest(id, pathLocked) }
 
 // Name returns the last element of Path.
 func (t *Table) Name(id uint64) string {
+	return t.describeLatest(id, func(d Dentry) string { return d.Name })
+}
+
+func (t *Table) describeLatest(id uint64, describeLocked func(Dentry) string) string {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	n := t.byID[id]
 	if n == nil || len(n.dentries) == 0 {
 		return ""
 	}
-	return n.dentries[0].Name
+	return describeLocked(n.dentries[0])
 }
 
 // PathOf is Path for a given name.
