@@ -322,8 +322,9 @@ func TestForkKeepAliveLastsUntilTheLastDescendantHasGone(t *testing.T) {
 	must(t, err)
 	defer input.Close()
 	defer end.Close()
-	child := exec.Command("bash", "-c", "exec {kept}<&0; cat <&$kept &")
-	child.Stdin = input
+	// A background job loses standard input, and any number from 3 on may be a File's. So the pipe comes as standard output.
+	child := exec.Command("sh", "-c", "cat <&1 >/dev/null &")
+	child.Stdout = input
 	must(t, rllock.ForkKeepAlive(child, given))
 	must(t, child.Wait())
 	must(t, given.Close())
