@@ -2,6 +2,7 @@ package passthrough
 
 import (
 	"path"
+	"strings"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -9,6 +10,7 @@ import (
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/cache"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/inodes"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/source"
+	"github.com/rlfs/rlfs/internal/rules/dblocks"
 )
 
 // Lookup implements fuse.RawFileSystem.
@@ -101,6 +103,11 @@ func (fs *FS) isOwnMount(st *unix.Statx_t) bool { return source.InodeOf(st).Dev 
 func (fs *FS) addEntry(found *inodes.LookupResult, ticket cache.Ticket, out *fuse.EntryOut) *inodes.Node {
 	n := fs.Nodes.Add(found)
 	fs.describeEntry(n, &found.Stat, ticket, out)
+	// A SQLite connection that shares another's SHARED lock makes no lock call, so no grant refreshes its view (unixLock
+	// in os_unix.c). It would take a journal that it can stat but not open for a hot one (hasHotJournal in pager.c).
+	if strings.HasSuffix(found.Dentry.Name, dblocks.JournalSuffix) {
+		out.SetEntryTimeout(0)
+	}
 	return n
 }
 
