@@ -24,7 +24,7 @@ func (fs *FS) attrOf(n *inodes.Node, st *unix.Statx_t) fuse.Attr {
 func (fs *FS) replyWithAttributes(f file, st *unix.Statx_t, ticket cache.Ticket, out *fuse.AttrOut) {
 	f.Attrs.Record(st)
 	out.Attr = fs.attrOf(f.Node, st)
-	out.SetTimeout(fs.Cache.Tell(f.Node, st, ticket))
+	out.SetTimeout(fs.tell(f.Node, st, ticket))
 }
 
 // GetAttr implements fuse.RawFileSystem.
@@ -52,7 +52,7 @@ func (fs *FS) Statx(_ <-chan struct{}, in *fuse.StatxIn, out *fuse.StatxOut) fus
 		}
 		fs.Cache.BeforeAttributes(&in.InHeader, &st)
 		f.Attrs.Record(&st)
-		out.SetTimeout(fs.Cache.Tell(f.Node, &st, ticket))
+		out.SetTimeout(fs.tell(f.Node, &st, ticket))
 		st.Ino = fs.Source.InodeNumber(source.InodeOf(&st))
 		owner := fs.ownerOf(f.Node, &st)
 		st.Uid = owner.Uid

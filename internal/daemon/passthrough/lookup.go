@@ -2,7 +2,6 @@ package passthrough
 
 import (
 	"path"
-	"strings"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -10,7 +9,6 @@ import (
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/cache"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/inodes"
 	"github.com/rlfs/rlfs/internal/daemon/passthrough/source"
-	"github.com/rlfs/rlfs/internal/rules/dblocks"
 )
 
 // Lookup implements fuse.RawFileSystem.
@@ -103,9 +101,7 @@ func (fs *FS) isOwnMount(st *unix.Statx_t) bool { return source.InodeOf(st).Dev 
 func (fs *FS) addEntry(found *inodes.LookupResult, ticket cache.Ticket, out *fuse.EntryOut) *inodes.Node {
 	n := fs.Nodes.Add(found)
 	fs.describeEntry(n, &found.Stat, ticket, out)
-	// A SQLite connection that shares another's SHARED lock makes no lock call, so no grant refreshes its view (unixLock
-	// in os_unix.c). It would take a journal that it can stat but not open for a hot one (hasHotJournal in pager.c).
-	if strings.HasSuffix(found.Dentry.Name, dblocks.JournalSuffix) {
+	if !mayCacheName(found.Dentry.Name) {
 		out.SetEntryTimeout(0)
 	}
 	return n
@@ -115,7 +111,7 @@ func (fs *FS) describeEntry(n *inodes.Node, st *unix.Statx_t, ticket cache.Ticke
 	out.NodeId = n.ID
 	out.Generation = fs.config.Generation
 	out.Attr = fs.attrOf(n, st)
-	timeout := fs.Cache.Tell(n, st, ticket)
+	timeout := fs.tell(n, st, ticket)
 	out.SetEntryTimeout(timeout)
 	out.SetAttrTimeout(timeout)
 }
