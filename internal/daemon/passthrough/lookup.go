@@ -101,7 +101,7 @@ func (fs *FS) isOwnMount(st *unix.Statx_t) bool { return source.InodeOf(st).Dev 
 func (fs *FS) addEntry(found *inodes.LookupResult, ticket cache.Ticket, out *fuse.EntryOut) *inodes.Node {
 	n := fs.Nodes.Add(found)
 	fs.describeEntry(n, &found.Stat, ticket, out)
-	if !mayCacheName(found.Dentry.Name) {
+	if !mayCacheName(found.Name) {
 		out.SetEntryTimeout(0)
 	}
 	return n
