@@ -54,7 +54,8 @@ func NewFile(config *Config, node uint64, location *locate.Location) *File {
 
 func (f *File) name() string { return f.config.Files.Nodes.Name(f.node) }
 
-// Sibling returns the node that has the name of a WAL index's database with a suffix, or 0. It asks the source.
+// Sibling finds another file of a WAL index's database: for app.db-shm and the suffix "-wal", the node of
+// app.db-wal. It returns 0 if there is none, or if this file is no index. It asks the source.
 func (f *File) Sibling(suffix string) uint64 {
 	nodes := f.config.Files.Nodes
 	index := nodes.Get(f.node)

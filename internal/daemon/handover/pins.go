@@ -134,9 +134,9 @@ func (p *Pins) BeginExclusiveUse() *dblocks.Use {
 }
 
 func (f *File) setExclusiveUse(use *dblocks.Use) {
-	open := f.config.Files.Handles
+	openFiles := f.config.Files.Handles
 	f.exclusiveUse.Store(use)
-	open.SetExclusive(f.node, use != nil)
+	openFiles.SetExclusive(f.node, use != nil)
 
 	// A WAL has no locks. Only the users of its index write it, and one in exclusive locking mode
 	// is kept out by their SHARED (pagerOpenWal in pager.c).
@@ -144,8 +144,10 @@ func (f *File) setExclusiveUse(use *dblocks.Use) {
 	if use != nil {
 		wal = f.Sibling(dblocks.WALSuffix)
 	}
-	open.SetExclusive(f.exclusiveWAL.Swap(wal), false)
-	open.SetExclusive(wal, true)
+	// No file has the node 0, so these calls do nothing where there is no WAL.
+	previousWAL := f.exclusiveWAL.Swap(wal)
+	openFiles.SetExclusive(previousWAL, false)
+	openFiles.SetExclusive(wal, true)
 }
 
 // EndReservationIfUnused follows a change to the locks. If the mount's last user has left the

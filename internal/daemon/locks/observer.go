@@ -87,7 +87,11 @@ func (f *file) Node() uint64 { return f.node }
 func (f *file) Inode() proc.Inode { return proc.Inode{Dev: f.location.Dev, Ino: f.location.Ino} }
 
 func (f *file) BaseName() string {
-	return cmp.Or(f.m.config.Files.Nodes.Name(f.node), path.Base(cmp.Or(f.m.config.Inner, f.m.config.Top)))
+	if name := f.m.config.Files.Nodes.Name(f.node); name != "" {
+		return name
+	}
+	// A node without a name, such as the root, has the mount point for its Path.
+	return path.Base(cmp.Or(f.m.config.Inner, f.m.config.Top))
 }
 
 func (f *file) LockPage() dblocks.LockPage { return dblocks.LockPage(f.sqlite.page.Load()) }

@@ -35,7 +35,9 @@ func (fs *FS) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.S
 		if err != nil {
 			return err
 		}
-		h, err := fs.addHandle(f.Node, fd, in.Flags, !selfclient.Is(in.Pid), out)
+		// The daemon's own threads open a file in order to drop its pages.
+		mayKeepPages := !selfclient.Is(in.Pid)
+		h, err := fs.addHandle(f.Node, fd, in.Flags, mayKeepPages, out)
 		if err != nil {
 			return err
 		}

@@ -19,8 +19,9 @@ import (
 // (hasHotJournal in pager.c).
 func mayCacheName(name string) bool { return !strings.HasSuffix(name, dblocks.JournalSuffix) }
 
-// tell is Cache.Tell, but for a WAL index that an outsider may extend. A reader fails if fstat shows the index
-// to be too short (unixShmMap in os_unix.c). Without passthrough, no outsider has it open meanwhile.
+// tell returns how long the kernel may cache a reply, as Cache.Tell does. The exception is a WAL index with
+// passthrough, which is never cached: an outsider may extend it, and a reader fails if fstat shows it to be too
+// short (unixShmMap in os_unix.c). Without passthrough, no outsider has the index open meanwhile.
 func (fs *FS) tell(n *inodes.Node, st *unix.Statx_t, ticket cache.Ticket) time.Duration {
 	if strings.HasSuffix(fs.Nodes.Name(n.ID), dblocks.IndexSuffix) && fs.Handles.UsesPassthrough() {
 		return 0

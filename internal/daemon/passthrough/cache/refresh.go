@@ -14,9 +14,9 @@ import (
 // A SizeCheck says when a grant has to correct the kernel's own size of a file, which costs several round trips.
 type SizeCheck uint8
 
-// The choices.
+// These are the values of a SizeCheck.
 const (
-	// IfResized is the usual one.
+	// IfResized corrects it if the source's size may differ from the kernel's. Most grants use this.
 	IfResized SizeCheck = iota
 	// IfChanged is for a size that writes by passthrough, which the daemon does not see, may have raised.
 	IfChanged
@@ -53,7 +53,9 @@ func (f *File) Refresh(fd int, size SizeCheck, yield func()) {
 	if !f.IsExclusive() {
 		f.dropPagesLocked(yield)
 	}
-	if check.Resized && size != Never || check.Changed && size == IfChanged {
+	isResized := check.Resized && size != Never
+	mayBeRaisedUnseen := check.Changed && size == IfChanged
+	if isResized || mayBeRaisedUnseen {
 		yield()
 		c.refreshSize(n, st.Size)
 	}

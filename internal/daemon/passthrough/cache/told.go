@@ -85,9 +85,12 @@ func (c *Cache) Tell(n *inodes.Node, st *unix.Statx_t, ticket Ticket) time.Durat
 	return attrs.CacheTime
 }
 
+// recentGrantsLocked estimates the grants of one period. The present period may have only just begun.
+func (t *toldNodes) recentGrantsLocked() int { return max(t.grantsNow, t.grantsBefore) }
+
 // countAskLocked counts a reply about a node, and reports whether there have been enough to cache it.
 func (t *toldNodes) countAskLocked(n *inodes.Node, isLocal bool) (isWorthCaching bool) {
-	grants := max(t.grantsNow, t.grantsBefore)
+	grants := t.recentGrantsLocked()
 	needed := grants / remoteGrantsPerAsk
 	if isLocal {
 		needed = grants / grantsPerAsk
@@ -102,7 +105,7 @@ func (t *toldNodes) countAskLocked(n *inodes.Node, isLocal bool) (isWorthCaching
 // hasRoomLocked reports whether the kernel may cache a node. Directories get more room, since every
 // path leads through them.
 func (t *toldNodes) hasRoomLocked(n *inodes.Node) bool {
-	grants := max(t.grantsNow, t.grantsBefore)
+	grants := t.recentGrantsLocked()
 	if grants == 0 {
 		return true
 	}

@@ -164,12 +164,12 @@ func (h *Handle) Reopen(flags int) (int, error) {
 // that the holder will only map the file, stat it and write at given offsets.
 func (h *Handle) Refresh(onlyMaps bool, yield func()) {
 	size := cache.IfResized
-	switch {
-	case !h.PassesThrough():
-	case h.file.bypassers.Load() > 0:
-		size = cache.IfChanged
-	case onlyMaps:
-		size = cache.Never // a mapping goes by the backing file's size
+	if h.PassesThrough() {
+		if h.file.bypassers.Load() > 0 {
+			size = cache.IfChanged
+		} else if onlyMaps {
+			size = cache.Never // a mapping goes by the backing file's size
+		}
 	}
 	h.file.cache.Refresh(h.FD(), size, yield)
 }
