@@ -65,6 +65,10 @@ func (fs *FS) setAttr(in *fuse.SetAttrIn, f file) error {
 	case setsGID && rights != nil:
 		rights.GID = gid // the kernel has checked that the caller may give that group
 	}
+	if setsUID || setsGID {
+		ownChange := fs.Cache.BeginChown(f.Node, f.fd)
+		defer ownChange.End()
+	}
 	return fs.Perms.Run(&in.InHeader, staleness, rights, func() error {
 		if setsUID || setsGID {
 			// go-fuse gives an id that is not to be set as all ones, which is chown's -1.

@@ -13,29 +13,26 @@ import (
 	"github.com/rlfs/rlfs/internal/sys/proc"
 )
 
-const (
-	// sweepEvery leaves a sweep time to finish within attrs.CacheTime of a change.
-	sweepEvery = attrs.CacheTime * 3 / 4
-	// maxTrackedWrites bounds the cost of telling the mount's writes from an outsider's, which is
-	// two stats each. After so many with no question about the file's times, it is not worth that.
-	maxTrackedWrites = 1024
-)
+// sweepEvery leaves a sweep time to finish within attrs.CacheTime of a change.
+const sweepEvery = attrs.CacheTime * 3 / 4
 
 // pageState is what is known of the kernel's pages of a file.
 type pageState struct {
 	// first is the file's version before the oldest page was read, or zero if the file could have
 	// changed since without a new version.
 	first attrs.Version
-	// latest is the file's version after the mount's last write.
-	latest        attrs.Version
-	writers       int // the mount's writes that are under way
+	// latest is the file's version after the mount's last change.
+	latest attrs.Version
+	// outdated says that a change of the mount's has found an outsider's before it, which has to stay visible.
+	outdated      bool
+	writers       int // the mount's changes that are under way
 	trackedWrites int // since the kernel last heard the file's times
 }
 
-// isChangedOutside reports whether a version shows a write that was not the mount's. The ctime alone would also
-// show a chown, which SQLite makes at each open as root (robustFchown in os_unix.c).
+// isChangedOutside reports whether a version shows a change that was not the mount's. It goes by the
+// ctime, since a writer can put the mtime back.
 func (p *pageState) isChangedOutside(now attrs.Version) bool {
-	return p.writers == 0 && now.Mtime != p.latest.Mtime && now.Ctime > p.latest.Ctime
+	return p.outdated || p.writers == 0 && now.Ctime > p.latest.Ctime
 }
 
 // AddPages precedes a read or write that leaves pages in the kernel. fd is a descriptor of the file.
@@ -90,53 +87,9 @@ func (f *File) KeepPagesAtOpen(st *unix.Statx_t) (keeps bool) {
 	keeps = !f.pages.isChangedOutside(now)
 	if !keeps {
 		f.pages.latest = now // that of the pages which follow this open
+		f.pages.outdated = false
 	}
 	return keeps
-}
-
-// An OwnWrite is a write through the mount's pages that is under way.
-type OwnWrite struct {
-	cache *Cache
-	pages *pageState // nil if the write is not tracked
-	fd    int
-	// afterOutsider says that an outsider had changed the file already, which has to stay visible.
-	afterOutsider bool
-}
-
-// BeginWrite keeps a write of the mount's own from being taken for an outsider's. The caller ends
-// the result when the write is done.
-func (f *File) BeginWrite(fd int) OwnWrite {
-	c := f.cache
-	c.mu.Lock()
-	pages := f.pages
-	tracked := pages != nil && pages.trackedWrites < maxTrackedWrites && !c.remote
-	c.mu.Unlock()
-	if !tracked {
-		return OwnWrite{}
-	}
-
-	before, _ := source.Stat(fd) // if it fails, so does the write
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	afterOutsider := pages.isChangedOutside(attrs.VersionOf(&before))
-	pages.writers++
-	pages.trackedWrites++
-	return OwnWrite{c, pages, fd, afterOutsider}
-}
-
-// End follows the write.
-func (w OwnWrite) End() {
-	if w.pages == nil {
-		return
-	}
-	st, _ := source.Stat(w.fd) // a zero version is older than any, and so is ignored below
-	after := attrs.VersionOf(&st)
-	w.cache.mu.Lock()
-	defer w.cache.mu.Unlock()
-	w.pages.writers--
-	if !w.afterOutsider && after.Ctime >= w.pages.latest.Ctime {
-		w.pages.latest = after
-	}
 }
 
 // AfterBypassingWrite follows a write that has not gone through the mount's pages. Linux drops the
@@ -180,7 +133,8 @@ func (c *Cache) outdatedFile(st *unix.Statx_t) *File {
 	}
 	changedOutside := false
 	if pages := f.pages; pages != nil {
-		changedOutside = pages.isChangedOutside(now)
+		// A new ctime alone is most often the mount's own rename or link, and is left to the sweep.
+		changedOutside = pages.isChangedOutside(now) && now.Mtime != pages.latest.Mtime
 		pages.trackedWrites = 0
 	}
 	if f.dropping || changedOutside && !f.IsExclusive() {
