@@ -78,6 +78,7 @@ RELEASE_0.3.0 = a50b3ee
 RELEASE_0.4.0 = c362b80
 RELEASE_0.5.0 = 7b5384c
 RELEASE_0.6.0 = cb73546
+RELEASE_0.6.1 = faa1519
 build/releases/%/rlfs:
 	rm -rf $(@D) && mkdir -p $(@D)
 	git archive --output=$(@D).tar $(RELEASE_$*)

@@ -7,9 +7,9 @@ import (
 	"os"
 )
 
-const version = "0.6.1"
+const version = "0.6.2"
 
-// buildVersion returns the version with a mark of this build, such as 0.6.1+1f2e3d4c.
+// buildVersion returns the version with a mark of this build, such as 0.6.2+1f2e3d4c.
 // The mark is a hash of the program's first pages, where the linker puts the build's ID.
 func buildVersion() string {
 	program, err := os.Open("/proc/self/exe")
