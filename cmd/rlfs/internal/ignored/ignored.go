@@ -6,6 +6,7 @@
 package ignored
 
 import (
+	"os"
 	"os/signal"
 	"unsafe"
 
@@ -15,7 +16,7 @@ import (
 )
 
 // probed are the signals that shells, service managers and scripts are known to ignore. Each costs a fork.
-var probed = []unix.Signal{unix.SIGQUIT, unix.SIGUSR1, unix.SIGUSR2, unix.SIGPIPE, unix.SIGALRM, unix.SIGTERM}
+var probed = []unix.Signal{unix.SIGQUIT, unix.SIGUSR1, unix.SIGUSR2, unix.SIGPIPE, unix.SIGALRM, unix.SIGTERM, unix.SIGXCPU, unix.SIGXFSZ}
 
 // action is the kernel's struct sigaction. Its zero value is the default disposition.
 type action struct{ handler, flags, restorer, mask uint64 }
@@ -40,8 +41,12 @@ func Restore() (signals []unix.Signal) {
 		if survived(children[i]) {
 			signal.Ignore(s)
 			signals = append(signals, s)
-		} else {
-			sigaction(s, &action{}, nil)
+			continue
+		}
+		sigaction(s, &action{}, nil)
+		// A resource limit is meant for the command, and must not end rlfs with no word. An exec resets this handler.
+		if s == unix.SIGXCPU || s == unix.SIGXFSZ {
+			signal.Notify(make(chan os.Signal, 1), s)
 		}
 	}
 	return signals
@@ -75,7 +80,7 @@ type probe struct {
 //go:norace
 //go:nocheckptr
 func raise(p *probe) {
-	rawfork.Call(unix.SYS_PRCTL, unix.PR_SET_DUMPABLE, 0, 0, 0, 0) // SIGQUIT must leave no core file
+	rawfork.Call(unix.SYS_PRCTL, unix.PR_SET_DUMPABLE, 0, 0, 0, 0) // some of these signals would leave a core file
 	rawfork.Call(unix.SYS_RT_SIGPROCMASK, unix.SIG_UNBLOCK, uintptr(unsafe.Pointer(&p.set)), 0, 8, 0)
 	self := rawfork.Call(unix.SYS_GETPID, 0, 0, 0, 0, 0)
 	rawfork.Call(unix.SYS_KILL, uintptr(self), p.signal, 0, 0, 0)
