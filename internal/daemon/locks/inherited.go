@@ -289,8 +289,12 @@ func (r *request) prepareExclusive() (mayAsk bool) {
 	if len(others) == 0 || slices.ContainsFunc(others, isInUse) {
 		return true
 	}
-	request := ownership.ExclusiveRequest{IsConnected: r.taker.hasIndexAmong(indexes), WasRefused: r.taker.metHoldLeftBehind.Swap(true)}
-	request.SharesDescription = slices.ContainsFunc(others, func(h hold) bool { return h.description.hasActiveTakerOf(r.taker) })
+	isUnshared := func(h hold) bool { return !h.description.hasActiveTakerOf(r.taker) }
+	request := ownership.ExclusiveRequest{
+		IsConnected:            r.taker.hasIndexAmong(indexes) || slices.ContainsFunc(indexes, r.hasInheritedIndex),
+		SharesEveryDescription: !slices.ContainsFunc(others, isUnshared),
+		WasRefused:             r.taker.metHoldLeftBehind.Swap(true),
+	}
 	if request.EndsHoldsLeftBehind() {
 		for _, h := range others {
 			h.description.dropTaker(h.taker)

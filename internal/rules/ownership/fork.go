@@ -42,16 +42,17 @@ func ChangesDatabase(at table.Range, typ table.Type) bool {
 
 // An ExclusiveRequest is one for EXCLUSIVE that only holds which were left behind would refuse.
 type ExclusiveRequest struct {
-	// IsConnected says that its process has the connection byte.
+	// IsConnected says that its process has the connection byte, or has inherited a connection.
 	IsConnected bool
-	// SharesDescription says that its process has locked through the description of such a hold.
-	SharesDescription bool
-	WasRefused        bool
+	// SharesEveryDescription says that its process locks through the description of each such hold. Otherwise
+	// a hold is kept for another connection, which some other child may yet use.
+	SharesEveryDescription bool
+	WasRefused             bool
 }
 
 // EndsHoldsLeftBehind reports whether they yield. They are there to refuse a connection that closes, which is
 // connected and asks once (sqlite3WalClose in wal.c). Any other request needs the database to itself, and an
 // idle child must not keep it out. A child that is woken later finds its connection stale.
 func (r ExclusiveRequest) EndsHoldsLeftBehind() bool {
-	return !r.IsConnected || r.SharesDescription || r.WasRefused
+	return !r.IsConnected || r.SharesEveryDescription || r.WasRefused
 }
