@@ -90,6 +90,7 @@ func (s *Server) syncVolumesLocked() {
 	for _, m := range slices.SortedFunc(maps.Values(wanted), byPath) {
 		if s.inner[m.ID] == nil {
 			s.attachLocked(m)
+			s.barrier.extend()
 		}
 	}
 	for _, v := range s.mountedVolumesLocked() {

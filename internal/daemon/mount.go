@@ -7,7 +7,6 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -175,25 +174,6 @@ func (s *Server) start() error {
 	if err == nil {
 		s.runLocked()
 	}
-	if s.lowerBarrier != nil {
-		s.lowerBarrier()
-	}
+	s.barrier.end()
 	return err
-}
-
-// maxBarrier bounds how long a stalled filesystem inside the source keeps programs out of all the rest.
-const maxBarrier = 10 * time.Second
-
-// raiseBarrierLocked has programs wait at the root of a new mount until lowerBarrier is called. Until
-// the inner volumes are there, they would use the directories that those are to cover.
-func (s *Server) raiseBarrierLocked(top *volume) {
-	lower := top.conn.RaiseBarrier()
-	late := time.AfterFunc(maxBarrier, func() {
-		s.settings.log.Warn("programs are let in, though some filesystems inside the source are not shown yet")
-		lower()
-	})
-	s.lowerBarrier = func() {
-		late.Stop()
-		lower()
-	}
 }

@@ -46,7 +46,7 @@ type Server struct {
 	sourceNow, dirNow string
 	retrySync         bool // a shortage has kept syncVolumesLocked from finishing
 	warnings          []string
-	lowerBarrier      func() // see raiseBarrierLocked
+	barrier           barrier
 }
 
 func newServer() *Server {

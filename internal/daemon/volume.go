@@ -113,7 +113,7 @@ func (s *Server) mountVolumeLocked(v *volume, source int, target string) (err er
 		if s.recovery != nil {
 			s.recovery.Mounted(v.Source, v.Dir, v.Dev)
 		}
-		s.raiseBarrierLocked(v)
+		s.barrier = newBarrier(v.conn.RaiseBarrier(), s.settings.log)
 	}
 	started := s.serve(v)
 	if !started {
