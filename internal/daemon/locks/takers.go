@@ -104,11 +104,11 @@ func callKindOf(in *Request) table.CallKind {
 	if in.Flock {
 		return table.FlockCall
 	}
-	number, args, known := proc.CurrentSyscall(in.Thread)
-	if !known || number != unix.SYS_FCNTL {
+	call, known := proc.RequestingSyscall(in.Thread)
+	if !known || call.Number != unix.SYS_FCNTL {
 		return table.UnknownCall
 	}
-	switch uint32(args[1]) {
+	switch uint32(call.Args[1]) {
 	case unix.F_OFD_GETLK, unix.F_OFD_SETLK, unix.F_OFD_SETLKW:
 		return table.OFDCall
 	}

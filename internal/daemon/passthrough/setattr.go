@@ -194,8 +194,8 @@ func (fs *FS) setNothing(in *fuse.InHeader, f file) error {
 
 // isInChown reports whether a thread is known to be in one of the chown calls.
 func isInChown(thread uint32) bool {
-	number, _, known := proc.CurrentSyscall(int(thread))
+	call, known := proc.RequestingSyscall(int(thread))
 	const amd64Chown, amd64Lchown = 92, 94 // arm64 has neither
-	isOldCall := runtime.GOARCH == "amd64" && (number == amd64Chown || number == amd64Lchown)
-	return known && (number == unix.SYS_FCHOWN || number == unix.SYS_FCHOWNAT || isOldCall)
+	isOldCall := runtime.GOARCH == "amd64" && (call.Number == amd64Chown || call.Number == amd64Lchown)
+	return known && (call.Number == unix.SYS_FCHOWN || call.Number == unix.SYS_FCHOWNAT || isOldCall)
 }

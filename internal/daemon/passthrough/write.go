@@ -124,12 +124,13 @@ func (fs *FS) IsAppend(in *fuse.WriteIn) bool {
 		return openedToAppend
 	}
 
-	number, args, known := proc.CurrentSyscall(int(in.Pid))
+	// The caller of an asynchronous write may never sleep.
+	call, known := proc.CurrentSyscall(int(in.Pid))
 	switch {
-	case known && number == unix.SYS_PWRITEV2:
-		flags := args[5]
+	case known && call.Number == unix.SYS_PWRITEV2:
+		flags := call.Args[5]
 		return flags&unix.RWF_APPEND != 0 || openedToAppend && flags&unix.RWF_NOAPPEND == 0
-	case known && slices.Contains([]int{unix.SYS_WRITE, unix.SYS_WRITEV, unix.SYS_PWRITE64, unix.SYS_PWRITEV}, number):
+	case known && slices.Contains([]int{unix.SYS_WRITE, unix.SYS_WRITEV, unix.SYS_PWRITE64, unix.SYS_PWRITEV}, call.Number):
 		return openedToAppend
 	}
 	return openedToAppend && !withinFile

@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"fmt"
 	"os"
-	"strconv"
 	"strings"
 )
 
@@ -19,23 +18,21 @@ type Library struct {
 // stackRead is how much of a stack is looked at: a few frames.
 const stackRead = 1024
 
-// CallingLibrary returns the library that has made the system call in which a thread sleeps. That is
+// CallingLibrary returns the library that has made the system call in which a thread waits for an answer. That is
 // the mapping that has made the call, and the other one into which most of the return addresses near the
 // top of its stack lead. It needs the right to trace the thread.
 func CallingLibrary(thread int) Library {
-	fields := strings.Fields(string(Read(thread, "syscall")))
-	if len(fields) != 9 { // the number, six arguments, the stack pointer and the program counter
+	call, known := RequestingSyscall(thread)
+	if !known {
 		return Library{}
 	}
-	sp, _ := strconv.ParseUint(fields[7], 0, 64)
-	pc, _ := strconv.ParseUint(fields[8], 0, 64)
 	memory, err := os.Open(fmt.Sprintf("/proc/%d/mem", thread))
 	if err != nil {
 		return Library{}
 	}
 	defer memory.Close()
 	stack := make([]byte, stackRead)
-	size, _ := memory.ReadAt(stack, int64(sp)) // it is short at the stack's end
+	size, _ := memory.ReadAt(stack, int64(call.sp)) // it is short at the stack's end
 
 	var library Library
 	most := 0
@@ -46,7 +43,7 @@ func CallingLibrary(thread int) Library {
 			continue
 		}
 		// The call itself is made in the C library, whatever that is called, for every other library.
-		if start <= pc && pc < end {
+		if start <= call.pc && call.pc < end {
 			library.call = start
 			continue
 		}

@@ -129,29 +129,6 @@ var IsOwnNamespace = sync.OnceValue(func() bool {
 	return self == strconv.Itoa(os.Getpid())
 })
 
-// CurrentSyscall returns the number and the arguments of the system call in
-// which a thread is blocked. Only a process that may trace it can tell.
-func CurrentSyscall(thread int) (number int, args [6]uint64, known bool) {
-	// A thread that has just sent a request may not be asleep yet.
-	for tries := 0; tries < 100 && IsOwnNamespace(); tries++ {
-		fields := strings.Fields(string(Read(thread, "syscall")))
-		if len(fields) == 1 && fields[0] == "running" {
-			_, _, _ = unix.Syscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
-			time.Sleep(time.Duration(tries/10) * 10 * time.Microsecond)
-			continue
-		}
-		if len(fields) <= len(args) {
-			break
-		}
-		number, _ = strconv.Atoi(fields[0])
-		for i := range args {
-			args[i], _ = strconv.ParseUint(fields[1+i], 0, 64)
-		}
-		return number, args, number >= 0
-	}
-	return 0, args, false
-}
-
 var started, bootClockAtStart = time.Now(), BootClock()
 
 // Uptime is BootClock without a system call. It is derived from the runtime's monotonic clock,

@@ -78,7 +78,7 @@ func HasMovedOn(thread int) bool {
 	if err != nil {
 		return thread != 0
 	}
-	number, _, known := CurrentSyscall(thread)
-	isClosing := number == unix.SYS_CLOSE || number == unix.SYS_CLOSE_RANGE || number == unix.SYS_EXECVE
+	call, known := CurrentSyscall(thread)
+	isClosing := call.Number == unix.SYS_CLOSE || call.Number == unix.SYS_CLOSE_RANGE || call.Number == unix.SYS_EXECVE
 	return stat.State == 'S' && known && !isClosing && !IsExiting(thread)
 }
