@@ -38,11 +38,11 @@ run: all
 	@if findmnt -t fuse.rlfs -M '$(MNT)' >/dev/null && stat -f '$(MNT)' >/dev/null 2>&1; then :; else build/rlfs mount '$(MNT)'; fi
 	@echo "$(MNT) is mounted. To undo: build/rlfs unmount $(MNT)"
 
-# The tests of the table's limits are too large for the race detector, and run without it.
+# The tests of limits and of scale are too large for the race detector, and run without it. make lint runs go vet.
 test: all crashing
 	@test/needs $(TEST_PACKAGES)
-	CGO_ENABLED=1 $(GO) test -race -count=1 -p=4 ./...
-	$(GO) test -count=1 -run='Limit|Allocates' ./internal/table
+	CGO_ENABLED=1 GORACE=atexit_sleep_ms=0 $(GO) test -race -vet=off -count=1 -p=4 ./...
+	$(GO) test -vet=off -count=1 ./internal/table ./test/scale
 	test/check
 
 test-cross: all

@@ -20,6 +20,7 @@ def served(mount: str, old: int = 0) -> int:
     while (pid := status(mount)["pid"]) in (0, old):
         if time.monotonic() > deadline:
             raise SystemExit("no new server")
+        time.sleep(0.01)  # each question is a process, which would take a processor from the new server
     return pid
 
 

@@ -76,7 +76,7 @@ func TestAFileStaysMarkedThroughAForkAfterRootIsDropped(t *testing.T) {
 
 func TestAChildThatNeverCallsInitKeepsTheFileMarked(t *testing.T) {
 	w := kit.New(t)
-	f := open(t, w.Dir+"/file")
+	f := kit.Open(t, w.Dir+"/file")
 	kit.Must(t, f.Lock(background, 0, 1))
 	child := exec.Command("sleep", "600")
 	kit.Must(t, rllock.ForkWith(child, f))

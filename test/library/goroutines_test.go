@@ -3,7 +3,6 @@ package library_test
 import (
 	"context"
 	"errors"
-	"fmt"
 	"os"
 	"runtime"
 	"sync"
@@ -14,44 +13,7 @@ import (
 	"github.com/rlfs/rlfs/test/internal/kit"
 )
 
-func open(t *testing.T, path string) *rllock.File {
-	f, err := rllock.Open(path, os.O_RDWR|os.O_CREATE, 0o666)
-	kit.Must(t, err)
-	t.Cleanup(func() { _ = f.Close() })
-	return f
-}
-
 func threads() int { return len(proc.Numbers("/proc/self/task")) }
-
-func TestManyWaitersTakeFewThreads(t *testing.T) {
-	const waiters = 10_000
-	for _, files := range []int{1, 500} {
-		t.Run(fmt.Sprint(files, " files"), func(t *testing.T) {
-			w := kit.New(t)
-			holder := w.Peer()
-			var group sync.WaitGroup
-			for i := range files {
-				holder.Do("open %d %s/%[1]d; lock %[1]d w 0 0", i, w.Dir)
-				f := open(t, fmt.Sprint(w.Dir, "/", i))
-				f.SetFair(i%2 == 0)
-				for j := range waiters / files {
-					group.Go(func() {
-						if err := f.Lock(context.Background(), int64(j), 1); err != nil {
-							t.Error(err)
-						}
-					})
-				}
-			}
-			kit.Until(t, "all wait", func() bool { return w.Waiters(os.Getpid()) == waiters })
-			if n := threads(); n > 250 { // on a busy machine, Go adds some for system calls that are slow
-				t.Errorf("%d threads", n)
-			}
-			holder.Reap()
-			group.Wait()
-			w.Check()
-		})
-	}
-}
 
 func TestEndedWaitsLeakNothing(t *testing.T) {
 	for name, want := range map[string]error{"cancel": context.Canceled, "close": os.ErrClosed} {
@@ -60,7 +22,7 @@ func TestEndedWaitsLeakNothing(t *testing.T) {
 			opened(w).Do("lock f w 0 0")
 			goroutines, before := runtime.NumGoroutine(), threads()
 			for range 30 {
-				f := open(t, w.Dir+"/file")
+				f := kit.Open(t, w.Dir+"/file")
 				ctx, cancel := context.WithCancel(context.Background())
 				results := make(chan error)
 				for range 10 {
@@ -109,12 +71,4 @@ func TestGoroutinesWithTheirOwnFilesExcludeEachOther(t *testing.T) {
 		t.Fatalf("counted %d", counter)
 	}
 	w.ExpectNoTables()
-}
-
-func TestTenThousandLockedFiles(t *testing.T) {
-	w := kit.New(t)
-	for i := range 10_000 {
-		kit.Must(t, open(t, fmt.Sprint(w.Dir, "/", i)).Lock(context.Background(), 0, 0))
-	}
-	w.Peer().Do("open f %s/9999", w.Dir).Expect("EAGAIN", "lock f r 0 0")
 }

@@ -43,7 +43,7 @@ func onEachRoute(t *testing.T, test func(t *testing.T, w *kit.World, r route, op
 				t.Setenv("RL_SHM_GROUP", strconv.Itoa(os.Getgid()))
 			}
 			test(t, w, r, func() *rllock.File {
-				f := open(t, dir+"/file")
+				f := kit.Open(t, dir+"/file")
 				if r.mirrored {
 					kit.Must(t, f.Mirror())
 				}

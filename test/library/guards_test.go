@@ -186,7 +186,7 @@ func TestAGuardsHolderMayWriteUnderMandatoryLocks(t *testing.T) {
 
 func TestARefusedTryAcquireRefusesNobodyElse(t *testing.T) {
 	w := kit.New(t)
-	f := open(t, w.Dir+"/file")
+	f := kit.Open(t, w.Dir+"/file")
 	acquire(t, f, byteAt(10))
 	var group sync.WaitGroup
 	group.Go(func() {
@@ -205,7 +205,7 @@ func TestARefusedTryAcquireRefusesNobodyElse(t *testing.T) {
 // The test takes each byte in turn just before it frees the other, so that both are never free.
 func TestAcquireAllIsNotStarvedAndCannotDeadlock(t *testing.T) {
 	w := kit.New(t)
-	f := open(t, w.Dir+"/file")
+	f := kit.Open(t, w.Dir+"/file")
 	held := acquire(t, f, byteAt(0))
 	result := inBackground(background, f, byteAt(0), byteAt(10))
 	for at := int64(0); ; at = 10 - at {
@@ -227,7 +227,7 @@ func TestAcquireAllIsNotStarvedAndCannotDeadlock(t *testing.T) {
 // To the rule for Files this is a cycle of two processes, which would be refused after a second.
 func TestGuardsGetNoEDEADLKForLongHolds(t *testing.T) {
 	w := kit.New(t)
-	f := open(t, w.Dir+"/file")
+	f := kit.Open(t, w.Dir+"/file")
 	guard := acquire(t, f, byteAt(0))
 	peer := opened(w).Do("acquire f a w 1 1")
 	peer.Blocks("acquire f b w 0 1")
@@ -240,7 +240,7 @@ func TestGuardsGetNoEDEADLKForLongHolds(t *testing.T) {
 
 func TestFilesOfOneProcessGetNoEDEADLK(t *testing.T) {
 	w := kit.New(t)
-	a, b := open(t, w.Dir+"/file"), open(t, w.Dir+"/file")
+	a, b := kit.Open(t, w.Dir+"/file"), kit.Open(t, w.Dir+"/file")
 	kit.Must(t, errors.Join(a.Lock(background, 0, 1), b.Lock(background, 1, 1)))
 	result := make(chan error, 1)
 	go func() { result <- a.Lock(background, 1, 1) }()
@@ -306,7 +306,7 @@ func TestDupForkAndExecPassNoGuardOn(t *testing.T) {
 func TestABusyProcessQueuesInTheEnd(t *testing.T) {
 	w := kit.New(t)
 	holder := opened(w).Do("lock f w 0 1")
-	f := open(t, w.Dir+"/file")
+	f := kit.Open(t, w.Dir+"/file")
 	stop := make(chan struct{})
 	var group sync.WaitGroup
 	defer group.Wait()

@@ -81,7 +81,7 @@ func TestCycleOfWaitingFilesGetsEDEADLKAtOnce(t *testing.T) {
 func TestAWaiterInLineIsServedWithItsOwnFile(t *testing.T) {
 	w := kit.New(t)
 	holder, other := opened(w).Do("lock f w 0 1"), opened(w)
-	f, done := open(t, w.Dir+"/file"), make(chan error)
+	f, done := kit.Open(t, w.Dir+"/file"), make(chan error)
 	wait := func(length int64, waiters int) {
 		go func() { done <- f.Lock(t.Context(), 0, length) }()
 		kit.Until(t, "it waits", func() bool { return w.Waiters(os.Getpid()) == waiters })

@@ -15,6 +15,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/rlfs/rlfs/rllock"
 	"github.com/rlfs/rlfs/shm"
 )
 
@@ -51,6 +52,15 @@ func Must(t testing.TB, err error) {
 	}
 }
 
+// Open opens a file with the library, and creates it if need be. It is closed when the test ends.
+func Open(t testing.TB, path string) *rllock.File {
+	t.Helper()
+	f, err := rllock.Open(path, os.O_RDWR|os.O_CREATE, 0o666)
+	Must(t, err)
+	t.Cleanup(func() { _ = f.Close() })
+	return f
+}
+
 // Skip skips a test that cannot run here. In CI it fails instead.
 func Skip(t testing.TB, why string) {
 	t.Helper()
@@ -75,7 +85,7 @@ func build(t testing.TB, pkg string, flags ...string) string {
 	defer buildMu.Unlock()
 	path := filepath.Join(cmp.Or(os.Getenv("RLFS_BUILT"), binDir), strings.Join(flags, ""), filepath.Base(pkg))
 	if _, err := os.Stat(path); err != nil {
-		args := append(append([]string{"build", "-o", path}, flags...), "github.com/rlfs/rlfs/"+pkg)
+		args := append(append([]string{"build", "-ldflags=-s -w", "-o", path}, flags...), "github.com/rlfs/rlfs/"+pkg)
 		compiler := exec.Command("go", args...)
 		compiler.Env = append(os.Environ(), "CGO_ENABLED=0")
 		if slices.Contains(flags, "-race") {

@@ -1,4 +1,6 @@
-package mount_test
+//go:build !race
+
+package scale_test
 
 import (
 	"fmt"
@@ -12,8 +14,7 @@ import (
 )
 
 func TestTenThousandLockedFiles(t *testing.T) {
-	w := kit.New(t)
-	w.Fast = true
+	w := newWorld(t)
 	mount := w.Mount().Dir
 	for i := range 10_000 {
 		f := testutil.Open(t, fmt.Sprint(mount, "/", i), true)
@@ -27,8 +28,7 @@ func TestTenThousandLockedFiles(t *testing.T) {
 
 func TestTenThousandWaiters(t *testing.T) {
 	const peers, each = 4, 2500
-	w := kit.New(t)
-	w.Fast = true
+	w := newWorld(t)
 	kit.Must(t, os.WriteFile(w.Dir+"/counter", make([]byte, 8), 0o666))
 	mount := w.Mount().Dir
 	holder := w.Peer().Do("kopen f %s/counter; lock f w 0 0", mount)
