@@ -32,7 +32,11 @@ type ProbeResult struct {
 	PID int // of the daemon, or 0 if it has not said
 }
 
-const probeTimeout = 2 * time.Second
+const (
+	probeTimeout = 2 * time.Second
+	// exitTimeout lets a killed probe get a processor on a busy machine.
+	exitTimeout = time.Second
+)
 
 // A probe is the memory of that process, which cannot allocate; see package rawfork.
 type probe struct {
@@ -81,7 +85,7 @@ func (m Mount) ProbeWithin(timeout time.Duration) ProbeResult {
 		_ = unix.Kill(pid, unix.SIGKILL)
 		select {
 		case <-gone: // and keeps the mount busy no longer
-		case <-time.After(100 * time.Millisecond):
+		case <-time.After(exitTimeout):
 		}
 		return ProbeResult{State: Unresponsive}
 	}
