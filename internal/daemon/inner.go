@@ -8,6 +8,7 @@ import (
 	"path"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
@@ -26,8 +27,10 @@ import (
 const (
 	// maxNesting ends the descent where two rlfs mounts lie in each other's sources.
 	maxNesting = 4
-	// retrySyncMillis is the pause after a shortage has kept the volumes from being brought in line.
+	// retrySyncMillis is the pause after a shortage or a rename has kept the volumes from being brought in line.
 	retrySyncMillis = 200
+	// renameTime is how long after a rename the kernel may still be detaching mounts; see isRenamingLocked.
+	renameTime = 3 * time.Second
 )
 
 // followMountTable runs until the outermost volume ends. tableFD is of /proc/self/mountinfo, on which
@@ -80,9 +83,16 @@ func (s *Server) syncVolumesLocked() {
 	s.dirNow = top.Mountpoint
 
 	wanted := s.mountsInSourceLocked(table)
+	var lost []int
 	for id, v := range s.inner {
-		if !s.stillShowsLocked(v, wanted[id]) {
+		switch {
+		case !s.stillShowsLocked(v, wanted[id]):
+			if table[id] != nil {
+				s.renamedAt = time.Now()
+			}
 			s.detachLocked(table, v)
+		case v.isMounted() && table.find(v) == nil && s.isRenamingLocked():
+			lost = append(lost, id)
 		}
 	}
 	// In the order of their paths, each volume finds the one that it is to be mounted on.
@@ -92,6 +102,11 @@ func (s *Server) syncVolumesLocked() {
 			s.attachLocked(m)
 			s.barrier.extend()
 		}
+	}
+	// These come back after a pause, in which the kernel finishes, and so does an unmount of the whole.
+	for _, id := range lost {
+		delete(s.inner, id)
+		s.retrySync = true
 	}
 	for _, v := range s.mountedVolumesLocked() {
 		s.syncFlagsLocked(table, v)
@@ -104,6 +119,11 @@ func (s *Server) syncVolumesLocked() {
 	}
 	s.innerPaths.Store(&paths)
 }
+
+// isRenamingLocked reports whether a volume that has gone may have been taken by the kernel, and not by a user.
+// That detaches mounts below an old name until it finds none (d_invalidate in fs/dcache.c). The new name has
+// the same dentry, so a volume that is mounted there meanwhile goes too.
+func (s *Server) isRenamingLocked() bool { return time.Since(s.renamedAt) < renameTime }
 
 // stillShowsLocked reports whether an inner volume is right for the mount that has its origin's ID now,
 // which may be nil.
@@ -210,13 +230,13 @@ func openWithoutLinks(dir int, path string) (int, error) {
 }
 
 // attachLocked makes the volume for a mount inside the source. If that fails it leaves one that is not
-// mounted, so that it is tried only once, unless the cause is a shortage.
+// mounted, so that it is tried only once, unless the cause is a shortage or a rename.
 func (s *Server) attachLocked(m *mountinfo.Info) {
 	rest, _ := mounts.Below(m.Mountpoint, s.sourceNow)
 	v := s.newVolume(strings.TrimPrefix(rest, "/"))
 	v.mountedDev = mounts.DevOf(m)
 	err := s.mountInnerLocked(v, rest)
-	if shortage.Is(err) {
+	if shortage.Is(err) || err != nil && s.isRenamingLocked() {
 		s.retrySync = true
 		return
 	}

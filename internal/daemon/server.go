@@ -44,7 +44,8 @@ type Server struct {
 	bound map[mountKey]bool // the bind mounts of the volumes' files
 	// A rename above the source or the mount point changes its path. These are as last seen.
 	sourceNow, dirNow string
-	retrySync         bool // a shortage has kept syncVolumesLocked from finishing
+	retrySync         bool      // syncVolumesLocked has not finished
+	renamedAt         time.Time // when an inner volume's origin was last seen to have moved
 	warnings          []string
 	barrier           barrier
 }
