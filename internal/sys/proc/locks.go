@@ -2,6 +2,7 @@ package proc
 
 import (
 	"fmt"
+	"io"
 	"math"
 	"os"
 	"slices"
@@ -64,6 +65,54 @@ func OwnLocks(fd int) []Lock {
 func AllLocks() ([]Lock, error) {
 	all, err := os.ReadFile("/proc/locks")
 	return ParseLocks(all), err
+}
+
+// LockLines returns the lines of /proc/locks, for a reader that must miss none. The kernel fills one page at a
+// time, and skips a line if an earlier one goes meanwhile (seq_read_iter in fs/seq_file.c). So a list that may be
+// longer is read several times, and has each line as often as any pass had it. The lines lose their numbers.
+func LockLines() (lines []string, err error) {
+	const passes = 4
+	most := map[string]int{}
+	for pass := range passes {
+		// The first read of each pass ends elsewhere, and so do the later ones. Other lines are then at risk.
+		text, err := readLocks(os.Getpagesize() * (passes - pass) / passes)
+		if err != nil {
+			return nil, err
+		}
+		counts := map[string]int{}
+		for line := range strings.Lines(text) {
+			line = strings.TrimLeft(line, "0123456789")
+			if counts[line]++; counts[line] > most[line] {
+				most[line]++
+				lines = append(lines, line)
+			}
+		}
+		if len(text) < os.Getpagesize()/2 {
+			break
+		}
+	}
+	return lines, nil
+}
+
+// readLocks asks for whole pages after the first read, since the kernel also stops where a small buffer ends.
+func readLocks(firstSize int) (string, error) {
+	file, err := os.Open("/proc/locks")
+	if err != nil {
+		return "", err
+	}
+	defer file.Close()
+	var text []byte
+	buffer := make([]byte, 2*os.Getpagesize())
+	for size := firstSize; ; size = len(buffer) {
+		n, err := file.Read(buffer[:size])
+		text = append(text, buffer[:n]...)
+		if err == io.EOF {
+			return string(text), nil
+		}
+		if err != nil {
+			return "", err
+		}
+	}
 }
 
 // IsInInitialNamespace reports whether this process has the machine's own pid namespace. In any other, /proc/locks leaves out

@@ -3,7 +3,6 @@ package report
 import (
 	"cmp"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 
@@ -51,8 +50,8 @@ func (s *Survey) readKernelLocks() {
 
 	s.kernel = map[proc.Inode][]kernelLock{}
 	seen := map[lockKey]bool{}
-	data, _ := os.ReadFile("/proc/locks")
-	for line := range strings.Lines(string(data)) {
+	lines, _ := proc.LockLines()
+	for _, line := range lines {
 		l, ok := parseKernelLock(line)
 		// The file is read a page at a time, so a line can come twice while other locks change.
 		if !ok || l.PID != 0 && seen[l.key()] {
