@@ -32,11 +32,7 @@ type ProbeResult struct {
 	PID int // of the daemon, or 0 if it has not said
 }
 
-const (
-	probeTimeout = 2 * time.Second
-	// exitTimeout lets a killed probe get a processor on a busy machine.
-	exitTimeout = time.Second
-)
+const probeTimeout = 2 * time.Second
 
 // A probe is the memory of that process, which cannot allocate; see package rawfork.
 type probe struct {
@@ -85,7 +81,7 @@ func (m Mount) ProbeWithin(timeout time.Duration) ProbeResult {
 		_ = unix.Kill(pid, unix.SIGKILL)
 		select {
 		case <-gone: // and keeps the mount busy no longer
-		case <-time.After(exitTimeout):
+		case <-time.After(100 * time.Millisecond):
 		}
 		return ProbeResult{State: Unresponsive}
 	}
