@@ -24,13 +24,15 @@ func newBarrier(lower func(), log *slog.Logger) barrier {
 	return barrier{lower, stall}
 }
 
-// extend follows each inner volume. Many of them on a busy machine may take any time, and that is no stall.
+// extend starts maxStall anew after each inner volume, since many of them may take any time on a busy machine.
+// It does nothing once programs have been let in.
 func (b barrier) extend() {
 	if b.stall != nil && b.stall.Stop() {
 		b.stall.Reset(maxStall)
 	}
 }
 
+// end lets programs in.
 func (b barrier) end() {
 	if b.stall != nil {
 		b.stall.Stop()

@@ -87,7 +87,8 @@ func (s *Server) syncVolumesLocked() {
 	for id, v := range s.inner {
 		switch {
 		case !s.stillShowsLocked(v, wanted[id]):
-			if table[id] != nil {
+			originIsStillMounted := table[id] != nil
+			if originIsStillMounted {
 				s.renamedAt = time.Now()
 			}
 			s.detachLocked(table, v)
@@ -103,7 +104,8 @@ func (s *Server) syncVolumesLocked() {
 			s.barrier.extend()
 		}
 	}
-	// These come back after a pause, in which the kernel finishes, and so does an unmount of the whole.
+	// Lost volumes are forgotten only now, so that the next sync mounts them, and not this one. By then the kernel
+	// has finished with the old name. If 'rlfs unmount' took them instead, it has had time to take the outer mount too.
 	for _, id := range lost {
 		delete(s.inner, id)
 		s.retrySync = true
@@ -121,7 +123,7 @@ func (s *Server) syncVolumesLocked() {
 }
 
 // isRenamingLocked reports whether a volume that has gone may have been taken by the kernel, and not by a user.
-// That detaches mounts below an old name until it finds none (d_invalidate in fs/dcache.c). The new name has
+// The kernel detaches mounts below an old name until it finds none (d_invalidate in fs/dcache.c). The new name has
 // the same dentry, so a volume that is mounted there meanwhile goes too.
 func (s *Server) isRenamingLocked() bool { return time.Since(s.renamedAt) < renameTime }
 

@@ -121,8 +121,8 @@ func (m *Mount) starter(flags []string, others map[string]*unsuitableError) func
 // checkDirectoryLocks fails if a program has a lock in a tree that the command's mount would grant again.
 func checkDirectoryLocks(tree usage.Tree, cure string) error {
 	// Searching every process takes long, and is needless while the machine has no lock but markers.
-	lines, err := proc.LockLines()
-	if err == nil && othershm.OnlyMarkers(proc.ParseLocks([]byte(strings.Join(lines, "")))) {
+	list, err := proc.ListLocks()
+	if err == nil && othershm.OnlyMarkers(proc.ParseLocks(list)) {
 		return nil
 	}
 	locks := slices.DeleteFunc(tree.KernelOnlyLocks(), func(l usage.Lock) bool { return keeper.IsHelper(l.PID) })

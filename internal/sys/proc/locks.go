@@ -61,37 +61,40 @@ func OwnLocks(fd int) []Lock {
 	return ParseLocks(info)
 }
 
-// AllLocks returns the locks in /proc/locks. To read that can take milliseconds.
+// AllLocks returns the locks in /proc/locks. To read that can take milliseconds. It reads once, and so may miss a lock; see ListLocks.
 func AllLocks() ([]Lock, error) {
 	all, err := os.ReadFile("/proc/locks")
 	return ParseLocks(all), err
 }
 
-// LockLines returns the lines of /proc/locks, for a reader that must miss none. The kernel fills one page at a
-// time, and skips a line if an earlier one goes meanwhile (seq_read_iter in fs/seq_file.c). So a list that may be
-// longer is read several times, and has each line as often as any pass had it. The lines lose their numbers.
-func LockLines() (lines []string, err error) {
+// ListLocks returns the text of /proc/locks without its line numbers, for a reader that should miss no line.
+// The kernel fills one page at a time, and skips a line at the start of a read if an earlier one has gone
+// meanwhile (seq_read_iter in fs/seq_file.c). So a list that may be longer than a page is read several times,
+// and the result has each line as often as any pass had it.
+func ListLocks() (list []byte, err error) {
 	const passes = 4
-	most := map[string]int{}
+	listed := map[string]int{}
 	for pass := range passes {
-		// The first read of each pass ends elsewhere, and so do the later ones. Other lines are then at risk.
+		// Each pass begins with a read of another size, so that its later reads start at other lines.
 		text, err := readLocks(os.Getpagesize() * (passes - pass) / passes)
 		if err != nil {
 			return nil, err
 		}
-		counts := map[string]int{}
+		inPass := map[string]int{}
 		for line := range strings.Lines(text) {
 			line = strings.TrimLeft(line, "0123456789")
-			if counts[line]++; counts[line] > most[line] {
-				most[line]++
-				lines = append(lines, line)
+			inPass[line]++
+			if inPass[line] > listed[line] {
+				listed[line]++
+				list = append(list, line...)
 			}
 		}
-		if len(text) < os.Getpagesize()/2 {
+		fitsOnePage := len(text) < os.Getpagesize()/2
+		if fitsOnePage {
 			break
 		}
 	}
-	return lines, nil
+	return list, nil
 }
 
 // readLocks asks for whole pages after the first read, since the kernel also stops where a small buffer ends.

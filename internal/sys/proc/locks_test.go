@@ -2,7 +2,6 @@ package proc
 
 import (
 	"os"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -37,9 +36,9 @@ func TestNoLockIsMissedWhileOthersComeAndGo(t *testing.T) {
 		}
 	})
 	for range 30 {
-		lines, err := LockLines()
+		list, err := ListLocks()
 		seen := map[int64]bool{}
-		for _, l := range ParseLocks([]byte(strings.Join(lines, ""))) {
+		for _, l := range ParseLocks(list) {
 			if l.Start >= first && l.Start < first+2*steady {
 				seen[l.Start] = true
 			}

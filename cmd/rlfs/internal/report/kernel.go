@@ -50,8 +50,8 @@ func (s *Survey) readKernelLocks() {
 
 	s.kernel = map[proc.Inode][]kernelLock{}
 	seen := map[lockKey]bool{}
-	lines, _ := proc.LockLines()
-	for _, line := range lines {
+	list, _ := proc.ListLocks()
+	for line := range strings.Lines(string(list)) {
 		l, ok := parseKernelLock(line)
 		// The file is read a page at a time, so a line can come twice while other locks change.
 		if !ok || l.PID != 0 && seen[l.key()] {
